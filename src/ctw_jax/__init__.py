@@ -1,0 +1,23 @@
+"""Online learning with no learning rate: coin betting with side information, in JAX.
+
+The names below are the public interface. All else in the package is private.
+"""
+
+from ctw_jax import datasets, losses
+from ctw_jax.bounds import context_states, regret, regret_bound
+from ctw_jax.checkpoint import CheckpointError, load, load_metadata, save
+from ctw_jax.contexts import Context, given, markov
+from ctw_jax.driver import BadInputWarning, run, stream
+from ctw_jax.explanation import Explanation, explain
+from ctw_jax.learners.base import Learner, State
+from ctw_jax.learners.baselines import adanormal, dfeg, ogd
+from ctw_jax.learners.betting import log_potential, log_wealth
+from ctw_jax.learners.combine import addition, mixture
+from ctw_jax.learners.ctw import ctw
+from ctw_jax.learners.forest import forest
+from ctw_jax.learners.kt import kt
+from ctw_jax.learners.per_state import tree_addition
+from ctw_jax.plots import plot_explanation
+from ctw_jax.quantizers import axis_quantizer, random_quantizers, sign_quantizer
+from ctw_jax.scan import Result
+from ctw_jax.suffixes import suffix_tree

@@ -1,0 +1,87 @@
+"""Frozen dataclasses that JAX sees as pytrees, and pytrees seen as one real vector."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+PyTree = Any
+
+
+def static(**options: Any) -> Any:
+    """Declares a field of a `Frozen` that is structure, not data."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class Frozen:
+    """Makes each subclass a frozen dataclass and registers it as a pytree."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def traceable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same callable, in a form that can be an argument of a jitted function."""
+    numbers = (Array, np.ndarray, np.generic, float, int)
+    if all(isinstance(leaf, numbers) for leaf in jax.tree.leaves(function)):
+        return function
+    return jax.tree_util.Partial(function)
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be looked at."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """`jnp.where` over two like pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def working_dtype(tree: PyTree) -> np.dtype:
+    """The real type, float32 or wider, in which statistics of `tree` are kept."""
+    dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(tree)]
+    wide = any(dtype in (jnp.float64, jnp.complex128) for dtype in dtypes)
+    return np.dtype(np.float64 if wide else np.float32)
+
+
+def as_real(leaf: Array) -> Array:
+    """A complex array as pairs of reals along a new last axis; a real array as it is."""
+    return jnp.stack([leaf.real, leaf.imag], axis=-1) if jnp.iscomplexobj(leaf) else leaf
+
+
+def as_like(real: Array, like: Array) -> Array:
+    """Undoes `as_real`, and casts to the type of `like` without overflow."""
+    largest = min(float(jnp.finfo(like.dtype).max), float(jnp.finfo(real.dtype).max))
+    if largest < float(jnp.finfo(real.dtype).max):
+        real = jnp.clip(real, -largest, largest)
+    if jnp.iscomplexobj(like):
+        real = jax.lax.complex(real[..., 0], real[..., 1])
+    return real.astype(like.dtype)
+
+
+def flatten(tree: PyTree, dtype: np.dtype | None = None) -> Array:
+    """All leaves end to end as one real vector."""
+    dtype = working_dtype(tree) if dtype is None else dtype
+    leaves = [as_real(jnp.asarray(leaf)) for leaf in jax.tree.leaves(tree)]
+    return jnp.concatenate([leaf.ravel().astype(dtype) for leaf in leaves])
+
+
+def unflatten(vector: Array, like: PyTree) -> PyTree:
+    """Undoes `flatten`."""
+    leaves, structure = jax.tree.flatten(like)
+    pieces, start = [], 0
+    for leaf in leaves:
+        real = jax.eval_shape(as_real, leaf)
+        pieces.append(as_like(vector[start : start + real.size].reshape(real.shape), leaf))
+        start += real.size
+    return structure.unflatten(pieces)

@@ -1,0 +1,1 @@
+"""The learners. `base` has what they share; each other module is one family."""

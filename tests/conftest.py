@@ -1,0 +1,44 @@
+import json
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield request.param
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    folder = os.environ.get("CTW_JAX_DATA")
+    if folder and Path(folder, "exact_losses.json").is_file():
+        return Path(folder)
+    reason = "CTW_JAX_DATA does not name a folder with the data sets and the reference losses"
+    if os.environ.get("CI"):
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def reference(data_dir):
+    return {
+        name: json.loads((data_dir / f"{name}_losses.json").read_text())
+        for name in ("published", "exact")
+    }
+
+
+@pytest.fixture(autouse=True, scope="module")
+def forget_compiled_programs():
+    """Thousands of them would use up the memory maps that a process may have."""
+    yield
+    jax.clear_caches()

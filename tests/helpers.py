@@ -1,0 +1,121 @@
+"""Inputs, assertions and slow, plain oracles that the tests share."""
+
+import itertools
+import math
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+
+import ctw_jax as cj
+
+AXIS = cj.axis_quantizer(0)
+
+
+def gradients(rounds=60, dim=3, seed=0):
+    """In the unit ball, with a sign that tends to alternate."""
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(rounds, dim))
+    rows[:, 0] += np.where(np.arange(rounds) % 2, 1.5, -1.0)
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True) * rng.uniform(0.3, 1, (rounds, 1))
+
+
+def regression(rounds=60, dim=3, seed=0):
+    x = gradients(rounds, dim, seed)
+    return x, x @ np.arange(1.0, dim + 1) + np.random.default_rng(seed).normal(size=rounds)
+
+
+def play(learner, grads, **options):
+    start = np.zeros(grads.shape[1:], grads.dtype)
+    return cj.run(learner, cj.losses.linear, start, grads, actions=True, **options)
+
+
+def assert_same(a, b):
+    assert jax.tree.structure(a) == jax.tree.structure(b)
+    for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
+        np.testing.assert_array_equal(x, y, strict=True)
+
+
+def assert_close(a, b, tolerance=1e-4):
+    for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
+        np.testing.assert_allclose(x, y, rtol=tolerance, atol=tolerance)
+
+
+def all_finite(tree):
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+
+
+def python(*arguments, env=None, **options):
+    """Runs Python in a new process, and returns what it printed."""
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        env=os.environ | (env or {}),
+        capture_output=True,
+        text=True,
+        timeout=900,
+        **options,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def psi(coins):
+    t, x = len(coins), np.linalg.norm(np.sum(coins, axis=0))
+    gammas = math.lgamma((t + x + 1) / 2) + math.lgamma((t - x + 1) / 2) - math.lgamma(t + 1)
+    return 2.0**t * math.exp(gammas) / math.pi
+
+
+def all_trees(depth, suffix=""):
+    """Every suffix tree of at most `depth`, with its CTW prior."""
+    if len(suffix) == depth:
+        return [([suffix], 1.0)]
+    splits = itertools.product(all_trees(depth, "+" + suffix), all_trees(depth, "-" + suffix))
+    return [([suffix], 0.5)] + [(a + b, 0.5 * v * w) for (a, v), (b, w) in splits]
+
+
+def brute_force(trees, grads, axis=0):
+    """The actions of the mixture over `trees` with wealth 1, and each tree's final weight."""
+    past, seen, wealth, actions = "+" * 8, {}, 1.0, []
+
+    def weights():
+        return np.array([w * math.prod(psi(seen.get(s, [])) for s in tree) for tree, w in trees])
+
+    for grad in grads:
+        active = [next(s for s in tree if past.endswith(s)) for tree, _ in trees]
+        coins = [seen.get(s, []) for s in active]
+        bets = [sum(own, 0 * grad) / (len(own) + 1) for own in coins]
+        actions.append(wealth * np.average(bets, axis=0, weights=weights()))
+        wealth -= grad @ actions[-1]
+        for suffix in set(active):
+            seen.setdefault(suffix, []).append(-grad)
+        past += "+" if grad[axis] >= 0 else "-"
+    return np.array(actions), weights()
+
+
+# One of every kind of learner. Those named "side" take it from `side_for`.
+LEARNERS = {
+    "kt": cj.kt(),
+    "kt-auto": cj.kt(max_grad_norm="auto"),
+    "kt-markov": cj.kt(cj.markov(2, AXIS)),
+    "kt-suffixes": cj.kt(cj.suffix_tree(["+", "+-", "--"], AXIS)),
+    "kt-side": cj.kt(cj.given(2)),
+    "ctw-0": cj.ctw(0, AXIS),
+    "ctw": cj.ctw(3, cj.sign_quantizer(np.array([1.0, 0.5, 0.0]))),
+    "ctw-side": cj.ctw(2),
+    "forest": cj.forest(2),
+    "forest-addition": cj.forest(2, cj.random_quantizers(2, 3), "addition"),
+    "mixture": cj.mixture([cj.kt(), cj.mixture([cj.ctw(1, AXIS), cj.forest(1)])], [1, 3]),
+    "addition": cj.addition([cj.ogd(0.1), cj.addition([cj.ctw(1, AXIS), cj.adanormal()])]),
+    "ogd": cj.ogd(0.3, cj.markov(1, AXIS)),
+    "dfeg-side": cj.dfeg(cj.given(2)),
+    "adanormal": cj.adanormal(cj.markov(1, AXIS)),
+    "tree_addition": cj.tree_addition(cj.kt(), 2, AXIS),
+    "tree_addition-nested": cj.tree_addition(cj.ctw(1, cj.axis_quantizer(1)), 1, AXIS),
+}
+
+
+def side_for(learner, rounds):
+    """Booleans serve both as symbols and as one of two states."""
+    return np.arange(rounds) % 3 == 0 if learner.takes_side else None

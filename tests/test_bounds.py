@@ -1,0 +1,89 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ctw_jax as cj
+from ctw_jax.potential import log_kt_potential
+from helpers import AXIS, gradients, play
+
+pytestmark = pytest.mark.usefixtures("x64")
+SOURCE = cj.datasets.tree_source(400, dim=1, tree={"+": 0.35, "+-": 0.7, "--": 0.45})
+TRUE_TREE = cj.suffix_tree(list(SOURCE.tree), AXIS)
+CASES = {
+    "kt": (cj.kt(init_wealth=0.1), None),
+    "product": (cj.kt(TRUE_TREE), TRUE_TREE),
+    "product, static competitor": (cj.kt(cj.markov(1, AXIS)), None),
+    "mixture": (cj.mixture([cj.kt(cj.markov(d, AXIS)) for d in range(3)], [5, 3, 1]), TRUE_TREE),
+    "ctw": (cj.ctw(4, AXIS), TRUE_TREE),
+    "ctw, markov competitor": (cj.ctw(2, AXIS, max_grad_norm=2.0), cj.markov(2, AXIS)),
+    "forest": (cj.forest(3), TRUE_TREE),
+}
+
+
+def regret_and_bound(learner, context, grads, size):
+    """Against the hardest competitor whose points have norm `size`."""
+    states = cj.context_states(context, grads)
+    sums = np.stack([-grads[states == s].sum(axis=0) for s in range(states.max() + 1)])
+    points = size * sums / (np.linalg.norm(sums, axis=1, keepdims=True) + 1e-300)
+    regret = cj.regret(grads, play(learner, grads).actions, points, states)
+    return regret, cj.regret_bound(learner, grads, points, states)
+
+
+def test_sixty_heads_in_a_hundred():
+    """The example on which the paper's closed form, 2.55, is too small."""
+    regret, bound = regret_and_bound(cj.kt(), None, np.repeat([[-1.0], [1.0]], [60, 40], 0), 0.2)
+    assert regret == pytest.approx(4.40, abs=0.005)
+    assert regret < bound < 4.5
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_bounds_hold_and_are_nearly_met(case):
+    sequences = [SOURCE.gradients, gradients(400, dim=1), np.ones((400, 1)), gradients(400, dim=2)]
+    shares = []
+    for grads in sequences:
+        for size in (0, 0.01, 1, 100):
+            regret, bound = regret_and_bound(*CASES[case], grads, size)
+            assert regret <= bound * (1 + 1e-9)
+            shares += [regret / bound] if size >= 1 else []
+    assert max(shares) > 0.25
+
+
+@pytest.mark.parametrize("u", [0.0, 0.01, 3.0, 1e6])
+def test_the_bound_is_the_fenchel_dual(u):
+    x = jnp.linspace(0, 30, 300_001)
+    dual = np.max(x * u - 0.5 * np.exp(log_kt_potential(30.0, x)))
+    bound = cj.regret_bound(cj.kt(init_wealth=0.5), np.zeros(30), u)
+    assert bound == pytest.approx(0.5 + dual, rel=1e-6)
+
+
+def test_ctw_pays_the_trees_prior():
+    """Each of its five nodes chose, at even odds, whether to split."""
+    grads, points = SOURCE.gradients, np.array([[1.0], [-2.0], [0.5]])
+    states = cj.context_states(TRUE_TREE, grads)
+    alone = cj.regret_bound(cj.kt(TRUE_TREE, 2.0**-5), grads, points, states) - 2.0**-5
+    assert cj.regret_bound(cj.ctw(3, AXIS), grads, points, states) - 1 == pytest.approx(alone)
+
+
+def test_given_states():
+    grads = gradients()
+    side = grads[:, 0] > 0
+    points, learner = np.array([[1.0, 0, 0], [-1.0, 0, 0]]), cj.kt(cj.given(2))
+    states = cj.context_states(cj.given(2), grads, side)
+    assert cj.regret(grads, 0 * grads, points, states) == pytest.approx(np.abs(grads[:, 0]).sum())
+    regret = cj.regret(grads, play(learner, grads, side=side).actions, points, states)
+    assert regret <= cj.regret_bound(learner, grads, points, states, side=side)
+
+
+@pytest.mark.parametrize(
+    ("learner", "scale", "message"),
+    [
+        (cj.ctw(1, AXIS), 1, "cannot tell the competitor's states apart"),
+        (cj.ctw(2, AXIS), 2, "no longer than max_grad_norm"),
+        (cj.ogd(1), 1, "must be one bettor"),
+        (cj.kt(max_grad_norm="auto"), 1, "fixed max_grad_norm"),
+    ],
+)
+def test_no_bound_is_given_where_none_holds(learner, scale, message):
+    states = cj.context_states(TRUE_TREE, SOURCE.gradients)
+    with pytest.raises((TypeError, ValueError), match=message):
+        cj.regret_bound(learner, scale * SOURCE.gradients, np.ones((3, 1)), states)
