@@ -52,7 +52,9 @@ def test_a_progress_bar_changes_no_result(capsys):
     assert "10000/10000" in capsys.readouterr().err
     assert_close(shown, fit(data=data, predictions=True), 1e-6)
     assert_close(jax.jit(lambda: fit(progress=True))(), fit())
-    assert_close(jax.vmap(lambda y: fit(data=(X, y), progress=True).losses)(Y[None])[0], fit().losses)
+    assert_close(
+        jax.vmap(lambda y: fit(data=(X, y), progress=True).losses)(Y[None])[0], fit().losses
+    )
 
 
 def test_a_stream_equals_one_run_and_compiles_once():

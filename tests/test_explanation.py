@@ -13,7 +13,9 @@ SOURCE = cj.datasets.tree_source(5000)
 def test_the_tree_and_its_posteriors_match_enumeration(seed):
     grads, trees = cj.datasets.tree_source(50, seed=seed).gradients, all_trees(3)
     _, weights = brute_force(trees, grads)
-    posterior = {frozenset(tree): w for (tree, _), w in zip(trees, weights / weights.sum(), strict=True)}
+    posterior = {
+        frozenset(tree): w for (tree, _), w in zip(trees, weights / weights.sum(), strict=True)
+    }
     found = cj.explain(play(cj.ctw(3, AXIS), grads).state).tree
     assert found.posterior == pytest.approx(max(posterior.values()))
     assert found.posterior == pytest.approx(posterior[frozenset(found.suffixes)])

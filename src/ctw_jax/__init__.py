@@ -17,7 +17,51 @@ from ctw_jax.learners.ctw import ctw
 from ctw_jax.learners.forest import forest
 from ctw_jax.learners.kt import kt
 from ctw_jax.learners.per_state import tree_addition
+from ctw_jax.optim.adapter import as_optax
+from ctw_jax.optim.optimizer import OptimizerState, optimizer
 from ctw_jax.plots import plot_explanation
 from ctw_jax.quantizers import axis_quantizer, random_quantizers, sign_quantizer
 from ctw_jax.scan import Result
 from ctw_jax.suffixes import suffix_tree
+
+__all__ = [
+    "BadInputWarning",
+    "CheckpointError",
+    "Context",
+    "Explanation",
+    "Learner",
+    "OptimizerState",
+    "Result",
+    "State",
+    "adanormal",
+    "addition",
+    "as_optax",
+    "axis_quantizer",
+    "context_states",
+    "ctw",
+    "datasets",
+    "dfeg",
+    "explain",
+    "forest",
+    "given",
+    "kt",
+    "load",
+    "load_metadata",
+    "log_potential",
+    "log_wealth",
+    "losses",
+    "markov",
+    "mixture",
+    "ogd",
+    "optimizer",
+    "plot_explanation",
+    "random_quantizers",
+    "regret",
+    "regret_bound",
+    "run",
+    "save",
+    "sign_quantizer",
+    "stream",
+    "suffix_tree",
+    "tree_addition",
+]

@@ -193,7 +193,10 @@ def _loop_over_rows(tables: PyTree, index: Array, rows: PyTree) -> PyTree:
         )
         return jax.tree.map(put, tables, entry[1]), None
 
-    return lax.scan(write, tables, (index, rows))[0]
+    entries = index, rows
+    if len(index) == 1:  # one trip would be unrolled and fused into the next read, at a copy's cost
+        entries = jax.tree.map(lambda leaf: jnp.repeat(leaf, 2, axis=0), entries)
+    return lax.scan(write, tables, entries)[0]
 
 
 def _vmap_rows(size: int, batched: PyTree, *args: PyTree) -> PyTree:

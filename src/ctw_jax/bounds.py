@@ -94,7 +94,9 @@ def regret_bound(
     """
     as_learner("learner", learner)
     if not isinstance(learner, CoinBettor) or not isinstance(learner.scale, FixedScale):
-        raise TypeError(f"learner must be one bettor with a fixed max_grad_norm, not {learner.name}")
+        raise TypeError(
+            f"learner must be one bettor with a fixed max_grad_norm, not {learner.name}"
+        )
     limit, wealth = float(learner.scale.limit), float(learner.init_wealth)
     outcomes = _outcomes(grads, side)
     if not (outcomes.usable & ~outcomes.exceeds(limit)).all():

@@ -143,7 +143,9 @@ def _rounds(learner: Learner, data: PyTree, side: PyTree) -> Rounds:
         for path, leaf in jax.tree.leaves_with_path(rounds)
     }
     if not jax.tree.leaves(data) or () in shapes.values():
-        raise ValueError("data and side must be arrays with one entry a round, not scalars or lists")
+        raise ValueError(
+            "data and side must be arrays with one entry a round, not scalars or lists"
+        )
     if len({shape[0] for shape in shapes.values()}) > 1:
         lengths = ", ".join(f"{name} has {shape[0]}" for name, shape in shapes.items())
         raise ValueError(f"the data must have one length, but {lengths}")

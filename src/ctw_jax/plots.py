@@ -55,7 +55,9 @@ def _draw_tree(axes: "Axes", bets: "Axes", tree: Tree) -> None:
         axes.plot([x - 1, x - 1, x], [height(suffix[1:]), y, y], color=color)
         axes.text(x - 0.5, y, suffix[0], color=color, ha="center", va="bottom")
     for i, leaf in enumerate(leaves):
-        label = f"  {leaf.suffix or '(any)'}: {leaf.visits:,} visits, posterior {leaf.posterior:.2f}"
+        label = (
+            f"  {leaf.suffix or '(any)'}: {leaf.visits:,} visits, posterior {leaf.posterior:.2f}"
+        )
         axes.plot(len(leaf.suffix), i, "o", color="black", markersize=4)
         axes.text(len(leaf.suffix), i, label, va="center", fontsize=8, family="monospace")
     depth = max(1, *(len(leaf.suffix) for leaf in leaves))

@@ -97,7 +97,9 @@ def _gamma_ratio(z: Array, p: Array, unit: Array) -> tuple[Array, Array]:
     w = jnp.where(z < _LARGE, z + _LARGE, z) + (p - 1) / 2
     inverse_square = 1 / (w * w)
     series = _polynomial([_polynomial(row, p * p) for row in _GAMMA_RATIO], inverse_square)
-    return p * (_xla.log(w / unit) + series * inverse_square), (jnp.where(z < _LARGE, above / below, 1))
+    return p * (_xla.log(w / unit) + series * inverse_square), (
+        jnp.where(z < _LARGE, above / below, 1)
+    )
 
 
 def _stirling_error(z: Array) -> Array:

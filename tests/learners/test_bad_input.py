@@ -117,7 +117,9 @@ def test_auto_learns_squared_loss_on_unscaled_data(scale, outlier_at):
         y[outlier_at] *= 1e12
     learner = cj.ctw(2, AXIS, max_grad_norm="auto")
     result = cj.run(learner, cj.losses.squared, ZEROS, (x, y))
-    assert result.losses[-1000:].mean() < 2 * scale**2  # the noise is scale**2, y's is 5000 times it
+    assert (
+        result.losses[-1000:].mean() < 2 * scale**2
+    )  # the noise is scale**2, y's is 5000 times it
 
 
 def test_random_quantizers_are_seeded_and_serve_many_dimensions():

@@ -128,7 +128,9 @@ def test_actions_stay_finite_when_wealth_does_not(learner):
 
 def test_a_fresh_state_can_be_donated(learner, side):
     params = jnp.zeros(3)
-    step = jax.jit(lambda p, s: (p + 1, learner.update(s, GRADS[0], part(side, 0))), donate_argnums=(0, 1))
+    step = jax.jit(
+        lambda p, s: (p + 1, learner.update(s, GRADS[0], part(side, 0))), donate_argnums=(0, 1)
+    )
     assert all_finite(step(params, learner.init(params)))
 
 

@@ -33,15 +33,19 @@ class PublicFile:
     columns: tuple[str, ...]
     rows: int
 
+    def find(self, data_dir: Folder) -> Path | None:
+        """The file in the folder, as it is or gzipped."""
+        paths = (folder(data_dir) / name for name in (self.name, self.name + ".gz"))
+        return next(filter(Path.is_file, paths), None)
+
     def load(self, data_dir: Folder, download: bool) -> Columns:
-        """The file's columns. It may be in the folder as it is or gzipped."""
+        """The file's columns."""
         path = folder(data_dir) / self.name
-        for found in (path, path.with_name(self.name + ".gz")):
-            if found.is_file():
-                try:
-                    return self._parse(_unpacked(found.name, found.read_bytes()))
-                except _UNREADABLE as error:
-                    raise self._error(f"{found} is damaged: {error}", path) from error
+        if found := self.find(data_dir):
+            try:
+                return self._parse(_unpacked(found.name, found.read_bytes()))
+            except _UNREADABLE as error:
+                raise self._error(f"{found} is damaged: {error}", path) from error
         if not download:
             raise self._error(f"{self.name} was not found", path)
         try:

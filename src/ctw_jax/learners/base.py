@@ -54,7 +54,9 @@ class State(Frozen):
         return self._statistic("log_betas").value
 
     def _statistic(self, name: str) -> Any:
-        found = jax.tree.leaves(without_copies(self.memory), is_leaf=lambda node: hasattr(node, name))
+        found = jax.tree.leaves(
+            without_copies(self.memory), is_leaf=lambda node: hasattr(node, name)
+        )
         holders = [node for node in found if hasattr(node, name)]
         if len(holders) != 1:
             raise AttributeError(f"a state of {self.kind} has no single table of {name}")

@@ -32,6 +32,7 @@ class FixedScale(Frozen):
 
 class Gauge(Frozen):
     scale: Array
+    last_norm: Array
     seen: Array  # gradients that were not zero
 
 
@@ -43,7 +44,7 @@ class LearnedScale(Frozen):
     """
 
     def start(self, dtype: np.dtype) -> Gauge:
-        return Gauge(jnp.zeros((), dtype), jnp.zeros((), jnp.int32))
+        return Gauge(jnp.zeros((), dtype), jnp.zeros((), dtype), jnp.zeros((), jnp.int32))
 
     def coin(self, gauge: Gauge, outcome: Outcome) -> tuple[Gauge, Array, Array]:
         """The next memory, the coin `[dim]`, and whether the gradient was clipped."""
@@ -55,8 +56,10 @@ class LearnedScale(Frozen):
         scale = jnp.where(seen == 1, jnp.minimum(scale, _OUTLIER * length), scale)
         outlier = length > _OUTLIER * scale
         scale = jnp.where(outlier, 2 * scale, jnp.maximum(scale, length))
-        scale = jnp.maximum(scale, jnp.finfo(scale.dtype).tiny)
-        gauge = select(informative, Gauge(scale, counted(gauge.seen, informative)), gauge)
+        # Early on, two long gradients in a row show that those before them were too short.
+        pair = jnp.where(seen < _WARM_UP, jnp.minimum(length, gauge.last_norm), 0)
+        scale = jnp.maximum(jnp.maximum(scale, pair), jnp.finfo(scale.dtype).tiny)
+        gauge = select(informative, Gauge(scale, length, counted(gauge.seen, informative)), gauge)
         return gauge, _coin(outcome, scale), informative & outlier & (seen >= _WARM_UP)
 
 

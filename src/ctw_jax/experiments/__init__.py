@@ -1,0 +1,1 @@
+"""The paper's experiment: its grid of learners, and its figures."""

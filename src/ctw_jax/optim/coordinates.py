@@ -1,0 +1,123 @@
+"""The optimizer's rule for one array: a small context tree in every coordinate.
+
+docs/optimizer.md states the rule. Each statistic is its own array, shaped like the parameters, and
+is advanced from itself and the coin alone; all that reads several of them reads the new values.
+That order lets a compiler update the state in place.
+"""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ctw_jax._pytree import PyTree
+
+INIT_WEALTH = 4.0
+LEAST_COUNT = 400.0  # bets are damped until a node has counted this much
+SHARING = 0.9  # how much of a coordinate's winnings is its array's mean
+FOLLOWING = 0.2  # how much of the way to the action the parameters go in a step
+FADING = 0.5  # the scale fades as this power of the number of steps
+BETA_RATE = 30.0  # damped bets gain little, so the betas weigh the gains up
+MOST_REWARD = 2.0**60
+
+
+class Coordinates(NamedTuple):
+    """The statistics of every coordinate. Inner nodes' sums and counts are their leaves' totals."""
+
+    origin: PyTree
+    scale: PyTree  # L; negative while it rests on a single gradient
+    reward: PyTree
+    history: PyTree  # as in `contexts`
+    sums: tuple[PyTree, ...]  # one for each history
+    counts: tuple[PyTree, ...]
+    log_betas: tuple[PyTree, ...]  # one for each inner node, from the root down
+
+
+def advance(
+    old: Coordinates, grad: Array, params: Array, step: Array, symbol: Array
+) -> tuple[Array, Coordinates]:
+    """The next action, and the next statistics.
+
+    Args:
+      old: statistics of arrays.
+      grad: the gradient. A zero leaves its coordinate's tree as it is.
+      params: where the gradient was taken.
+      step: the number of earlier steps.
+      symbol: the caller's, +1 or -1; or 0 for the signs of the gradient.
+    """
+    push, scale = _measure(old.scale, grad, step)
+    growth = jnp.maximum(jnp.abs(push), 1)
+    reward = jnp.clip(old.reward + push * (params - old.origin), 0, MOST_REWARD) / growth
+
+    def counted(totals: tuple[Array, ...], term: Array) -> tuple[Array, ...]:
+        return tuple(
+            (x + jnp.where(old.history == h, term, 0)) / growth for h, x in enumerate(totals)
+        )
+
+    new = old._replace(
+        scale=scale,
+        reward=reward,
+        sums=counted(old.sums, push),
+        counts=counted(old.counts, jnp.abs(push)),
+    )
+    new = new._replace(log_betas=_reweighed(new, jnp.clip(push, -1, 1)))
+    negative = jnp.where(symbol == 0, push > 0, symbol < 0).astype(jnp.uint8)
+    history = ((old.history << 1) | negative) & (len(old.sums) - 1)
+    new = new._replace(history=jnp.where((symbol == 0) & (push == 0), old.history, history))
+    shared = jnp.sum(reward) / max(reward.size, 1)
+    wealth = INIT_WEALTH + (1 - SHARING) * reward + SHARING * shared
+    return new.origin + wealth * _weighted(new, _bets(new, 0))[0], new
+
+
+def _measure(scale: Array, grad: Array, step: Array) -> tuple[Array, Array]:
+    """-grad in units of the scale so far, clipped to [-2, 2]; and the next scale."""
+    size = jnp.abs(grad)
+    faded = scale * (1 - FADING / (step.astype(scale.dtype) + 6))
+    # Only a second gradient can show that the first was an outlier.
+    unit = jnp.where(scale > 0, faded, jnp.where(scale < 0, jnp.minimum(-scale, 2 * size), size))
+    push = jnp.clip(-grad / jnp.maximum(unit, jnp.finfo(unit.dtype).tiny), -2, 2)
+    grown = jnp.where(scale == 0, -unit, unit * jnp.maximum(jnp.abs(push), 1))
+    return push, jnp.where((push == 0) & (scale <= 0), scale, grown)
+
+
+def _active(values: tuple[Array, ...], history: Array, level: int) -> Array:
+    """The total of those `values`, one per code, whose last `level` symbols are the history's."""
+    width = 1 << level
+    totals = [functools.reduce(operator.add, values[code::width]) for code in range(width)]
+    chosen = totals[0]
+    for code in range(1, width):
+        chosen = jnp.where((history & (width - 1)) == code, totals[code], chosen)
+    return chosen
+
+
+def _bets(tree: Coordinates, coin: Array | float) -> list[Array]:
+    """The bet of each node on the active path, from the root down, as it was before `coin`."""
+    return [
+        (_active(tree.sums, tree.history, level) - coin)
+        / jnp.maximum(_active(tree.counts, tree.history, level) - abs(coin) + 1, LEAST_COUNT)
+        for level in range(len(tree.sums).bit_length())
+    ]
+
+
+def _weighted(tree: Coordinates, bets: list[Array]) -> list[Array]:
+    """CTW's weighted bet at each node on the active path."""
+    weighted = bets[-1:]
+    for level in reversed(range(len(bets) - 1)):
+        log_betas = tree.log_betas[(1 << level) - 1 : (2 << level) - 1]
+        stop = (1 + jnp.tanh(_active(log_betas, tree.history, level) / 2)) / 2  # a quick sigmoid
+        weighted.insert(0, stop * bets[level] + (1 - stop) * weighted[0])
+    return weighted
+
+
+def _reweighed(tree: Coordinates, coin: Array) -> tuple[Array, ...]:
+    """Each active log-beta plus its node's gain less its child's."""
+    bets = _bets(tree, coin)
+    below, log_betas = _weighted(tree, bets)[1:], []
+    for level, child in enumerate(below):
+        change, width = BETA_RATE * coin * (bets[level] - child), 1 << level
+        for code in range(width):
+            active = (tree.history & (width - 1)) == code
+            log_betas.append(tree.log_betas[width - 1 + code] + jnp.where(active, change, 0))
+    return tuple(log_betas)

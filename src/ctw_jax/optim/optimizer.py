@@ -1,0 +1,160 @@
+"""The optax optimizer for training models."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from ctw_jax import _checks
+from ctw_jax._pytree import PyTree, as_like, as_real, is_traced, working_dtype
+from ctw_jax._tally import counted
+from ctw_jax.optim.adapter import require_params
+from ctw_jax.optim.coordinates import FOLLOWING, Coordinates, advance
+from ctw_jax.quantizers import as_symbol
+
+_DEEPEST = 8  # the bits of a history
+
+
+class OptimizerState(NamedTuple):
+    """The state of `optimizer`.
+
+    Attributes:
+      count: the number of steps.
+      skipped: how many gradient values were NaN or inf, and were taken as 0.
+      bad_sides: how many steps had a `side` out of range, and used the gradient's signs instead.
+      coordinates: the statistics, each a pytree like the parameters.
+    """
+
+    count: Array
+    skipped: Array
+    bad_sides: Array
+    coordinates: Coordinates
+
+    @property
+    def kind(self) -> str:
+        return f"optimizer(depth={len(self.coordinates.sums).bit_length() - 1})"
+
+
+def optimizer(
+    depth: int = 1,
+    weight_decay: ArrayLike = 0.0,
+    mask: PyTree | Callable[[PyTree], PyTree] = None,
+) -> optax.GradientTransformationExtraArgs:
+    """A replacement for `optax.adam` that needs no learning rate.
+
+    Every coordinate bets on its next gradient, weighing contexts of its last `depth` gradient
+    signs. `update` needs `params`. With `side=`, a boolean (or 1 for true, and 0 or -1 for false),
+    that symbol takes the signs' place, and so becomes the context of the parameters that this
+    step produces.
+
+    >>> tx, w = optimizer(), jnp.zeros(2)
+    >>> state, step = tx.init(w), jax.jit(tx.update)
+    >>> for _ in range(500):
+    ...     updates, state = step(2 * (w - jnp.array([3.0, -1.0])), state, w)
+    ...     w = optax.apply_updates(w, updates)
+    >>> [round(x, 2) for x in w.tolist()]
+    [3.0, -1.0]
+
+    Args:
+      depth: the longest context. The state holds 3 * 2**depth + 2 floats and a byte a parameter.
+      weight_decay: an L2 penalty: this times the parameters is added to the gradient.
+      mask: where to decay: booleans in a prefix of the parameters, or a function that gives them.
+    """
+    if is_traced(depth):
+        raise TypeError('depth must be static: give inject_hyperparams static_args=("depth",)')
+    if (depth := _checks.whole_number("depth", depth)) > _DEEPEST:
+        raise ValueError(f"depth must be at most {_DEEPEST}, got {depth}")
+    if not is_traced(weight_decay) and not 0 <= weight_decay < np.inf:  # type: ignore[operator]
+        raise ValueError(f"weight_decay must be finite and not negative, got {weight_decay}")
+
+    def init(params: PyTree) -> OptimizerState:
+        _checks.floating("params", params)
+
+        def zeros(dtype: Any = None) -> PyTree:
+            # Made from the parameters, so that under jit too they are sharded like them.
+            return jax.tree.map(
+                lambda p: jnp.nan_to_num(0 * _widened(p)).astype(dtype or working_dtype(p)), params
+            )
+
+        def several(count: int) -> tuple[PyTree, ...]:
+            return tuple(zeros() for _ in range(count))
+
+        origin = jax.tree.map(lambda p: jnp.copy(_widened(p)), params)
+        trees = several(2**depth), several(2**depth), several(2**depth - 1)
+        coordinates = Coordinates(origin, zeros(), zeros(), zeros(jnp.uint8), *trees)
+        return OptimizerState(*(jnp.zeros((), jnp.int32) for _ in range(3)), coordinates)
+
+    def update(
+        updates: PyTree, state: OptimizerState, params: PyTree = None, *, side: Any = None, **_: Any
+    ) -> tuple[PyTree, OptimizerState]:
+        require_params(params)
+        _checks.shaped_like_params("the gradient", updates, params)
+        if side is not None and (np.ndim(side) != 0 or not (is_traced(side) or side in (-1, 0, 1))):
+            raise ValueError(f"side must be one boolean, or 1, 0 or -1; got {side!r}")
+        decays = jax.tree.map(lambda _: None, params)
+        if is_traced(weight_decay) or weight_decay != 0:
+            flags = mask(params) if callable(mask) else True if mask is None else mask
+            decays = jax.tree.map(
+                lambda f: jnp.where(f, weight_decay, 0), jax.tree.broadcast(flags, params)
+            )
+        return _update(updates, state, params, decays, side)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+@jax.jit
+def _update(
+    grads: PyTree, state: OptimizerState, params: PyTree, decays: PyTree, side: Array | None
+) -> tuple[PyTree, OptimizerState]:
+    leaves, structure = jax.tree.flatten(params)
+    layout = jax.tree.structure(_layout(len(state.coordinates.sums)))
+    columns = [structure.flatten_up_to(tree) for tree in layout.flatten_up_to(state.coordinates)]
+    pairs = zip(
+        leaves, structure.flatten_up_to(grads), structure.flatten_up_to(decays), strict=True
+    )
+    skipped, moves, rows = state.skipped, [], []
+    symbol = (
+        jnp.int32(0) if side is None else as_symbol(jnp.where(side, side.astype(jnp.float32), -1))
+    )
+    for i, (param, grad, decay) in enumerate(pairs):
+        old = layout.unflatten(column[i] for column in columns)
+        here, grad = (as_real(x).astype(old.origin.dtype) for x in (param, grad))
+        if decay is not None:
+            grad += decay.astype(grad.dtype) * here
+        skipped = counted(skipped, _count_not_finite(grad))
+        action, new = advance(
+            old, jnp.where(jnp.isfinite(grad), grad, 0), here, state.count, symbol
+        )
+        largest = float(jnp.finfo(param.dtype).max)
+        moves.append(as_like(FOLLOWING * (jnp.clip(action, -largest, largest) - here), param))
+        rows.append(jax.tree.leaves(new))
+    trees = (structure.unflatten(row[j] for row in rows) for j in range(len(columns)))
+    bad_side = (symbol == 0) & (side is not None)
+    return structure.unflatten(moves), OptimizerState(
+        counted(state.count, jnp.array(1)),
+        skipped,
+        counted(state.bad_sides, bad_side),
+        layout.unflatten(trees),
+    )
+
+
+def _count_not_finite(values: Array) -> Array:
+    """A plain sum is much quicker than a count, and nearly always shows that there is none."""
+    return jax.lax.cond(
+        jnp.isfinite(values.sum()),
+        lambda: jnp.int32(0),
+        lambda: jnp.sum(~jnp.isfinite(values), dtype=jnp.int32),
+    )
+
+
+def _layout(histories: int) -> Coordinates:
+    return Coordinates(0, 0, 0, 0, (0,) * histories, (0,) * histories, (0,) * (histories - 1))
+
+
+def _widened(param: ArrayLike) -> Array:
+    return as_real(jnp.asarray(param)).astype(working_dtype(param))

@@ -1,0 +1,105 @@
+"""A program that checks sharded runs against one device's. test_sharding.py starts it.
+
+With `PORT PROCESS` as arguments it is one of two processes with two devices each. With none it is
+one process with eight.
+"""
+
+import sys
+import tempfile
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import P
+from jax.experimental.multihost_utils import process_allgather
+from jax.sharding import AxisType, NamedSharding
+
+import ctw_jax as cj
+
+
+def place(tree, mesh, specs):
+    def one(array, spec):
+        return jax.make_array_from_callback(
+            array.shape, NamedSharding(mesh, spec), array.__getitem__
+        )
+
+    return jax.tree.map(one, tree, specs)
+
+
+def assert_equal_to(sharded, single):
+    gathered = process_allgather(sharded, tiled=True)
+    for a, b in zip(jax.tree.leaves(gathered), jax.tree.leaves(single), strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-9)
+
+
+def check_optimizer(mesh):
+    rng, tx = np.random.default_rng(0), cj.optimizer(weight_decay=0.01)
+    start = {"w": rng.normal(size=(16, 8)), "b": rng.normal(size=8), "z": np.full(8, 1j)}
+    specs = {"w": P("x", "y"), "b": P(), "z": P("x")}
+
+    @jax.jit
+    def step(params, state):
+        updates, state = tx.update(jax.tree.map(lambda p: p**3 - 1, params), state, params)
+        return optax.apply_updates(params, updates), state
+
+    def steps(*carry):
+        for _ in range(20):
+            carry = jax.block_until_ready(step(*carry))
+        return carry
+
+    single = jax.device_get(steps(start, tx.init(start)))
+    params = place(start, mesh, specs)
+    with jax.set_mesh(mesh):
+        for init in (tx.init, jax.jit(tx.init)):
+            final = steps(params, init(params))
+            for state in (init(params), final[1]):
+                for leaf in jax.tree.leaves(state.coordinates):
+                    if leaf.shape == (16, 8):
+                        assert leaf.sharding.is_equivalent_to(params["w"].sharding, 2), (
+                            leaf.sharding
+                        )
+        assert "all-gather" not in step.lower(*final).compile().as_text()
+    assert_equal_to(final, single)
+    if jax.process_count() == 1:
+        with tempfile.TemporaryDirectory() as folder:
+            cj.save(f"{folder}/file", final)
+            loaded = cj.load(f"{folder}/file", final)
+        assert loaded[1].coordinates.scale["w"].sharding == final[1].coordinates.scale["w"].sharding
+        assert_equal_to(loaded, single)
+
+
+def check_sweeps(mesh):
+    rng = np.random.default_rng(1)
+    x = rng.uniform(-0.5, 0.5, (100, 3))
+    directions, series = rng.normal(size=(8, 3)), rng.normal(size=(8, 100))
+
+    def losses(learner, y, side=None):
+        return cj.run(learner, cj.losses.absolute, jnp.zeros(3), (x, y), side=side).losses
+
+    sweeps = [
+        (lambda f: losses(cj.ctw(3, cj.sign_quantizer(f)), series[0]), directions),
+        (lambda y: losses(cj.forest(2), y), series),
+        (lambda y: losses(cj.ogd(1.0, cj.given(2)), y, y > 0), series),
+    ]
+    for one, batch in sweeps:
+        sweep = jax.jit(jax.vmap(one))
+        single, inputs = np.asarray(sweep(batch)), place(batch, mesh, P("x"))
+        with jax.set_mesh(mesh):
+            sharded = sweep(inputs)
+            assert "all-gather" not in sweep.lower(inputs).compile().as_text()
+        assert sharded.sharding.is_equivalent_to(inputs.sharding, 2), sharded.sharding
+        assert_equal_to(sharded, single)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 2 if sys.argv[1:] else 8)
+    if sys.argv[1:]:
+        address = f"127.0.0.1:{sys.argv[1]}"
+        jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
+    for axis_type in (AxisType.Auto, AxisType.Explicit):
+        mesh = jax.make_mesh((jax.device_count() // 2, 2), ("x", "y"), (axis_type,) * 2)
+        check_optimizer(mesh)
+        check_sweeps(mesh)
+    print(f"checked on {jax.device_count()} devices in {jax.process_count()} processes")

@@ -1,0 +1,93 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import ctw_jax as cj
+from helpers import all_finite, assert_close, assert_same
+from training import distance_to, train
+
+TX = cj.optimizer()
+TARGET = jnp.array([1.0, -1.0, 1.0])
+START = jnp.array([-1.0, 10.0, 1.0])
+
+
+def rosenbrock(p):
+    return (1 - p[0]) ** 2 + 100 * (p[1] - p[0] ** 2) ** 2
+
+
+@pytest.mark.parametrize("depth", range(3))
+@pytest.mark.parametrize(
+    ("start", "target", "loss"),
+    [
+        (START, TARGET, None),
+        (jnp.zeros(2), jnp.ones(2), rosenbrock),
+        (jnp.zeros((2, 2)), jnp.array([[3.0, -2.0], [1.0, 4.0]]), None),
+        (
+            (jnp.zeros(3), jnp.zeros((2, 2))),
+            (jnp.array([1.0, -1.0, 2.0]), jnp.array([[1.0, 0.0], [-1.0, 1.0]])),
+            None,
+        ),
+    ],
+    ids=["parabola", "rosenbrock", "matrix parabola", "mixed tree"],
+)
+def test_the_targets_of_optaxs_suite(start, target, loss, depth):
+    params, _, _ = train(cj.optimizer(depth), loss or distance_to(target), start, 30_000)
+    jax.tree.map(lambda p, t: np.testing.assert_allclose(p, t, atol=3e-2), params, target)
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e20])
+def test_the_scale_of_the_loss_does_not_matter(scale):
+    paths = [
+        train(TX, distance_to(TARGET), START, 2000, jnp.full(2000, s))[2] for s in (1.0, scale)
+    ]
+    assert_close(*paths, 1e-4)
+
+
+@pytest.mark.parametrize("distance", [1e-3, 1.0, 1e3, jnp.array([1e-3, 1.0, 1e3])])
+def test_an_optimum_at_any_distance_is_reached(distance):
+    params, _, _ = train(TX, distance_to(distance * TARGET), jnp.zeros(3), 3000)
+    np.testing.assert_allclose(params, distance * TARGET, rtol=1e-2)
+
+
+def test_zero_gradients_at_the_start_move_nothing():
+    params, _, path = train(TX, distance_to(TARGET), START, 1000, jnp.ones(1000).at[:50].set(0))
+    assert_same(path[49], START)
+    assert_close(params, TARGET, 1e-2)
+
+
+@pytest.mark.parametrize("step", [0, 1, 30])
+@pytest.mark.parametrize("scale", [1e8, np.nan, np.inf])
+def test_one_wild_batch_neither_poisons_nor_freezes(scale, step):
+    scales = jnp.ones(1000).at[step].set(scale)
+    params, state, path = train(TX, distance_to(TARGET), START - 1, 1000, scales)
+    assert all_finite((state, path))
+    assert_close(params, TARGET, 1e-2)
+    assert state.skipped == (0 if scale == 1e8 else 3)
+
+
+@pytest.mark.parametrize("dtype", ["float16", "float32"])
+def test_a_loss_with_no_minimum_overflows_nothing(dtype):
+    params, state, _ = train(TX, jnp.sum, jnp.zeros(2, dtype), 5000)
+    assert all_finite((params, state))
+    assert (params < -1e4).all()
+
+
+def online_loss(tx, targets, sides=None):
+    def step(carry, now):
+        w, state = carry
+        updates, state = tx.update(jnp.sign(w - now[0]), state, w, side=now[1])
+        return (optax.apply_updates(w, updates), state), jnp.abs(w - now[0])
+
+    w = jnp.zeros(())
+    return jax.lax.scan(step, (w, tx.init(w)), (targets, sides))[1][-1000:].mean()
+
+
+def test_contexts_pay_on_data_in_time_order():
+    weekday = np.arange(7001) // 24 % 7 < 5
+    targets = np.where(weekday, 10.0, -10.0)[:-1] + np.random.default_rng(0).normal(size=7000)
+    blind = online_loss(cj.optimizer(0), targets)
+    assert online_loss(TX, targets) < 0.6 * blind
+    assert online_loss(TX, targets, weekday[1:]) < 0.6 * blind
+    assert online_loss(TX, targets, np.ones(7000)) == pytest.approx(float(blind), rel=0.01)

@@ -1,0 +1,123 @@
+import json
+import signal
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import orbax.checkpoint as ocp
+import pytest
+
+import ctw_jax as cj
+from helpers import AXIS, LEARNERS, assert_close, assert_same, gradients, play, side_for
+
+FIXTURES = Path(__file__).parent / "fixtures"
+GRADS = gradients(40)
+PARAMS = {"w": jnp.ones(3, jnp.bfloat16), "z": jnp.array(1j), "none": None}
+
+
+def optimized(tx, steps, carry=None):
+    params, state = carry or (PARAMS, tx.init(PARAMS))
+    for _ in range(steps):
+        updates, state = jax.jit(tx.update)(jax.tree.map(lambda p: p - 3, params), state, params)
+        params = optax.apply_updates(params, updates)
+    return params, state
+
+
+def test_an_optimizer_resumes_bit_for_bit(tmp_path):
+    tx = optax.chain(optax.add_noise(0.1, 0.5, jax.random.key(0)), cj.optimizer(2))
+    cj.save(tmp_path / "file", optimized(tx, 5), metadata={"epoch": 3})
+    resumed = optimized(tx, 5, cj.load(tmp_path / "file", (PARAMS, tx.init(PARAMS))))
+    whole = optimized(tx, 10)
+    assert_same((resumed[0], resumed[1][1]), (whole[0], whole[1][1]))
+    assert cj.load_metadata(tmp_path / "file") == {"epoch": 3}
+
+
+def test_a_batch_of_states_in_either_precision(tmp_path, dtype):
+    series = np.stack([GRADS, -GRADS]).astype(dtype)
+    states = jax.vmap(lambda grads: play(cj.forest(1), grads).state)(series)
+    cj.save(tmp_path / "file", states)
+    assert_same(cj.load(tmp_path / "file", jax.eval_shape(lambda: states)), states)
+
+
+def test_the_file_holds_the_tree_by_name(tmp_path):
+    state = play(cj.ctw(2, AXIS), GRADS).state
+    cj.save(tmp_path / "file", state)
+    with np.load(tmp_path / "file", allow_pickle=False) as arrays:
+        for name in ("sums", "counts", "log_betas"):
+            np.testing.assert_array_equal(arrays[name], getattr(state, name))
+        assert not [name for name in arrays if "active" in name]
+
+
+def test_version_1_learners_load():
+    """The fixture is LEARNERS, by name, after GRADS in float32."""
+    names = cj.load_metadata(FIXTURES / "learners-v1.ckpt")
+    like = {name: LEARNERS[name].init(jnp.zeros(3)) for name in names}
+    for name, state in cj.load(FIXTURES / "learners-v1.ckpt", like).items():
+        side = side_for(LEARNERS[name], len(GRADS))
+        assert_close(state, play(LEARNERS[name], GRADS, side=side).state)
+
+
+def test_a_version_1_optimizer_loads():
+    tx = cj.optimizer()
+    state = cj.load(FIXTURES / "optimizer-v1.ckpt", tx.init(PARAMS))
+    assert_close(state, optimized(tx, 5)[1])
+
+
+@pytest.mark.parametrize(
+    ("like", "message"),
+    [
+        (cj.ctw(3, AXIS).init(np.zeros(3)), r"of ctw\(depth=2\), but like is of ctw\(depth=3\)"),
+        (cj.kt(cj.markov(3, AXIS)).init(np.zeros(3)), r"but like is of kt\(markov\(3\)\)"),
+        (cj.optimizer().init(np.zeros(3)), r"but like is of optimizer\(depth=1\)"),
+        (cj.ctw(2, AXIS).init(np.zeros(4)), r"origin as float32\[3\], but like has float32\[4\]"),
+        (cj.ctw(2, AXIS).init({"w": np.zeros(3)}), "only one of .* has origin, origin/w"),
+    ],
+)
+def test_another_learners_file_is_refused(tmp_path, like, message):
+    cj.save(tmp_path / "file", cj.ctw(2, AXIS).init(np.zeros(3)))
+    with pytest.raises(cj.CheckpointError, match=message):
+        cj.load(tmp_path / "file", like)
+
+
+def test_a_damaged_file_or_a_later_format_is_refused(tmp_path):
+    path, state = tmp_path / "file", play(cj.ctw(2, AXIS), GRADS).state
+    cj.save(path, state)
+    whole = path.read_bytes()
+    flipped = whole.replace(np.asarray(state.sums).tobytes(), np.asarray(-state.sums).tobytes())
+    for damaged in (b"", whole[:100], whole[: len(whole) // 2], whole[:-1], flipped):
+        path.write_bytes(damaged)
+        with pytest.raises(cj.CheckpointError, match="truncated, damaged or not"):
+            cj.load(path, state)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("header.json", json.dumps({"format": "ctw_jax", "version": 2}))
+    with pytest.raises(cj.CheckpointError, match=r"version 2.*upgrade"):
+        cj.load(path, state)
+
+
+def test_killing_the_writer_leaves_the_old_file_whole(tmp_path):
+    path, state = tmp_path / "file", play(cj.kt(), GRADS).state
+    cj.save(path, state)
+    script = (
+        "import os, signal, sys, numpy as np, ctw_jax as cj\n"
+        "np.lib.format.write_array = lambda *_, **__: os.kill(os.getpid(), signal.SIGKILL)\n"
+        "cj.save(sys.argv[1], cj.kt().init(np.zeros(3)))"
+    )
+    assert subprocess.run([sys.executable, "-c", script, path]).returncode == -signal.SIGKILL
+    assert_same(cj.load(path, state), state)
+
+
+@pytest.mark.parametrize("name", ["ctw-0", "ctw", "forest", "mixture", "addition", 0, 1])
+def test_orbax_round_trip(tmp_path, name):
+    if name in LEARNERS:
+        state, like = play(LEARNERS[name], GRADS).state, LEARNERS[name].init(jnp.zeros(3))
+    else:
+        state, like = optimized(cj.optimizer(name), 3)[1], cj.optimizer(name).init(PARAMS)
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "orbax", state)
+        checkpointer.wait_until_finished()
+        assert_same(checkpointer.restore(tmp_path / "orbax", like), state)
