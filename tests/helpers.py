@@ -8,6 +8,7 @@ import sys
 
 import jax
 import numpy as np
+import pandas as pd
 
 import ctw_jax as cj
 
@@ -119,3 +120,20 @@ LEARNERS = {
 def side_for(learner, rounds):
     """Booleans serve both as symbols and as one of two states."""
     return np.arange(rounds) % 3 == 0 if learner.takes_side else None
+
+
+def shop(rows=600):
+    """An hourly table with numbers, text, dates, gaps and a column that starts late."""
+    rng, hours = np.random.default_rng(0), np.arange(rows)
+    price, town = rng.normal(20, 5, rows).round(4), rng.integers(3, size=rows)
+    sales = 2000 - 30 * price + 100 * town + 300 * (hours % 24 > 8) + rng.normal(0, 10, rows)
+    return pd.DataFrame(
+        {
+            "when": pd.date_range("2024-01-10", periods=rows, freq="h"),
+            "price": np.where(hours % 50 == 7, np.nan, price),
+            "town": np.array(["Zürich", "=São Paulo", "Oslo"])[town],
+            "shift": np.where(hours % 24 > 8, "day", "night"),
+            "late": np.where(hours < 100, np.nan, hours % 5),
+            "sales": np.where(hours % 70 == 9, np.nan, sales.round(2)),
+        }
+    )

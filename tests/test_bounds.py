@@ -4,6 +4,7 @@ import pytest
 
 import ctw_jax as cj
 from ctw_jax.potential import log_kt_potential
+
 from helpers import AXIS, gradients, play
 
 pytestmark = pytest.mark.usefixtures("x64")

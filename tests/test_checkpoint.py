@@ -13,6 +13,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 import ctw_jax as cj
+
 from helpers import AXIS, LEARNERS, assert_close, assert_same, gradients, play, side_for
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -7,7 +7,8 @@ import pytest
 
 import ctw_jax as cj
 from ctw_jax.scan import scan
-from helpers import AXIS, assert_close, assert_same, gradients, play, python, regression
+
+from helpers import AXIS, assert_close, gradients, play, python, regression
 
 X, Y = regression(100)
 ZEROS = np.zeros(3)

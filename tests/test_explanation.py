@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import ctw_jax as cj
+
 from helpers import AXIS, all_trees, brute_force, gradients, play
 
 SOURCE = cj.datasets.tree_source(5000)

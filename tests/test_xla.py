@@ -9,6 +9,7 @@ import pytest
 
 import ctw_jax as cj
 from ctw_jax import _xla
+
 from helpers import AXIS, assert_close, regression
 
 pytestmark = [

@@ -47,7 +47,8 @@ def floating(name: str, tree: PyTree) -> None:
 
 def shaped_like_params(name: str, tree: PyTree, params: PyTree) -> None:
     """Checks that `tree` has the structure and the shapes of `params`."""
-    found, expected = jax.tree.structure(tree), jax.tree.structure(params)
+    found: object = jax.tree.structure(tree)
+    expected: object = jax.tree.structure(params)
     if found != expected:
         raise ValueError(f"{name} has structure {found}, but the parameters have {expected}")
     pairs = zip(jax.tree.leaves_with_path(tree), jax.tree.leaves(params), strict=True)

@@ -76,6 +76,11 @@ def flatten(tree: PyTree, dtype: np.dtype | None = None) -> Array:
     return jnp.concatenate([leaf.ravel().astype(dtype) for leaf in leaves])
 
 
+def flat_size(tree: PyTree) -> int:
+    """The length of `flatten(tree)`."""
+    return sum(np.size(leaf) * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(tree))
+
+
 def unflatten(vector: Array, like: PyTree) -> PyTree:
     """Undoes `flatten`."""
     leaves, structure = jax.tree.flatten(like)
@@ -84,4 +89,4 @@ def unflatten(vector: Array, like: PyTree) -> PyTree:
         real = jax.eval_shape(as_real, leaf)
         pieces.append(as_like(vector[start : start + real.size].reshape(real.shape), leaf))
         start += real.size
-    return structure.unflatten(pieces)
+    return jax.tree.unflatten(structure, pieces)

@@ -57,7 +57,7 @@ def as_one_kernel(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
         outputs = hinted(traced.consts, jax.tree.leaves(args))
     else:
         outputs = plain(traced.consts, jax.tree.leaves(args))
-    return jax.tree.structure(shapes).unflatten(outputs)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def write_rows(tables: PyTree, index: Array, rows: PyTree) -> PyTree:
@@ -69,10 +69,10 @@ def write_rows(tables: PyTree, index: Array, rows: PyTree) -> PyTree:
 
 def read_rows(tables: PyTree, index: Array) -> PyTree:
     """The rows `[k, ...]` of each table `[n, ...]` at `index` `[k]`, which must be in range."""
-    return jax.tree.map(
-        lambda table: table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False),
-        tables,
-    )
+    options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        options["out_sharding"] = jax.P()
+    return jax.tree.map(lambda table: table.at[index].get(**options), tables)
 
 
 def read_rows_now(tables: PyTree, index: Array) -> PyTree:
@@ -83,6 +83,18 @@ def read_rows_now(tables: PyTree, index: Array) -> PyTree:
     """
     twice = lax.map(functools.partial(read_rows, tables), lax.broadcast(index, (2,)))
     return jax.tree.map(lambda rows: rows[0], twice)
+
+
+def on_current_mesh(tree: PyTree) -> PyTree:
+    """`tree` with the leaves that know of no mesh replicated on the current explicit one.
+
+    Scalar constants know of none, and `vmap` over an explicit axis fails on a loop carrying one.
+    """
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return tree
+    return jax.tree.map(
+        lambda x: jax.sharding.reshard(x, jax.P()) if jax.typeof(x).sharding.mesh.empty else x, tree
+    )
 
 
 @jax.custom_jvp
@@ -128,7 +140,8 @@ def _with_rules(
         }
 
         def of_moving(values: dict[int, Array]) -> PyTree:
-            return plain(*structure.unflatten(values.get(i, x) for i, x in enumerate(leaves)))
+            merged = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
+            return plain(*jax.tree.unflatten(structure, merged))
 
         return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 
@@ -162,7 +175,7 @@ def _vmap_as_one_kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree
 def _is_safe(jaxpr: Jaxpr) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        values = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+        values: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
         largest = math.inf if name in _MOVES else _SMALL if name in _COMPUTES else 0
         if not all(
             str(getattr(value, "dtype", "")) in _DTYPES and 0 < math.prod(value.shape) <= largest
@@ -178,8 +191,10 @@ def _inner_jaxprs(values: Any) -> Iterator[Jaxpr]:
     for value in values:
         if isinstance(value, tuple | list):
             yield from _inner_jaxprs(value)
-        elif isinstance(value, Jaxpr | ClosedJaxpr):
-            yield getattr(value, "jaxpr", value)
+        elif isinstance(value, ClosedJaxpr):
+            yield value.jaxpr
+        elif isinstance(value, Jaxpr):
+            yield value
 
 
 def _scatter_rows(tables: PyTree, index: Array, rows: PyTree) -> PyTree:

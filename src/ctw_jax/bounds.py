@@ -97,7 +97,7 @@ def regret_bound(
         raise TypeError(
             f"learner must be one bettor with a fixed max_grad_norm, not {learner.name}"
         )
-    limit, wealth = float(learner.scale.limit), float(learner.init_wealth)
+    limit, log_wealth = float(learner.scale.limit), float(learner.log_init_wealth)
     outcomes = _outcomes(grads, side)
     if not (outcomes.usable & ~outcomes.exceeds(limit)).all():
         raise ValueError(f"grads must be finite, and no longer than max_grad_norm, {limit}")
@@ -107,16 +107,16 @@ def regret_bound(
         _, firsts, visits = np.unique(cells, return_index=True, return_counts=True)
         norms = np.linalg.norm(points[states[firsts]], axis=1)
         with jax.enable_x64():
-            bounds.append(float(_dual(visits * 1.0, norms, math.log(wealth) + log_prior)))
+            bounds.append(float(_dual(visits * 1.0, norms, log_wealth + log_prior)))
     if not bounds:
         raise ValueError(f"{learner.name} cannot tell the competitor's states apart")
-    return limit * (wealth + min(bounds))
+    return limit * (math.exp(log_wealth) + min(bounds))
 
 
 def _partitions(
     strategy: Rule, grads: PyTree, side: PyTree, states: np.ndarray
 ) -> Iterator[tuple[float, np.ndarray]]:
-    """The log prior and the states of each product potential in `strategy` that refines `states`."""
+    """The log prior and the states of each product potential that refines `states`."""
     if isinstance(strategy, Mixture):
         dim = _rows(grads).shape[1]
         log_priors = strategy.log_prior(dim, working_dtype(grads))

@@ -1,4 +1,4 @@
-"""Checkpoints: a zip of named `.npy` arrays and a JSON header. docs/checkpoints.md has the format."""
+"""Checkpoints: a zip of named `.npy` arrays and a JSON header, as in docs/checkpoints.md."""
 
 import json
 import zipfile
@@ -72,7 +72,7 @@ def load(path: PathLike, like: PyTree) -> PyTree:
     if odd := arrays.keys() ^ expected.keys():
         raise CheckpointError(f"only one of {path} and like has {', '.join(sorted(odd))}")
     leaves = [_from_numpy(arrays[name], leaf) for name, leaf in expected.items()]
-    state = with_copies(jax.tree.structure(without_copies(like)).unflatten(leaves))
+    state = with_copies(jax.tree.unflatten(jax.tree.structure(without_copies(like)), leaves))
     return jax.tree.map(_placed, state, like)
 
 
@@ -144,7 +144,7 @@ def _to_numpy(name: str, leaf: Any) -> np.ndarray:
 
 def _from_numpy(array: np.ndarray, like: Any) -> Any:
     if _is_key(like):
-        return jax.random.wrap_key_data(array, impl=jax.random.key_impl(like))
+        return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(like))
     if isinstance(like, np.ndarray | np.generic):
         return array
     return array.item() if isinstance(like, int | float) else jnp.asarray(array)

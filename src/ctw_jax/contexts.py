@@ -31,7 +31,7 @@ class Context(Frozen):
     def takes_side(self) -> bool:
         return False
 
-    def start(self, row: PyTree, dim: int) -> Table:
+    def start(self, row: PyTree) -> Table:
         """A table with `row` in every state."""
         return Table(jax.tree.map(lambda leaf: lax.broadcast(leaf, (self.size,)), row))
 
@@ -110,10 +110,8 @@ class History(Context):
         """The history one round later."""
         return ((history << 1) | (symbol < 0).astype(history.dtype)) & ((1 << self.depth) - 1)
 
-    def start(self, row: PyTree, dim: int) -> Table:
-        if self.quantizer is not None:
-            self.quantizer.check(dim)
-        return self._at(super().start(row, dim).rows, jnp.zeros((), jnp.int32))
+    def start(self, row: PyTree) -> Table:
+        return self._at(super().start(row).rows, jnp.zeros((), jnp.int32))
 
     def accepts(self, outcome: Outcome) -> Array:
         return self.symbol(outcome) != 0
@@ -122,7 +120,8 @@ class History(Context):
         return table.active
 
     def write(self, table: Table, rows: PyTree, outcome: Outcome) -> Table:
-        assert table.history is not None and table.index is not None
+        assert table.history is not None
+        assert table.index is not None
         rows, history = select(
             outcome.usable,
             (rows, self.extend(table.history, self.symbol(outcome))),

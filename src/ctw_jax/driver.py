@@ -173,7 +173,7 @@ def _player(learner: Learner, loss: losses.Loss, actions: bool, predictions: Pre
 
 
 def _padded(play: Play, state: State, rounds: Rounds, size: int) -> Result:
-    """Plays `rounds` as `size` rounds. NumPy pads and trims, as JAX would compile for each length."""
+    """Plays `rounds` as `size` rounds. NumPy pads and trims: JAX would compile for each length."""
     length = _length(rounds)
 
     def pad(leaf: np.ndarray) -> np.ndarray:

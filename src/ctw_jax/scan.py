@@ -63,6 +63,7 @@ def scan(
         forecast = None if predictor is None else predictor(action, now.data)
         return state, (value, action if actions else None, forecast)
 
+    state = _xla.on_current_mesh(state)
     state, (losses, *records) = _xla.as_one_kernel(functools.partial(lax.scan, play), state, rounds)
     return Result(losses, state, *records)
 

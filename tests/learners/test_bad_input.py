@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import ctw_jax as cj
+
 from helpers import AXIS, assert_close, assert_same, gradients, play
 
 ZEROS = np.zeros(3)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import ctw_jax as cj
+
 from helpers import (
     LEARNERS,
     all_finite,

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import ctw_jax as cj
+
 from helpers import AXIS, all_finite, play
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import ctw_jax as cj
+
 from helpers import AXIS, all_trees, assert_close, assert_same, brute_force, gradients, play
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -5,6 +5,7 @@ import optax
 import pytest
 
 import ctw_jax as cj
+
 from helpers import LEARNERS, assert_close, gradients, play, side_for
 
 GRADS = gradients(30)

@@ -5,6 +5,7 @@ import optax
 import pytest
 
 import ctw_jax as cj
+
 from helpers import all_finite, assert_close, assert_same
 from training import distance_to, train
 

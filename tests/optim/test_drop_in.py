@@ -9,6 +9,7 @@ import pytest
 from flax import nnx
 
 import ctw_jax as cj
+
 from helpers import all_finite, assert_close, assert_same
 from training import distance_to, train
 

@@ -81,7 +81,7 @@ STEPS = [
 
 
 def cumulative_losses(data: Data, on_step: Callable[[], object] = lambda: None) -> Losses:
-    """The cumulative absolute loss of every cell, in float64. Calls `on_step` after each of STEPS."""
+    """Every cell's cumulative absolute loss, in float64. Calls `on_step` after each of STEPS."""
     losses: Losses = {}
     with jax.enable_x64():
         for method, depth in STEPS:

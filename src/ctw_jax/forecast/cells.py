@@ -1,9 +1,11 @@
 """From cells as people write them to numbers, dates and labels."""
 
+import contextlib
 import dataclasses
 import datetime
 import functools
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -19,16 +21,17 @@ _MISSING = re.compile(
 )
 _TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 # Currency and per cent signs say nothing about a number, and people type three kinds of minus.
-_DECORATION = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '", "$€£¥%")
+_DECORATION = str.maketrans("\u2212\u2013\u2019", "--'", "$€£¥%")
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?=\{mark}?\d)([1-9]\d{{0,2}}([{other} ']\d{{3}})+|\d*)(\{mark}\d*)?([eE][+-]?\d+)?"
     )
     for mark, other in (".,", ",.")
 }
+_DAY_ZERO = datetime.datetime(1899, 12, 30)  # of a spreadsheet's serial dates
 _CLOCK = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?"
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DAY_AND_MONTH = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d\d)(?!\d)")
+_DAY_AND_MONTH = re.compile(r"(?<!\d)(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d\d)(?!\d)")
 _DATE = re.compile(
     rf"([a-z]+,? )?(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{{2,4}}"
     rf"|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})"
@@ -66,19 +69,19 @@ class Spelling:
         return cell.strip() in self.na or bool(_MISSING.fullmatch(cell.strip().casefold()))
 
     def kind(self, cell: Any) -> str:
-        """ "number", "date" or "text", for a cell that is not missing."""
+        """Whether a cell that is not missing is a "number", a "date" or "text"."""
+        if isinstance(cell, datetime.date | np.datetime64):
+            return "date"
         if not isinstance(cell, str):
-            dated = isinstance(cell, datetime.date | np.datetime64)
-            return (
-                "date"
-                if dated
-                else "number"
-                if isinstance(cell, float | int | np.number | np.bool_)
-                else "text"
-            )
+            return "number" if isinstance(cell, float | int | np.number | np.bool_) else "text"
         if cell.casefold() in _TRUTHS or any(_number(cell, mark) is not None for mark in ".,"):
             return "number"
         return "date" if _DATE.fullmatch(cell.strip()) else "text"
+
+    def is_serial_day(self, cell: Any) -> bool:
+        """Whether a spreadsheet would show this number as a date from 1970 to 2099."""
+        number = _number(cell, self.decimal or ".") if isinstance(cell, str) else cell
+        return isinstance(number, float | int | np.number) and 25569 <= float(number) < 73051
 
     def numbers(self, column: pd.Series) -> np.ndarray:
         """Floats, with NaN where a cell is missing."""
@@ -97,7 +100,7 @@ class Spelling:
     ) -> np.ndarray:
         codes, cells = pd.factorize(column)
         values = []
-        for code, cell in enumerate(cells):
+        for code, cell in enumerate(cells.tolist()):
             try:
                 values.append(missing if self.is_missing(cell) else parse(cell))
             except (ValueError, TypeError, OverflowError):
@@ -117,15 +120,17 @@ class Spelling:
         return value
 
     def _as_date(self, cell: Any) -> datetime.datetime:
+        if str(cell)[4:5] == "-":
+            with contextlib.suppress(ValueError):
+                return datetime.datetime.fromisoformat(str(cell)).replace(tzinfo=None)
+        if self.is_serial_day(cell):
+            return _DAY_ZERO + datetime.timedelta(seconds=round(86400 * self._as_number(cell)))
         if self.kind(cell) != "date":
             raise ValueError
-        try:
-            return datetime.datetime.fromisoformat(str(cell)).replace(tzinfo=None)
-        except ValueError:
-            numeric = _DAY_AND_MONTH.search(cell)
+        numeric = _DAY_AND_MONTH.search(cell)
         day_first = bool(numeric and self.day_first)
         moment = dateutil.parser.parse(
-            cell, datetime.datetime(2000, 1, 1), dayfirst=day_first, ignoretz=True
+            cell, default=datetime.datetime(2000, 1, 1), dayfirst=day_first, ignoretz=True
         )
         if numeric and moment.day != int(numeric[1 if day_first else 3]):
             raise ValueError  # dateutil has swapped the day and the month to make them fit
@@ -138,9 +143,11 @@ def _distinct(column: pd.Series) -> Iterable[Any]:
 
 @functools.lru_cache(maxsize=1 << 15)
 def _number(text: str, mark: str) -> float | None:
-    text = text.translate(_DECORATION).strip()
+    text = unicodedata.normalize("NFKC", text).translate(_DECORATION).strip()
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text = "-" + text[1:-1].strip()
+    elif text.endswith("-"):
+        text = "-" + text[:-1]
     if not _NUMBER[mark].fullmatch(text):
         return None
     return float(re.sub(rf"[^\d{mark}eE+-]", "", text).replace(mark, "."))
@@ -148,7 +155,7 @@ def _number(text: str, mark: str) -> float | None:
 
 def _decimal_mark(texts: list[str], separator: str | None) -> str | None:
     """The mark that most cells can only be read with. The others will be errors where they are."""
-    votes, doubtful = {".": 0, ",": 0}, None
+    votes, doubtful = {".": 0.0, ",": 0.0}, None
     for text in texts:
         if "." in text or "," in text:
             point, comma = _number(text, "."), _number(text, ",")
@@ -157,7 +164,7 @@ def _decimal_mark(texts: list[str], separator: str | None) -> str | None:
             elif point != comma and ("," in text or separator == ";"):
                 doubtful = text
             elif point != comma:
-                votes["."] += 1e-9  # type: ignore[assignment]
+                votes["."] += 1e-9  # 1.234 in a comma-separated file: a point, unless outvoted
     if doubtful and max(votes.values()) < 1:
         raise ValueError(f"{doubtful!r} may have a decimal or a thousands mark; set --decimal")
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None

@@ -37,8 +37,9 @@ def open_text(path: PathLike, encoding: str | None) -> Iterator[TextIO]:
         if path == "-" or not raw.seekable():
             pipe, raw = raw, stack.enter_context(tempfile.TemporaryFile())
             shutil.copyfileobj(pipe, raw)
+        head = _head(raw)
         for magic, module in _COMPRESSED.items():
-            if _head(raw).startswith(magic):
+            if head.startswith(magic):
                 raw = stack.enter_context(module.open(raw))
         try:
             if _head(raw).startswith(_NOT_TEXT):
@@ -77,8 +78,9 @@ def _detect(raw: IO[bytes], path: PathLike) -> str:
         guesses = require("charset_normalizer").from_bytes(block)
     # A few accents fit many code pages. The commonest is taken whenever it is among them.
     possible = [name for guess in guesses for name in guess.could_be_from_charset]
-    if not possible:
+    if not possible and 0 in block:
         raise ValueError(f"{path} is not text in any known encoding; set --encoding if it is")
-    encoding = "cp1252" if "cp1252" in possible else possible[0]
+    # Failing all else, Latin-1 keeps the numbers right and different labels different.
+    encoding = "cp1252" if "cp1252" in possible else [*possible, "latin-1"][0]
     warnings.warn(f"{path} is not UTF-8; read as {encoding} (see --encoding)", stacklevel=2)
     return encoding

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ctw_jax.forecast.cells import Spelling
+from ctw_jax.forecast.names import folded
 from ctw_jax.forecast.running import Track, in_units
 
 _POOL = 64
@@ -34,7 +35,7 @@ class Column:
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Column":
         """Undoes `dataclasses.asdict`."""
-        return cls(**saved | {"track": Track.from_dict(saved["track"])})
+        return dataclasses.replace(cls(**saved), track=Track.from_dict(saved["track"]))
 
     def settle(self, cells: pd.Series, spelling: Spelling) -> None:
         """Sets the kind at the first value. Raises if text has turned out to be numbers."""
@@ -43,6 +44,8 @@ class Column:
         values = [cell for cell in cells.unique() if not spelling.is_missing(cell)]
         kinds = [spelling.kind(value) for value in values[:100]]
         self.kind = kinds[0] if kinds else None
+        if values and {"date", "datetime", "timestamp"} & set(folded(self.name).split()):
+            self.kind = "date" if spelling.is_serial_day(values[0]) else self.kind
         if self.kind == "text" and kinds.count("text") < len(kinds) / 5:
             raise ValueError(
                 f"column {self.name!r} starts with {values[0]!r}, but most of it is not text. If "
@@ -149,5 +152,5 @@ def _calendar(times: pd.DatetimeIndex | None, rows: int) -> np.ndarray:
     if times is None:
         return np.zeros((rows, _HOURS + _WEEKDAYS))
     hour = np.equal.outer(times.hour.to_numpy(), np.arange(_HOURS))
-    weekday = np.equal.outer(times.weekday.to_numpy(), np.arange(_WEEKDAYS))
+    weekday = np.equal.outer(times.day_of_week.to_numpy(), np.arange(_WEEKDAYS))
     return _CALENDAR_SIZE * np.hstack([hour, weekday])

@@ -97,7 +97,7 @@ class Forecaster:
         design, _ = self._require_rows()
         found = self.explain()
         assert found.tree is not None
-        known = design.target.mean.count
+        known = design.target.known
         columns = {self.options.target: f"target: {known:,} values, {self._rows - known:,} missing"}
         columns |= {c.name: design.features.describe(c) for c in design.features.columns}
         if side := design.side:

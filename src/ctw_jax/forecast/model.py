@@ -3,13 +3,26 @@
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 import ctw_jax as cj
+from ctw_jax._pytree import Frozen, static
 from ctw_jax.forecast.design import SIDE_STATES, Problem
 from ctw_jax.forecast.options import Options
 
 _BLOCK = 2048  # rows are played in blocks of one length, so one program serves them all
+
+
+class _PerUnitLength(Frozen):
+    """A loss over the length of x. Every row then makes a full-sized coin, and as the weight
+    depends on x alone, the best forecast for each x stays what it was."""
+
+    loss: cj.losses.Loss = static()
+
+    def __call__(self, params: Array, example: tuple[Array, Array]) -> Array:
+        return self.loss(params, example) / jnp.sqrt(jnp.sum(example[0] ** 2))
 
 
 def learner(options: Options) -> cj.Learner:
@@ -33,13 +46,13 @@ def play(options: Options, state: cj.State, problem: Problem) -> tuple[cj.State,
     for first in range(0, len(problem.y), _BLOCK):
         x, y, states = (
             None if column is None else _block(column[first : first + _BLOCK], fill)
-            for column, fill in ((problem.x, 0), (problem.y, np.nan), (problem.states, 0))
+            for column, fill in ((problem.x, 1), (problem.y, np.nan), (problem.states, 0))
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", cj.BadInputWarning)  # rows with no y are to be skipped
             result = cj.run(
                 learner(options),
-                options.loss_function(),
+                _PerUnitLength(options.loss_function()),
                 None,
                 (x, y),
                 side=states,

@@ -46,7 +46,10 @@ def read_table(
         _, separator, (header_line, header) = max(layouts, key=lambda layout: layout.fit)
         named = [i for i, name in enumerate(header) if name]
         text.seek(0)
-        rows = (row for row in _rows(text, separator, strict=True) if row[0] > header_line)
+        rows: Iterator[Row] = (
+            row for row in _rows(text, separator, strict=True) if row[0] > header_line
+        )
+        rows = itertools.dropwhile(lambda row: len(named) > 1 and _is_rule(row[1]), rows)
         while chunk := list(itertools.islice(rows, CHUNK_ROWS)):
             for line, cells in chunk:
                 if len(cells) <= named[-1] or any(cells[len(header) :]):
@@ -77,6 +80,11 @@ def _rows(lines: Iterable[str], separator: str, *, strict: bool) -> Iterator[Row
         raise ValueError(f"the row after line {line} has a stray quote: {error}") from None
 
 
+def _is_rule(cells: list[str]) -> bool:
+    """Whether a row holds only dashes, as under a header."""
+    return not "".join(cells).strip("-=:")
+
+
 def _layout(sample: list[str], separator: str, expect: str | None) -> _Layout | None:
     """The likeliest header if `separator` is right, and how well the rows under it then fit."""
     rows: list[Row] = []
@@ -95,6 +103,7 @@ def _layout(sample: list[str], separator: str, expect: str | None) -> _Layout | 
         below = [len(other) for _, other in rows[i + 1 :]]
         share = sum(length == len(cells) for length in below) / len(below)
         wordy = sum(any(map(str.isalpha, name)) for name in names) > len(names) / 2
-        fit = (folded(expect) in names, wordy, share > 0.5, width > 1, separator != " ", -i, share)
+        expected = expect is not None and folded(expect) in names
+        fit = (expected, wordy, share > 0.5, width > 1, separator != " ", -i, share)
         layouts.append(_Layout(fit, separator, (line, cells)))
     return max(layouts, key=lambda layout: layout.fit, default=None)

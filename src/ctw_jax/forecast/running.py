@@ -15,12 +15,12 @@ class Mean:
     count: int = 0
 
     def before(self, values: np.ndarray) -> np.ndarray:
-        """Takes in `values`, and gives the mean before each of them: 0 while there is none."""
+        """Takes in `values`, and gives the mean before each of them: NaN while there is none."""
         known = ~np.isnan(values)
         totals = np.cumsum(np.r_[self.total, np.where(known, values, 0)])
         counts = np.cumsum(np.r_[self.count, known])
         self.total, self.count = float(totals[-1]), int(counts[-1])
-        return (totals / np.maximum(counts, 1))[:-1]
+        return (totals / np.where(counts > 0, counts, np.nan))[:-1]
 
     @property
     def value(self) -> float | None:
@@ -29,11 +29,11 @@ class Mean:
 
 @dataclasses.dataclass
 class Size(Mean):
-    """The typical size of values that are not 0: a mean of fourth roots, which outliers hardly move."""
+    """The typical size of values that are not 0, from fourth roots, which outliers hardly move."""
 
     def before(self, values: np.ndarray) -> np.ndarray:
         roots = np.sqrt(np.sqrt(np.where(values == 0, np.nan, np.abs(values))))
-        return np.square(np.square(super().before(roots)))
+        return np.nan_to_num(np.square(np.square(super().before(roots))))
 
 
 @dataclasses.dataclass
@@ -41,7 +41,8 @@ class Track:
     """A column of numbers: its latest values with gaps filled, its mean, and two spreads."""
 
     latest: list[float] = dataclasses.field(default_factory=list)
-    mean: Mean = dataclasses.field(default_factory=Mean)
+    known: int = 0
+    mean: Mean = dataclasses.field(default_factory=Mean)  # of medians of three, so spikes drop out
     spread: Size = dataclasses.field(default_factory=Size)  # of value - mean
     step: Size = dataclasses.field(default_factory=Size)  # of value - last value
 
@@ -49,15 +50,18 @@ class Track:
     def from_dict(cls, saved: dict[str, Any]) -> "Track":
         """Undoes `dataclasses.asdict`."""
         sizes = Size(**saved["spread"]), Size(**saved["step"])
-        return cls(saved["latest"], Mean(**saved["mean"]), *sizes)
+        return cls(saved["latest"], saved["known"], Mean(**saved["mean"]), *sizes)
 
     def advance(self, values: np.ndarray, reach: int = 1) -> "Past":
         """Takes in `values`, and gives what was known before each, `reach` rows back."""
+        reach = max(reach, 2)
         earlier = np.r_[np.full(reach - len(self.latest), np.nan), self.latest]
         filled = pd.Series(np.r_[earlier, values]).ffill().to_numpy()
         self.latest = [value for value in filled[-reach:].tolist() if not np.isnan(value)]
-        last, mean = filled[reach - 1 : -1], self.mean.before(values)
-        spread = self.spread.before(np.where(np.isnan(last), np.nan, values - mean))
+        self.known += int(np.count_nonzero(~np.isnan(values)))
+        last, second_last = filled[reach - 1 : -1], filled[reach - 2 : -2]
+        mean = self.mean.before(np.median([values, last, second_last], axis=0))
+        spread = self.spread.before(values - mean)
         return Past(filled, mean, spread, self.step.before(values - last))
 
 

@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ctw_jax import _checks
-from ctw_jax._pytree import Frozen, PyTree, flatten, static, unflatten, working_dtype
+from ctw_jax import _checks, _xla
+from ctw_jax._pytree import Frozen, PyTree, flat_size, flatten, static, unflatten, working_dtype
 from ctw_jax._round import Cue, Outcome, as_side
-from ctw_jax._tally import counted
 from ctw_jax._table import without_copies
+from ctw_jax._tally import counted
+from ctw_jax.quantizers import Quantizer
 
 MAX_BYTES = 2**31
 Memory = Any  # the pytree in which one kind of learner keeps its statistics
@@ -107,14 +108,14 @@ class Learner(Rule):
           max_bytes: a larger state is refused before anything is allocated.
         """
         _checks.floating("params", params)
-        if sum(np.size(leaf) for leaf in jax.tree.leaves(params)) == 0:
+        if (dim := flat_size(params)) == 0:
             raise ValueError("params is empty: there is nothing to learn")
-        dim, dtype = jax.eval_shape(flatten, params).size, working_dtype(params)
-        self._check_size(dim, dtype, _checks.positive("max_bytes", max_bytes, infinite=True))
-        # A copy, strongly typed: the state can be donated beside `params`, and keeps its types.
-        origin = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), params)
-        skipped, clipped, bad_sides = (jnp.zeros((), jnp.int32) for _ in range(3))
-        return State(origin, self.start(dim, dtype), skipped, clipped, bad_sides, self.name)
+        max_bytes = _checks.positive("max_bytes", max_bytes, infinite=True)
+        for part in jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Quantizer)):
+            if isinstance(part, Quantizer):
+                part.check(dim)
+        self._check_size(_init.eval_shape(self, params).memory, dim, max_bytes)
+        return _init(self, params)
 
     def predict(
         self, state: State, side: PyTree = None, *, instance_norm: ArrayLike = 1.0
@@ -161,8 +162,8 @@ class Learner(Rule):
         self.check(state)
         return Cue(as_side(side), jnp.asarray(instance_norm, working_dtype(state.origin)))
 
-    def _check_size(self, dim: int, dtype: np.dtype, max_bytes: float) -> None:
-        leaves = jax.tree.leaves(jax.eval_shape(lambda: self.start(dim, dtype)))
+    def _check_size(self, memory: Memory, dim: int, max_bytes: float) -> None:
+        leaves = jax.tree.leaves(memory)
         needed = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
         if needed > max_bytes:
             raise ValueError(
@@ -173,6 +174,14 @@ class Learner(Rule):
             )
         if any(length >= 2**31 for leaf in leaves for length in leaf.shape):
             raise ValueError(f"{self.name} has more rows than int32 can number; lower the depth")
+
+
+@jax.jit
+def _init(learner: Learner, params: PyTree) -> State:
+    # A copy, strongly typed: the state can be donated beside `params`, and keeps its types.
+    origin = jax.tree.map(lambda leaf: jnp.array(leaf, leaf.dtype), params)
+    memory, zero = learner.start(flat_size(params), working_dtype(params)), jnp.zeros((), jnp.int32)
+    return _xla.on_current_mesh(State(origin, memory, zero, zero, zero, learner.name))
 
 
 @jax.jit

@@ -134,7 +134,8 @@ def ogd(
         default only keeps a wild gradient from overflowing; it may be `inf`.
     """
     limit = _checks.positive("max_grad_norm", max_grad_norm, infinite=True)
-    return PerState(OGD(*_positive(learning_rate=learning_rate), limit), as_context(context))
+    rate = _checks.positive("learning_rate", learning_rate)
+    return PerState(OGD(rate, limit), as_context(context))
 
 
 def dfeg(

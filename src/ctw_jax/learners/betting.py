@@ -1,5 +1,6 @@
 """Coin betting: the action is wealth times a bet, and a strategy chooses the bet."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ctw_jax import _checks
-from ctw_jax._pytree import Frozen, PyTree, select
+from ctw_jax._pytree import Frozen, PyTree, is_traced, select
 from ctw_jax._round import Cue, Outcome
 from ctw_jax._tally import Tally
 from ctw_jax.learners.base import Learner, Memory, Rule, State, saturated_exp
@@ -38,7 +39,7 @@ class Account(Frozen):
 
 class CoinBettor(Learner):
     strategy: Strategy
-    init_wealth: Any
+    log_init_wealth: Any
     scale: Scale
 
     @property
@@ -50,9 +51,7 @@ class CoinBettor(Learner):
         return self.strategy.takes_side
 
     def start(self, dim: int, dtype: np.dtype) -> Account:
-        # In NumPy where it can be, as a wealth such as 1e-60 is 0 in float32.
-        log = np.log if isinstance(self.init_wealth, float) else jnp.log
-        log_wealth = Tally.of(jnp.asarray(log(self.init_wealth), dtype))
+        log_wealth = Tally.of(jnp.asarray(self.log_init_wealth, dtype))
         memory = self.strategy.start(dim, dtype)
         return Account(memory, log_wealth, Tally.zeros((), dtype), self.scale.start(dtype))
 
@@ -80,9 +79,10 @@ def coin_bettor(
     strategy: Strategy, init_wealth: ArrayLike, max_grad_norm: ArrayLike | str
 ) -> CoinBettor:
     """Checks the arguments that all coin bettors take."""
-    return CoinBettor(
-        strategy, _checks.positive("init_wealth", init_wealth), as_scale(max_grad_norm)
-    )
+    wealth = _checks.positive("init_wealth", init_wealth)
+    # Taken in Python where it can be, as a wealth such as 1e-60 is 0 in float32.
+    log = jnp.log(wealth) if is_traced(wealth) else math.log(wealth)
+    return CoinBettor(strategy, log, as_scale(max_grad_norm))
 
 
 def log_wealth(state: State) -> Array:

@@ -1,7 +1,6 @@
 """Context-tree weighting: the mixture of KT over all suffix trees, in O(depth) a round."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -9,8 +8,8 @@ from jax.typing import ArrayLike
 from ctw_jax import _xla
 from ctw_jax._pytree import Frozen, PyTree
 from ctw_jax._round import Outcome
-from ctw_jax._tally import Tally
 from ctw_jax._table import Table
+from ctw_jax._tally import Tally
 from ctw_jax.contexts import context_tree
 from ctw_jax.learners.base import Learner
 from ctw_jax.learners.betting import coin_bettor
@@ -31,7 +30,7 @@ class CTW(InContext):
         return f"ctw({self.context.name})"
 
     def start(self, dim: int, dtype: np.dtype) -> Table:
-        return self.context.start(Nodes(Coins.none(dim, dtype), Tally.zeros((), dtype)), dim)
+        return self.context.start(Nodes(Coins.none(dim, dtype), Tally.zeros((), dtype)))
 
     def bet(self, memory: Table, side: PyTree) -> Array:
         path = self.context.read(memory, side)
@@ -74,7 +73,8 @@ def ctw(
 ) -> Learner:
     """Context-tree weighting, which competes with the best suffix tree of at most `depth`.
 
-    >>> learner = ctw(depth=1, quantizer=jnp.sign)
+    >>> from ctw_jax import axis_quantizer
+    >>> learner = ctw(depth=1, quantizer=axis_quantizer(0))
     >>> state = learner.init(0.0)
     >>> for grad in [1.0, -1.0] * 5:
     ...     state = learner.update(state, grad)

@@ -92,13 +92,8 @@ class PerQuantizer(Group):
         return dim if self.quantizers is None else len(self.quantizers)
 
     def start(self, dim: int, dtype: np.dtype) -> Memory:
-        if isinstance(self.quantizers, tuple):
-            for quantizer in self.quantizers:
-                quantizer.check(dim)
-        elif self.quantizers is not None and self.quantizers.shape[1] != dim:
-            raise ValueError(
-                f"quantizers has shape {self.quantizers.shape}, but there are {dim} parameters"
-            )
+        if (shape := getattr(self.quantizers, "shape", (0, dim)))[1] != dim:
+            raise ValueError(f"quantizers has shape {shape}, but there are {dim} parameters")
         memory = self.member.start(dim, dtype)
         return jax.tree.map(lambda leaf: lax.broadcast(leaf, (self.size(dim),)), memory)
 

@@ -6,8 +6,8 @@ from jax.typing import ArrayLike
 
 from ctw_jax._pytree import Frozen, PyTree
 from ctw_jax._round import Outcome
-from ctw_jax._tally import Tally
 from ctw_jax._table import Table
+from ctw_jax._tally import Tally
 from ctw_jax.contexts import Context, as_context
 from ctw_jax.learners.base import Learner
 from ctw_jax.learners.betting import Strategy, coin_bettor
@@ -55,7 +55,7 @@ class KT(InContext):
         return f"kt({self.context.name})"
 
     def start(self, dim: int, dtype: np.dtype) -> Table:
-        return self.context.start(Coins.none(dim, dtype), dim)
+        return self.context.start(Coins.none(dim, dtype))
 
     def bet(self, memory: Table, side: PyTree) -> Array:
         return self.context.read(memory, side).bets()[0]

@@ -26,7 +26,7 @@ class PerState(Learner):
         return self.base.takes_side or self.context.takes_side
 
     def start(self, dim: int, dtype: np.dtype) -> Table:
-        return self.context.start(self.base.start(dim, dtype), dim)
+        return self.context.start(self.base.start(dim, dtype))
 
     def accepts(self, outcome: Outcome) -> Array:
         return self.base.accepts(outcome) & self.context.accepts(outcome)

@@ -16,8 +16,7 @@ def as_optax(
 
     `update` passes `side=` and `instance_norm=` on, and ignores other keywords. An action in a
     `given` context depends on the state of the round to come, so pass that as `next_side=` (and
-    for `dfeg`, `next_instance_norm=`). By
-    default they are this round's.
+    for `dfeg`, `next_instance_norm=`). By default they are this round's.
 
     >>> from ctw_jax import kt
     >>> tx = as_optax(kt())

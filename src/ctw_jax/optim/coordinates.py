@@ -96,7 +96,7 @@ def _bets(tree: Coordinates, coin: Array | float) -> list[Array]:
     """The bet of each node on the active path, from the root down, as it was before `coin`."""
     return [
         (_active(tree.sums, tree.history, level) - coin)
-        / jnp.maximum(_active(tree.counts, tree.history, level) - abs(coin) + 1, LEAST_COUNT)
+        / jnp.maximum(_active(tree.counts, tree.history, level) - jnp.abs(coin) + 1, LEAST_COUNT)
         for level in range(len(tree.sums).bit_length())
     ]
 

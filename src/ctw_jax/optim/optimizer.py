@@ -1,5 +1,6 @@
 """The optax optimizer for training models."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,7 +31,7 @@ class OptimizerState(NamedTuple):
       coordinates: the statistics, each a pytree like the parameters.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name for it, though tuple has a method
     skipped: Array
     bad_sides: Array
     coordinates: Coordinates
@@ -87,7 +88,8 @@ def optimizer(
         origin = jax.tree.map(lambda p: jnp.copy(_widened(p)), params)
         trees = several(2**depth), several(2**depth), several(2**depth - 1)
         coordinates = Coordinates(origin, zeros(), zeros(), zeros(jnp.uint8), *trees)
-        return OptimizerState(*(jnp.zeros((), jnp.int32) for _ in range(3)), coordinates)
+        count, skipped, bad_sides = (jnp.zeros((), jnp.int32) for _ in range(3))
+        return OptimizerState(count, skipped, bad_sides, coordinates)
 
     def update(
         updates: PyTree, state: OptimizerState, params: PyTree = None, *, side: Any = None, **_: Any
@@ -107,39 +109,43 @@ def optimizer(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+class _Stepped(NamedTuple):
+    move: PyTree
+    skipped: PyTree
+    coordinates: Coordinates
+
+
 @jax.jit
 def _update(
     grads: PyTree, state: OptimizerState, params: PyTree, decays: PyTree, side: Array | None
 ) -> tuple[PyTree, OptimizerState]:
-    leaves, structure = jax.tree.flatten(params)
-    layout = jax.tree.structure(_layout(len(state.coordinates.sums)))
-    columns = [structure.flatten_up_to(tree) for tree in layout.flatten_up_to(state.coordinates)]
-    pairs = zip(
-        leaves, structure.flatten_up_to(grads), structure.flatten_up_to(decays), strict=True
-    )
-    skipped, moves, rows = state.skipped, [], []
-    symbol = (
-        jnp.int32(0) if side is None else as_symbol(jnp.where(side, side.astype(jnp.float32), -1))
-    )
-    for i, (param, grad, decay) in enumerate(pairs):
-        old = layout.unflatten(column[i] for column in columns)
+    symbol = jnp.int32(0)
+    if side is not None:
+        symbol = as_symbol(jnp.where(side, side.astype(jnp.float32), -1))
+
+    def step(param: Array, grad: Array, decay: Array | None, old: Coordinates) -> _Stepped:
         here, grad = (as_real(x).astype(old.origin.dtype) for x in (param, grad))
         if decay is not None:
             grad += decay.astype(grad.dtype) * here
-        skipped = counted(skipped, _count_not_finite(grad))
-        action, new = advance(
-            old, jnp.where(jnp.isfinite(grad), grad, 0), here, state.count, symbol
-        )
+        finite = jnp.where(jnp.isfinite(grad), grad, 0)
+        action, new = advance(old, finite, here, state.count, symbol)
         largest = float(jnp.finfo(param.dtype).max)
-        moves.append(as_like(FOLLOWING * (jnp.clip(action, -largest, largest) - here), param))
-        rows.append(jax.tree.leaves(new))
-    trees = (structure.unflatten(row[j] for row in rows) for j in range(len(columns)))
-    bad_side = (symbol == 0) & (side is not None)
-    return structure.unflatten(moves), OptimizerState(
+        move = as_like(FOLLOWING * (jnp.clip(action, -largest, largest) - here), param)
+        return _Stepped(move, _count_not_finite(grad), new)
+
+    # The state is statistics of trees, and a step takes the statistics of one array.
+    layout = _layout(len(state.coordinates.sums))
+    outer, inner = jax.tree.structure(layout), jax.tree.structure(params)
+    by_array = jax.tree.transpose(outer, inner, state.coordinates)
+    stepped = jax.tree.map(step, params, grads, decays, by_array)
+    moves, skips, coordinates = jax.tree.transpose(
+        inner, jax.tree.structure(_Stepped(0, 0, layout)), stepped
+    )
+    return moves, OptimizerState(
         counted(state.count, jnp.array(1)),
-        skipped,
-        counted(state.bad_sides, bad_side),
-        layout.unflatten(trees),
+        functools.reduce(counted, jax.tree.leaves(skips), state.skipped),
+        counted(state.bad_sides, (symbol == 0) & (side is not None)),
+        coordinates,
     )
 
 
