@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 import jax
 import optax
-from timing import side_by_side
 
 import ctw_jax as cj
+
+from timing import side_by_side
 
 STEPS = 10
 MODELS = {

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import numpy as np
 import optax
 from optax import contrib
-from tasks import TASKS, Shuffled, Stream
 
 import ctw_jax as cj
+
+from tasks import TASKS, Shuffled, Stream
 
 SEEDS = range(3)
 UNTUNED = {

@@ -125,7 +125,7 @@ def logistic() -> Shuffled:
 
 def mlp() -> Shuffled:
     model = nn.Sequential([nn.Dense(128), nn.relu, nn.Dense(10)])
-    return Shuffled(model, mnist(), 1000, 64, half_decades(-4, -2))
+    return Shuffled(model, mnist(), 1000, 64, half_decades(-3.5, -1.5))
 
 
 def cnn() -> Shuffled:
