@@ -52,6 +52,12 @@ def test_an_optimum_at_any_distance_is_reached(distance):
     np.testing.assert_allclose(params, distance * TARGET, rtol=1e-2)
 
 
+def test_a_run_that_has_settled_stays_settled():
+    targets = np.random.default_rng(0).uniform(0.5, 2, (16, 3)) * [1e-3, 1.0, 1e3]
+    paths = jax.vmap(lambda t: train(TX, distance_to(t), jnp.zeros(3), 10_000)[2] / t)(targets)
+    np.testing.assert_allclose(paths[:, 3000:], 1, rtol=1e-2)
+
+
 def test_zero_gradients_at_the_start_move_nothing():
     params, _, path = train(TX, distance_to(TARGET), START, 1000, jnp.ones(1000).at[:50].set(0))
     assert_same(path[49], START)

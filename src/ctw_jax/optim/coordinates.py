@@ -14,11 +14,12 @@ from jax import Array
 
 from ctw_jax._pytree import PyTree
 
-INIT_WEALTH = 4.0
-LEAST_COUNT = 400.0  # bets are damped until a node has counted this much
+INIT_WEALTH = 6.0
+PRIOR_COUNT = 400.0  # KT's is 1, which bets too much on the first gradients
 SHARING = 0.9  # how much of a coordinate's winnings is its array's mean
 FOLLOWING = 0.2  # how much of the way to the action the parameters go in a step
 FADING = 0.5  # the scale fades as this power of the number of steps
+QUIET = 1e-3  # but not on a gradient this far below it, or a settled run would turn unstable
 BETA_RATE = 30.0  # damped bets gain little, so the betas weigh the gains up
 MOST_REWARD = 2.0**60
 
@@ -49,7 +50,9 @@ def advance(
     """
     push, scale = _measure(old.scale, grad, step)
     growth = jnp.maximum(jnp.abs(push), 1)
-    reward = jnp.clip(old.reward + push * (params - old.origin), 0, MOST_REWARD) / growth
+    reward = jnp.maximum(old.reward + push * (params - old.origin), 0)
+    # A cap by division: a minimum would be computed twice, from a copy of the old reward.
+    reward /= jnp.maximum(reward / MOST_REWARD, 1)
 
     def counted(totals: tuple[Array, ...], term: Array) -> tuple[Array, ...]:
         return tuple(
@@ -74,7 +77,8 @@ def advance(
 def _measure(scale: Array, grad: Array, step: Array) -> tuple[Array, Array]:
     """-grad in units of the scale so far, clipped to [-2, 2]; and the next scale."""
     size = jnp.abs(grad)
-    faded = scale * (1 - FADING / (step.astype(scale.dtype) + 6))
+    fading = 1 - FADING / (step.astype(scale.dtype) + 6)
+    faded = jnp.where(size >= QUIET * scale, scale * fading, scale)
     # Only a second gradient can show that the first was an outlier.
     unit = jnp.where(scale > 0, faded, jnp.where(scale < 0, jnp.minimum(-scale, 2 * size), size))
     push = jnp.clip(-grad / jnp.maximum(unit, jnp.finfo(unit.dtype).tiny), -2, 2)
@@ -96,7 +100,7 @@ def _bets(tree: Coordinates, coin: Array | float) -> list[Array]:
     """The bet of each node on the active path, from the root down, as it was before `coin`."""
     return [
         (_active(tree.sums, tree.history, level) - coin)
-        / jnp.maximum(_active(tree.counts, tree.history, level) - jnp.abs(coin) + 1, LEAST_COUNT)
+        / (_active(tree.counts, tree.history, level) - jnp.abs(coin) + PRIOR_COUNT)
         for level in range(len(tree.sums).bit_length())
     ]
 
