@@ -127,6 +127,6 @@ def test_reproduce_matches_the_references(run, data_dir, reference, tmp_path, na
     expected = cells(reference["published"][name]) | cells(reference["exact"][name])
     assert ours.keys() == expected.keys()
     for cell, loss in expected.items():
-        tolerance = 0.05 if cell[0] == "adanormal" else 1e-6  # see docs/experiment.md
+        tolerance = 0.012 if cell[0] == "adanormal" else 1e-6  # see docs/experiment.md
         assert ours[cell] == pytest.approx(loss, rel=tolerance), cell
     assert len(list((tmp_path / "out").glob("*.png"))) == 3

@@ -35,7 +35,8 @@ def main(options: argparse.Namespace) -> None:
         with jax.enable_x64():
             losses = np.asarray(cj.run(learner, cj.losses.absolute, 0 * x[0], (x, y)).losses)
         print(f"{name:<22}{losses.mean():>20,.3f}", flush=True)
-        axes.plot(rounds[99:], (losses.cumsum() / rounds)[99:], label=name)
+        line = "--" if name.startswith("forest") else "-"  # it often lies on top of CTW
+        axes.plot(rounds[99:], (losses.cumsum() / rounds)[99:], line, label=name)
     print(f"{'repeat the last target':<22}{np.abs(np.diff(y)).mean():>20,.3f}")
     axes.set(title=title, xlabel="round", ylabel="mean absolute error so far", ylim=(0, None))
     axes.legend()

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ctw_jax.experiments.grid import COMBINED, PER_QUANTIZER, Losses
+from ctw_jax.experiments.grid import COMBINED, DEPTHS, PER_QUANTIZER, Losses
 from ctw_jax.plots import new_figure
 
 if TYPE_CHECKING:
@@ -44,6 +44,7 @@ def per_quantizer(losses: Losses, baseline: float, title: str) -> "Figure":
         for method in PER_QUANTIZER:
             curve = _curve(losses[method][axis])
             axes.plot(*curve, ".-", color=_COLORS[method], label=_LABELS[method])
+        axes.set_xticks(DEPTHS)
         _finish(axes, baseline, "depth")
     return _with_legend(figure)
 
@@ -58,7 +59,7 @@ def summary(losses: Losses, baseline: float, title: str) -> "Figure":
         axes.plot(depths, best, ".--", color=_COLORS[method], label=label)
     for method in COMBINED:
         axes.plot(*_curve(losses[method]), "o-", color=_COLORS[method], label=_LABELS[method])
-    axes.set(title=title, ylabel="cumulative absolute loss")
+    axes.set(title=title, ylabel="cumulative absolute loss", xticks=DEPTHS)
     _finish(axes, baseline, "depth")
     return _with_legend(figure)
 
