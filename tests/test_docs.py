@@ -1,0 +1,84 @@
+"""The samples and the notebooks run, and the references are complete."""
+
+import re
+import shlex
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+import ctw_jax as cj
+from ctw_jax import forecast
+from ctw_jax.cli import main
+
+from helpers import python, shop
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def samples(page, language):
+    return "".join(re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S))
+
+
+def pages_with(language):
+    found = [page for page in PAGES if samples(page, language)]
+    return pytest.mark.parametrize("page", found, ids=lambda page: page.name)
+
+
+@pytest.fixture
+def shop_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shop()[:400].to_csv("sales.csv", index=False)
+    shop()[400:].to_csv("later.csv", index=False)
+
+
+@pages_with("python")
+def test_python_samples_run_with_no_warning(page, shop_files):
+    assert "Warning" not in python(
+        "-c", "import sys; sys.stderr = sys.stdout\n" + samples(page, "python")
+    )
+
+
+@pages_with("sh")
+def test_shell_samples_run_here_or_in_ci(page, shop_files, request):
+    for line in samples(page, "sh").splitlines():
+        program, *arguments = words = shlex.split(line, comments=True)
+        if program != "ctw-jax":
+            assert " ".join(words) in (ROOT / ".ci/run").read_text().replace('"', "")
+            continue
+        if arguments[0] == "reproduce":
+            request.getfixturevalue("data_dir")
+        assert main(arguments) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_no_sample_is_in_a_language_that_is_not_run(page):
+    assert set(re.findall(r"^```(\w+)", page.read_text(), re.M)) <= {"python", "sh", "text"}
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / (path or page.name)
+        assert target.exists()
+        if anchor:
+            assert f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower()
+
+
+def test_the_references_name_everything_public(capsys):
+    api, commands = ((ROOT / "docs" / name).read_text() for name in ("api.md", "commands.md"))
+    for module in (cj, cj.losses, cj.datasets, forecast):
+        assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", api)] == []
+    for command in ("demo", "fit", "reproduce"):
+        with pytest.raises(SystemExit):
+            main([command, "--help"])
+        flags = set(re.findall(r"--[a-z-]+", capsys.readouterr().out)) - {"--help"}
+        assert [flag for flag in flags if flag not in commands] == []
+
+
+@pytest.mark.parametrize("name", ["1_why_context_helps", "2_the_experiment", "3_training_flax"])
+def test_a_notebook_runs_and_draws(name, tmp_path, request):
+    if "experiment" in name:
+        request.getfixturevalue("data_dir")
+    notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=900)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
