@@ -175,8 +175,10 @@ def _vmap_as_one_kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree
 def _is_safe(jaxpr: Jaxpr) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
+        if name not in _MOVES | _COMPUTES:
+            return False
         values: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-        largest = math.inf if name in _MOVES else _SMALL if name in _COMPUTES else 0
+        largest = math.inf if name in _MOVES else _SMALL
         if not all(
             str(getattr(value, "dtype", "")) in _DTYPES and 0 < math.prod(value.shape) <= largest
             for value in values

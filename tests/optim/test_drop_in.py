@@ -163,3 +163,10 @@ def test_a_traced_side_out_of_range_is_counted_and_not_used():
     step = jax.jit(lambda side: tx.update(TARGET, tx.init(START), START, side=side)[1])
     assert (step(7).bad_sides, step(0).bad_sides, step(True).bad_sides) == (1, 0, 0)
     assert_same(step(7).coordinates, step(None).coordinates)
+
+
+def test_a_partition_may_give_it_no_parameters():
+    tx = optax.partition({"ours": cj.optimizer(), "sgd": optax.sgd(0.5)}, {"w": "sgd"})
+    params = {"w": jnp.ones(2)}
+    updates, _ = tx.update(params, tx.init(params), params)
+    assert updates["w"].tolist() == [-0.5, -0.5]

@@ -119,7 +119,9 @@ class _Stepped(NamedTuple):
 def _update(
     grads: PyTree, state: OptimizerState, params: PyTree, decays: PyTree, side: Array | None
 ) -> tuple[PyTree, OptimizerState]:
-    symbol = jnp.int32(0)
+    count, symbol = counted(state.count, jnp.array(1)), jnp.int32(0)
+    if not jax.tree.leaves(params):  # as under a mask that chooses nothing
+        return grads, state._replace(count=count)
     if side is not None:
         symbol = as_symbol(jnp.where(side, side.astype(jnp.float32), -1))
 
@@ -142,7 +144,7 @@ def _update(
         inner, jax.tree.structure(_Stepped(0, 0, layout)), stepped
     )
     return moves, OptimizerState(
-        counted(state.count, jnp.array(1)),
+        count,
         functools.reduce(counted, jax.tree.leaves(skips), state.skipped),
         counted(state.bad_sides, (symbol == 0) & (side is not None)),
         coordinates,
