@@ -22,7 +22,20 @@ class Frozen:
     """Makes each subclass a frozen dataclass and registers it as a pytree."""
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+        # Not `register_dataclass`: it makes classes with like fields, such as KT and CTW, equal in
+        # structure, and `jit` may then run the program of one on the other.
+        fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        data = [field.name for field in fields if field.name not in fixed]
+
+        def split(node: Frozen) -> tuple[list[tuple[Any, PyTree]], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in data]
+            return children, tuple(getattr(node, name) for name in fixed)
+
+        def join(values: Any, children: Any) -> Frozen:
+            return cls(**dict(zip([*fixed, *data], [*values, *children], strict=True)))
+
+        jax.tree_util.register_pytree_with_keys(cls, split, join)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
