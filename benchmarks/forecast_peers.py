@@ -25,9 +25,10 @@ from timing import side_by_side
 LAGS = (1, 2, 23, 24)
 RIVER_RATES = (0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03)
 Outputs = Callable[[], np.ndarray]
+Rows = list[tuple[dict[int, float], float]]
 
 
-def sparse(problem: Problem) -> list[tuple[dict[int, float], float]]:
+def sparse(problem: Problem) -> Rows:
     """The rows without their zeros, and without the bias, which each peer has of its own."""
     rows = ({i: v for i, v in enumerate(x) if i and v} for x in problem.x.tolist())
     return list(zip(rows, problem.y.tolist(), strict=True))
@@ -37,10 +38,10 @@ def ours(problem: Problem, options: Options) -> Outputs:
     return lambda: model.play(options, model.start(options, problem.x.shape[1]), problem)[1]
 
 
-def vowpal_wabbit(problem: Problem, folder: Path) -> Outputs:
+def vowpal_wabbit(rows: Rows, folder: Path) -> Outputs:
     """Its own driver reads a file, which is much quicker than a call from Python for each row."""
     with open(folder / "rows", "w") as file:
-        for x, y in sparse(problem):
+        for x, y in rows:
             print("" if np.isnan(y) else y, "|", *(f"{i}:{v:.7g}" for i, v in x.items()), file=file)
     flags = ["--coin", "--loss_function", "quantile", "--quiet"]
     files = ["--data", str(folder / "rows"), "--predictions", str(folder / "outputs")]
@@ -52,7 +53,7 @@ def vowpal_wabbit(problem: Problem, folder: Path) -> Outputs:
     return outputs
 
 
-def river(rows: list[tuple[dict[int, float], float]], rate: float) -> np.ndarray:
+def river(rows: Rows, rate: float) -> np.ndarray:
     regression = linear_model.LinearRegression(
         optim.SGD(rate), optim.losses.Absolute(), intercept_lr=rate
     )
@@ -75,7 +76,7 @@ def compare(name: str, path: Path, target: str, folder: Path) -> None:
     rate = min(RIVER_RATES, key=lambda rate: error(problem, river(rows, rate)))
     learners = {
         "ctw_jax": ours(problem, options),
-        "Vowpal Wabbit `--coin`": vowpal_wabbit(problem, folder),
+        "Vowpal Wabbit `--coin`": vowpal_wabbit(rows, folder),
         f"River, SGD at its best rate, {rate}": functools.partial(river, rows, rate),
     }
     for label, time in side_by_side(learners, repeats=5).items():

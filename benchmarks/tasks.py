@@ -37,10 +37,10 @@ class Shuffled:
     steps: int
     batch: int
     rates: np.ndarray
-    criterion: Callable = optax.softmax_cross_entropy_with_integer_labels
 
     def loss(self, params: dict, batch: tuple) -> jax.Array:
-        return self.criterion(self.model.apply(params, batch[0]), batch[1]).mean()
+        logits = self.model.apply(params, batch[0])
+        return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
 
     def scores(self, optimizer: optax.GradientTransformation, seeds: range) -> list[float]:
         step, scores = jax.jit(descend(self.loss, optimizer)), []

@@ -175,7 +175,7 @@ def _vmap_as_one_kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree
 def _is_safe(jaxpr: Jaxpr) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        if name not in _MOVES | _COMPUTES:
+        if name not in _MOVES and name not in _COMPUTES:
             return False
         values: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
         largest = math.inf if name in _MOVES else _SMALL

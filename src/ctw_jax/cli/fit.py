@@ -55,7 +55,6 @@ def lags(text: str) -> tuple[int, ...]:
 
 
 def main(options: argparse.Namespace) -> None:
-    require("pandas")
     from ctw_jax.forecast import read_table
     from ctw_jax.forecast.chart import Chart
 

@@ -57,11 +57,13 @@ class Spelling:
     def settle(self, columns: Iterable[pd.Series], separator: str | None) -> None:
         """Learns what these cells show, and raises if they are ambiguous."""
         if self.decimal is None or self.day_first is None:
-            texts = {text for column in columns for text in _distinct(column) if type(text) is str}
+            texts = sorted(
+                {cell for own in columns for cell in _distinct(own) if type(cell) is str}
+            )
             if self.decimal is None:
-                self.decimal = _decimal_mark(sorted(texts), separator)
+                self.decimal = _decimal_mark(texts, separator)
             if self.day_first is None:
-                self.day_first = _day_first(sorted(texts))
+                self.day_first = _day_first(texts)
 
     def is_missing(self, cell: Any) -> bool:
         if not isinstance(cell, str):

@@ -72,7 +72,9 @@ class Design:
 
         target, others = cells(options.target), [cells(c.name) for c in self.features.columns]
         side = [cells(self.side.name)] if self.side else []
-        parsed = [cells(c.name) for c in self.features.columns if c.kind != "text"]
+        parsed = [
+            own for own, c in zip(others, self.features.columns, strict=True) if c.kind != "text"
+        ]
         spelling.settle([target, *parsed, *side], frame.attrs.get("separator"))
         actual = spelling.numbers(target)
         if options.loss == "logistic":

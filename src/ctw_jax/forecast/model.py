@@ -3,7 +3,6 @@
 import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,6 +10,7 @@ import ctw_jax as cj
 from ctw_jax._pytree import Frozen, static
 from ctw_jax.forecast.design import SIDE_STATES, Problem
 from ctw_jax.forecast.options import Options
+from ctw_jax.potential import norm
 
 _BLOCK = 2048  # rows are played in blocks of one length, so one program serves them all
 
@@ -22,7 +22,7 @@ class _PerUnitLength(Frozen):
     loss: cj.losses.Loss = static()
 
     def __call__(self, params: Array, example: tuple[Array, Array]) -> Array:
-        return self.loss(params, example) / jnp.sqrt(jnp.sum(example[0] ** 2))
+        return self.loss(params, example) / norm(example[0])
 
 
 def learner(options: Options) -> cj.Learner:
@@ -42,7 +42,7 @@ def start(options: Options, width: int) -> cj.State:
 @jax.enable_x64()
 def play(options: Options, state: cj.State, problem: Problem) -> tuple[cj.State, np.ndarray]:
     """Learns from the rows in order. Returns the next state, and its output before each row."""
-    outputs = []
+    model, loss, outputs = learner(options), _PerUnitLength(options.loss_function()), []
     for first in range(0, len(problem.y), _BLOCK):
         x, y, states = (
             None if column is None else _block(column[first : first + _BLOCK], fill)
@@ -50,15 +50,7 @@ def play(options: Options, state: cj.State, problem: Problem) -> tuple[cj.State,
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", cj.BadInputWarning)  # rows with no y are to be skipped
-            result = cj.run(
-                learner(options),
-                _PerUnitLength(options.loss_function()),
-                None,
-                (x, y),
-                side=states,
-                state=state,
-                predictions=True,
-            )
+            result = cj.run(model, loss, None, (x, y), side=states, state=state, predictions=True)
         state = result.state
         outputs.append(result.predictions)
     return state, np.concatenate(outputs)[: len(problem.y)]

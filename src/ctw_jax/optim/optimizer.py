@@ -109,23 +109,17 @@ def optimizer(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-class _Stepped(NamedTuple):
-    move: PyTree
-    skipped: PyTree
-    coordinates: Coordinates
-
-
 @jax.jit
 def _update(
     grads: PyTree, state: OptimizerState, params: PyTree, decays: PyTree, side: Array | None
 ) -> tuple[PyTree, OptimizerState]:
-    count, symbol = counted(state.count, jnp.array(1)), jnp.int32(0)
-    if not jax.tree.leaves(params):  # as under a mask that chooses nothing
-        return grads, state._replace(count=count)
+    layout: Any = jax.tree.structure(_layout(len(state.coordinates.sums)))
+    symbol = jnp.int32(0)
     if side is not None:
         symbol = as_symbol(jnp.where(side, side.astype(jnp.float32), -1))
 
-    def step(param: Array, grad: Array, decay: Array | None, old: Coordinates) -> _Stepped:
+    def step(param: Array, grad: Array, decay: Array | None, *statistics: Array) -> list[Array]:
+        old = layout.unflatten(statistics)
         here, grad = (as_real(x).astype(old.origin.dtype) for x in (param, grad))
         if decay is not None:
             grad += decay.astype(grad.dtype) * here
@@ -133,21 +127,20 @@ def _update(
         action, new = advance(old, finite, here, state.count, symbol)
         largest = float(jnp.finfo(param.dtype).max)
         move = as_like(FOLLOWING * (jnp.clip(action, -largest, largest) - here), param)
-        return _Stepped(move, _count_not_finite(grad), new)
+        return [move, _count_not_finite(grad), *jax.tree.leaves(new)]
 
     # The state is statistics of trees, and a step takes the statistics of one array.
-    layout = _layout(len(state.coordinates.sums))
-    outer, inner = jax.tree.structure(layout), jax.tree.structure(params)
-    by_array = jax.tree.transpose(outer, inner, state.coordinates)
-    stepped = jax.tree.map(step, params, grads, decays, by_array)
-    moves, skips, coordinates = jax.tree.transpose(
-        inner, jax.tree.structure(_Stepped(0, 0, layout)), stepped
-    )
+    stepped = jax.tree.map(step, params, grads, decays, *layout.flatten_up_to(state.coordinates))
+
+    def output(i: int) -> PyTree:
+        return jax.tree.map(lambda _, outputs: outputs[i], params, stepped)
+
+    moves, skips, *statistics = map(output, range(2 + layout.num_leaves))
     return moves, OptimizerState(
-        count,
+        counted(state.count, jnp.array(1)),
         functools.reduce(counted, jax.tree.leaves(skips), state.skipped),
         counted(state.bad_sides, (symbol == 0) & (side is not None)),
-        coordinates,
+        layout.unflatten(statistics),
     )
 
 
