@@ -65,7 +65,7 @@ def load(path: PathLike, like: PyTree) -> PyTree:
         raise CheckpointError(f"{path} holds a state of {found}, but like is of {wanted}")
     expected = _named(like)
     for name, array in arrays.items():
-        if name in expected and _type(array) != _type(expected[name]):
+        if name in expected and not _fits(array, expected[name]):
             raise CheckpointError(
                 f"{path} has {name} as {_type(array)}, but like has {_type(expected[name])}"
             )
@@ -133,6 +133,22 @@ def _type(leaf: Any) -> str:
     return f"{leaf.dtype}{list(leaf.shape)}"
 
 
+def _fits(array: np.ndarray, like: Any) -> bool:
+    """Whether `array` can take the place of the leaf `like` with nothing lost.
+
+    A Python number has no width. It fits a scalar array of its kind, and the other way round, so
+    that a counter which starts as 0 and becomes an int32 under `jit` can be loaded either way.
+    """
+    if _type(array) == _type(like):
+        return True
+    if array.ndim or np.shape(like) or _is_key(like):
+        return False
+    if not hasattr(like, "dtype"):
+        return type(array.item()) is type(like)
+    was_python = array.dtype in (np.int64, np.float64) and array.dtype.kind == like.dtype.kind
+    return was_python and array.astype(like.dtype).item() == array.item()
+
+
 def _to_numpy(name: str, leaf: Any) -> np.ndarray:
     if isinstance(leaf, jax.Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated):
         raise ValueError(f"{name} of state is spread over several processes; save it with Orbax")
@@ -145,9 +161,10 @@ def _to_numpy(name: str, leaf: Any) -> np.ndarray:
 def _from_numpy(array: np.ndarray, like: Any) -> Any:
     if _is_key(like):
         return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(like))
-    if isinstance(like, np.ndarray | np.generic):
-        return array
-    return array.item() if isinstance(like, int | float) else jnp.asarray(array)
+    if not hasattr(like, "dtype"):
+        return array.item()
+    array = array.astype(like.dtype, copy=False)
+    return array if isinstance(like, np.ndarray | np.generic) else jnp.asarray(array)
 
 
 def _placed(leaf: Any, like: Any) -> Any:
