@@ -17,7 +17,7 @@ lint: $(VENV)/has-lint
 	$(BIN)/mypy
 
 bench: $(VENV)/has-bench
-	for name in scan_speed footprint forecast_peers optimizer_cost optimizer_quality; do \
+	for name in scan_speed footprint forecast_peers optimizer_cost optimizer_quality large_transformer; do \
 		$(BIN)/python benchmarks/$$name.py || exit; \
 	done
 

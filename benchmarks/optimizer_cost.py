@@ -1,24 +1,31 @@
-"""The optimizer's memory and step time beside Adam's, on 2 million parameters, buffers donated."""
+"""The optimizers' memory, step time and compiling time, beside Adam's."""
 
-import functools
 from collections.abc import Callable
 
 import jax
+import numpy as np
 import optax
 
 import ctw_jax as cj
 
-from timing import side_by_side
+from timing import seconds, side_by_side
 
 STEPS = 10
 MODELS = {
     "one array": [(2_000_000,)],
     "8 layers": [shape for _ in range(8) for shape in ((500, 499), (500,))],
 }
+# XLA compiles identical kernels once, so a model of like layers is much quicker to compile.
+LEAVES = {
+    "100 shapes": [shape for i in range(50) for shape in ((32 + i, 64), (32 + i,))],
+    "2 shapes": [(64, 64), (64,)] * 50,
+}
 OPTIMIZERS = {
     "adam": optax.adam(1e-3),
+    "ctw_adam": cj.ctw_adam(),
+    "ctw_adam, depth 4": cj.ctw_adam(depth=4),
     "cocob": optax.contrib.cocob(),
-    **{f"ctw_jax depth {depth}": cj.optimizer(depth) for depth in range(3)},
+    **{f"optimizer({depth})": cj.optimizer(depth) for depth in range(3)},
 }
 
 
@@ -31,14 +38,19 @@ def size(tree: object) -> int:
     return sum(leaf.nbytes for leaf in jax.tree.leaves(tree))
 
 
-def stepper(tx: optax.GradientTransformation, shapes: list[tuple]) -> tuple[Callable, float, float]:
-    """A function that takes STEPS steps; the state's and the temporaries' size over the model's."""
+def jitted_step(tx: optax.GradientTransformation) -> Callable:
+    """`update` and `apply_updates`, with the parameters and the state donated."""
 
-    @functools.partial(jax.jit, donate_argnums=0)
     def step(carry: tuple, grads: list) -> tuple:
         updates, state = tx.update(grads, carry[1], carry[0])
         return optax.apply_updates(carry[0], updates), state
 
+    return jax.jit(step, donate_argnums=0)
+
+
+def stepper(tx: optax.GradientTransformation, shapes: list[tuple]) -> tuple[Callable, float, float]:
+    """A function that takes STEPS steps; the state's and the temporaries' size over the model's."""
+    step = jitted_step(tx)
     params, gradients = random_like(shapes, 0), [random_like(shapes, seed) for seed in (1, 2)]
     carry = jax.tree.map(jax.numpy.copy, (params, tx.init(params)))  # cocob shares buffers
     scratch = step.lower(carry, params).compile().memory_analysis().temp_size_in_bytes
@@ -52,8 +64,15 @@ def stepper(tx: optax.GradientTransformation, shapes: list[tuple]) -> tuple[Call
     return steps, size(carry[1]) / size(params), scratch / size(params)
 
 
-if __name__ == "__main__":
-    print(f"jax {jax.__version__}")
+def compiling_time(tx: optax.GradientTransformation, shapes: list[tuple]) -> float:
+    """The seconds that tracing and compiling a step take, with nothing cached."""
+    params = [jax.ShapeDtypeStruct(shape, "float32") for shape in shapes]
+    carry = params, jax.eval_shape(tx.init, params)
+    jax.clear_caches()
+    return seconds(lambda: jitted_step(tx).lower(carry, params).compile())
+
+
+def print_steps() -> None:
     print(
         "| model | optimizer | state | temporaries | ms a step | over Adam |\n" + "| --- " * 6 + "|"
     )
@@ -63,3 +82,20 @@ if __name__ == "__main__":
         for name, (_, state, scratch) in made.items():
             step, ratio = 1e3 * times[name] / STEPS, times[name] / times["adam"]
             print(f"| {model} | {name} | {state:.2f} | {scratch:.2f} | {step:.1f} | {ratio:.1f} |")
+
+
+def print_compiling() -> None:
+    print("| 100 leaves of | optimizer | seconds | over Adam |\n" + "| --- " * 4 + "|")
+    names = ["adam", "ctw_adam", "optimizer(1)"]
+    for model, shapes in LEAVES.items():
+        rounds = [[compiling_time(OPTIMIZERS[name], shapes) for name in names] for _ in range(3)]
+        times = np.median(rounds, axis=0)
+        for name, time in zip(names, times, strict=True):
+            print(f"| {model} | {name} | {time:.1f} | {time / times[0]:.1f} |")
+
+
+if __name__ == "__main__":
+    print(f"jax {jax.__version__}")
+    print_steps()
+    print()
+    print_compiling()

@@ -1,60 +1,142 @@
-"""The untuned optimizer against tuned Adam and optax's untuned peers. Arguments name the tasks."""
+"""Untuned optimizers against the best tuned constant rate, on every job, and an ablation."""
 
+import argparse
+import functools
+import json
 import sys
 from collections.abc import Callable
+from pathlib import Path
 
+import jax
 import numpy as np
 import optax
 from optax import contrib
 
 import ctw_jax as cj
+from ctw_jax.optim.rate_free.rates import Constants
+from ctw_jax.optim.rate_free.transformation import DEFAULT_DEPTH, with_constants
 
-from tasks import TASKS, Shuffled, Stream
+from jobs import HELD_OUT, TUNING
+from jobs.job import Factory, Job
 
-SEEDS = range(3)
+SEEDS = (0, 1)
 UNTUNED = {
-    "ctw_jax": cj.optimizer(),
+    "optimizer()": cj.optimizer(),
     "cocob": contrib.cocob(),
-    "dog": contrib.dog(),
-    "dowg": contrib.dowg(),
     "prodigy": contrib.prodigy(),
-    "dadapt_adamw": contrib.dadapt_adamw(),
-    "mechanize(adam)": contrib.mechanize(optax.adam(1.0)),
+    "schedule_free_adamw": contrib.schedule_free_adamw(),
 }
+# Each variant of ctw_adam is a depth and some changed constants. They share one compilation.
+VARIANTS = {
+    "ctw_adam": (DEFAULT_DEPTH, {}),
+    "no sign tree": (DEFAULT_DEPTH, {"credit": 0.0}),
+    "a tree of depth 0": (0, {}),
+    "no reach": (DEFAULT_DEPTH, {"reach_gain": 0.0}),
+    "no warm-up or boost": (DEFAULT_DEPTH, {"warm_up_gain": 0.0, "boost": 0.0}),
+    "no carry or focus": (DEFAULT_DEPTH, {"carry": 0.0, "focus": 0.0}),
+}
+COLUMNS = ["ctw_adam", "Adam, cosine", *UNTUNED]
 
 
-def mean(scores: list[float]) -> float:
-    return float(np.mean(scores)) if np.isfinite(scores).all() else np.inf
+def mean_scorer(job: Job, make: Factory) -> Callable:
+    """A function from a setting to the mean score of `make(setting)` over the seeds."""
+    score = job.scorer(make)
+    return lambda setting: float(np.mean([score(setting, seed) for seed in SEEDS]))
 
 
-def tuned(task: Shuffled | Stream, adam: Callable) -> tuple[float, float]:
-    """The least mean loss, and its rate. Rates 20% behind on the first seed are not pursued."""
-    first = {rate: mean(task.scores(adam(rate), SEEDS[:1])) for rate in task.rates.tolist()}
-    loss, rate = min(
-        (mean([score, *task.scores(adam(rate), SEEDS[1:])]), rate)
-        for rate, score in first.items()
-        if score <= 1.2 * min(first.values())
-    )
-    if rate in task.rates[[0, -1]]:
-        print(f"the best rate, {rate:.2g}, is at the edge of the grid", file=sys.stderr)
-    return loss, rate
+def tuned(job: Job, make: Factory) -> float:
+    """The best score over rates half a decade apart.
+
+    From the job's own rate, the search goes each way until a rate is 20% behind the best so far,
+    or two in a row have failed to beat it.
+    """
+    score = mean_scorer(job, make)
+    best = score(job.rate)
+    for way in (-1, 1):
+        failures = 0
+        for k in range(1, 13):
+            found = score(job.rate * 10 ** (way * k / 2))
+            failures = 0 if found < best or best == np.inf else failures + 1
+            best = min(best, found)
+            if failures == 2 or found > 1.2 * best:
+                break
+    return best
 
 
-def losses(name: str) -> dict[str, float]:
-    task = TASKS[name]()
-    constant, rate = tuned(task, optax.adam)
-    cosine, peak = tuned(task, lambda r: optax.adam(optax.cosine_decay_schedule(r, task.steps)))
-    found = {"adam, tuned": constant, "adam, tuned cosine": cosine}
-    found |= {label: mean(task.scores(tx, SEEDS)) for label, tx in UNTUNED.items()}
-    print(f"{name}: best rate {rate:.2g}, best cosine peak {peak:.2g}; {found}", file=sys.stderr)
-    return found
+def contenders(job: Job) -> dict[str, Callable[[], float]]:
+    """A function that computes each contender's score on `job`."""
+    steps = job.steps
+
+    def cosine(peak: float) -> optax.GradientTransformation:
+        shape = optax.warmup_cosine_decay_schedule(0, 1, steps // 20, steps)
+        return optax.adam(lambda step: peak * shape(step))
+
+    def constant() -> float:
+        return min(tuned(job, peer) for peer in (optax.adam, optax.sgd)[: 1 + job.stream])
+
+    variant = mean_scorer(job, lambda setting: with_constants(None, setting[1], depth=setting[0]))
+    return {
+        "constant": constant,
+        "Adam, cosine": lambda: tuned(job, cosine),
+        **{
+            name: functools.partial(mean_scorer(job, lambda _, tx=tx: tx), None)
+            for name, tx in UNTUNED.items()
+        },
+        **{
+            name: functools.partial(variant, (depth, Constants(**changes)))
+            for name, (depth, changes) in VARIANTS.items()
+        },
+    }
+
+
+def print_row(*cells: str | float) -> None:
+    print("|", " | ".join(c if isinstance(c, str) else f"{c:.2f}" for c in cells), "|")
+
+
+def report(scores: dict[str, dict[str, float]]) -> None:
+    """Prints the scores over the tuned constant rate's, as Markdown tables."""
+
+    def mean(jobs: list[str], name: str) -> float:
+        return np.exp(np.mean([np.log(scores[j][name] / scores[j]["constant"]) for j in jobs]))
+
+    groups = {"tuning jobs": TUNING, "held-out jobs": HELD_OUT, "all jobs": TUNING | HELD_OUT}
+    groups = {label: [job for job in jobs if job in scores] for label, jobs in groups.items()}
+    groups = {label: jobs for label, jobs in groups.items() if jobs}
+    print_row("job", *COLUMNS)
+    print_row(*["---"] * (1 + len(COLUMNS)))
+    for label, jobs in groups.items():
+        for job in jobs if label != "all jobs" else ():
+            print_row(job, *(mean([job], name) for name in COLUMNS))
+        print_row(f"**{label}**", *(f"**{mean(jobs, name):.2f}**" for name in COLUMNS))
+    print()
+    print_row("variant", *groups, "the job that loses most")
+    print_row(*["---"] * (2 + len(groups)))
+    for name in VARIANTS:
+        worst = max(scores, key=lambda job: scores[job][name] / scores[job]["ctw_adam"])
+        loss = f"{worst}, {mean([worst], 'ctw_adam'):.2f} to {mean([worst], name):.2f}"
+        print_row(
+            name, *(mean(jobs, name) for jobs in groups.values()), loss * (name != "ctw_adam")
+        )
 
 
 if __name__ == "__main__":
-    results = {name: losses(name) for name in sys.argv[1:] or TASKS}
-    print(f"| optimizer | {' | '.join(results)} | geometric mean |")
-    print("| --- " * (len(results) + 2) + "|")
-    for label in next(iter(results.values())):
-        ratios = [found[label] / found["adam, tuned"] for found in results.values()]
-        ratios.append(np.exp(np.log(ratios).mean()))
-        print(f"| {label} | {' | '.join(f'{ratio:.2f}' for ratio in ratios)} |")
+    makers = TUNING | HELD_OUT
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("jobs", nargs="*", default=list(makers), help="by default, all of them")
+    parser.add_argument("--scores", type=Path, help="a JSON file to keep scores in and resume from")
+    options = parser.parse_args()
+    if unknown := set(options.jobs) - set(makers):
+        parser.error(f"there is no job {unknown.pop()!r}; choose from {', '.join(makers)}")
+    resumes = options.scores and options.scores.exists()
+    scores = json.loads(options.scores.read_text()) if resumes else {}
+    for job in options.jobs:
+        found = scores.setdefault(job, {})
+        for name, score in contenders(makers[job]()).items():
+            if name not in found:
+                found[name] = score()
+                print(f"{job}: {name} {found[name]:.5g}", file=sys.stderr)
+                if options.scores:
+                    options.scores.write_text(json.dumps(scores, indent=1))
+        Job.inputs.cache_clear()
+        jax.clear_caches()
+    report({job: scores[job] for job in options.jobs})

@@ -19,6 +19,8 @@ from ctw_jax.learners.kt import kt
 from ctw_jax.learners.per_state import tree_addition
 from ctw_jax.optim.adapter import as_optax
 from ctw_jax.optim.optimizer import OptimizerState, optimizer
+from ctw_jax.optim.rate_free.state import RateFreeState
+from ctw_jax.optim.rate_free.transformation import ctw_adam, rate_free
 from ctw_jax.plots import plot_explanation
 from ctw_jax.quantizers import axis_quantizer, random_quantizers, sign_quantizer
 from ctw_jax.scan import Result
@@ -31,6 +33,7 @@ __all__ = [
     "Explanation",
     "Learner",
     "OptimizerState",
+    "RateFreeState",
     "Result",
     "State",
     "adanormal",
@@ -39,6 +42,7 @@ __all__ = [
     "axis_quantizer",
     "context_states",
     "ctw",
+    "ctw_adam",
     "datasets",
     "dfeg",
     "explain",
@@ -56,6 +60,7 @@ __all__ = [
     "optimizer",
     "plot_explanation",
     "random_quantizers",
+    "rate_free",
     "regret",
     "regret_bound",
     "run",

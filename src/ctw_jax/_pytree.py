@@ -85,7 +85,7 @@ def as_like(real: Array, like: Array) -> Array:
 def flatten(tree: PyTree, dtype: np.dtype | None = None) -> Array:
     """All leaves end to end as one real vector."""
     dtype = working_dtype(tree) if dtype is None else dtype
-    leaves = [as_real(jnp.asarray(leaf)) for leaf in jax.tree.leaves(tree)]
+    leaves = [as_real(_whole(jnp.asarray(leaf))) for leaf in jax.tree.leaves(tree)]
     return jnp.concatenate([leaf.ravel().astype(dtype) for leaf in leaves])
 
 
@@ -100,6 +100,16 @@ def unflatten(vector: Array, like: PyTree) -> PyTree:
     pieces, start = [], 0
     for leaf in leaves:
         real = jax.eval_shape(as_real, leaf)
-        pieces.append(as_like(vector[start : start + real.size].reshape(real.shape), leaf))
+        piece = as_like(vector[start : start + real.size].reshape(real.shape), leaf)
+        pieces.append(jax.sharding.reshard(piece, _spec(leaf)) if any(_spec(leaf)) else piece)
         start += real.size
     return jax.tree.unflatten(structure, pieces)
+
+
+def _spec(leaf: Array) -> jax.P:
+    """How `leaf` is split along the axes of an explicit mesh."""
+    return jax.typeof(leaf).sharding.spec
+
+
+def _whole(leaf: Array) -> Array:
+    return jax.sharding.reshard(leaf, jax.P()) if any(_spec(leaf)) else leaf

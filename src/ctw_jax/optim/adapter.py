@@ -3,16 +3,23 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import optax
 
+from ctw_jax import _flax
 from ctw_jax._pytree import PyTree
 from ctw_jax.learners.base import MAX_BYTES, Learner, State, as_learner
+from ctw_jax.optim import arguments
 
 
 def as_optax(
     learner: Learner, *, max_bytes: float = MAX_BYTES
 ) -> optax.GradientTransformationExtraArgs:
     """The learner unchanged: after `optax.apply_updates`, the parameters are its next action.
+
+    An update sets a position, where Adam takes a step. So weights that are loaded after `init` are
+    erased, and transformations that are chained after it are undone in the next step.
 
     `update` passes `side=` and `instance_norm=` on, and ignores other keywords. An action in a
     `given` context depends on the state of the round to come, so pass that as `next_side=` (and
@@ -25,10 +32,19 @@ def as_optax(
     0.5
 
     Args:
-      learner: any learner. It takes the parameters as one vector; for networks see `optimizer`.
+      learner: any learner. It takes the parameters as one vector; for networks see `ctw_adam`.
       max_bytes: as in `Learner.init`.
     """
     as_learner("learner", learner)
+    _flax.register(State)
+
+    def init(params: PyTree) -> State:
+        if jax.tree.leaves(params):
+            return learner.init(params, max_bytes=max_bytes)
+        # `optax.tree.map_params` passes a placeholder with no leaves, to see where it ends up.
+        memory = jax.eval_shape(lambda: learner.start(1, np.dtype(np.float32)))
+        zero = jnp.zeros((), jnp.int32)
+        return State(params, jax.tree.map(lambda _: zero, memory), zero, zero, zero, learner.name)
 
     def update(
         updates: PyTree,
@@ -41,7 +57,9 @@ def as_optax(
         next_instance_norm: Any = None,
         **_: Any,
     ) -> tuple[PyTree, State]:
-        require_params(params)
+        params = arguments.trained(params, updates)
+        if not jax.tree.leaves(params):
+            return updates, state
         state = learner.update(state, updates, side, instance_norm=instance_norm)
         action = learner.predict(
             state,
@@ -50,12 +68,4 @@ def as_optax(
         )
         return jax.tree.map(lambda new, old: new - old, action, params), state
 
-    return optax.GradientTransformationExtraArgs(
-        lambda params: learner.init(params, max_bytes=max_bytes), update
-    )
-
-
-def require_params(params: PyTree) -> None:
-    """Raises if an `update` was called without the parameters."""
-    if params is None:
-        raise ValueError("pass the current parameters as params: tx.update(grads, state, params)")
+    return optax.GradientTransformationExtraArgs(init, update)

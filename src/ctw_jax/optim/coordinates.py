@@ -10,9 +10,10 @@ import operator
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ctw_jax._pytree import PyTree
+from ctw_jax.optim import devices
 
 INIT_WEALTH = 6.0
 PRIOR_COUNT = 400.0  # KT's is 1, which bets too much on the first gradients
@@ -23,6 +24,16 @@ QUIET = 1e-3  # but not on a gradient this far below it, or a settled run would 
 BETA_RATE = 30.0  # damped bets gain little, so the betas weigh the gains up
 MOST_REWARD = 2.0**60
 
+# A coordinate whose gradient stays quiet has stalled, and its scale must fall. The top two bits of
+# its history keep watch for that, so the deepest trees, which need those bits, have no watch.
+_WATCH_SHIFT = 6
+_AWAKE, _WATCHED, _STALLED = 0, 1, 2  # A stalled coordinate adds 1 if its last gradient was > 0.
+LEAST_WATCH = 64  # A watch lasts an eighth to a quarter of the run so far, and at least this long.
+# A stalled scale falls while the gradient keeps its sign, and rises when the sign changes, since
+# that shows a coordinate which is at its optimum.
+STALL_FALL, STALL_RISE = 0.9, 1.05
+RECOVERED = 0.1  # The stall is over when the gradient is this share of the scale.
+
 
 class Coordinates(NamedTuple):
     """The statistics of every coordinate. Inner nodes' sums and counts are their leaves' totals."""
@@ -30,7 +41,7 @@ class Coordinates(NamedTuple):
     origin: PyTree
     scale: PyTree  # L; negative while it rests on a single gradient
     reward: PyTree
-    history: PyTree  # as in `contexts`
+    history: PyTree  # The last symbols, as in `contexts`, below the bits of the stall watch.
     sums: tuple[PyTree, ...]  # one for each history
     counts: tuple[PyTree, ...]
     log_betas: tuple[PyTree, ...]  # one for each inner node, from the root down
@@ -48,6 +59,11 @@ def advance(
       step: the number of earlier steps.
       symbol: the caller's, +1 or -1; or 0 for the signs of the gradient.
     """
+    contexts = len(old.sums)
+    watch = jnp.zeros_like(old.history)
+    if contexts <= 1 << _WATCH_SHIFT:
+        watch, scale = _watch_for_stall(old.history >> _WATCH_SHIFT, old.scale, grad, step)
+        old = old._replace(scale=scale, history=old.history & (contexts - 1))
     push, scale = _measure(old.scale, grad, step)
     growth = jnp.maximum(jnp.abs(push), 1)
     reward = jnp.maximum(old.reward + push * (params - old.origin), 0)
@@ -67,11 +83,26 @@ def advance(
     )
     new = new._replace(log_betas=_reweighed(new, jnp.clip(push, -1, 1)))
     negative = jnp.where(symbol == 0, push > 0, symbol < 0).astype(jnp.uint8)
-    history = ((old.history << 1) | negative) & (len(old.sums) - 1)
-    new = new._replace(history=jnp.where((symbol == 0) & (push == 0), old.history, history))
-    shared = jnp.sum(reward) / max(reward.size, 1)
+    history = ((old.history << 1) | negative) & (contexts - 1)
+    history = jnp.where((symbol == 0) & (push == 0), old.history, history)
+    new = new._replace(history=history | watch << _WATCH_SHIFT)
+    shared = devices.mean(jnp.sum(reward) / max(reward.size, 1), replicated=step)
     wealth = INIT_WEALTH + (1 - SHARING) * reward + SHARING * shared
     return new.origin + wealth * _weighted(new, _bets(new, 0))[0], new
+
+
+def _watch_for_stall(watch: Array, scale: Array, grad: Array, step: Array) -> tuple[Array, Array]:
+    """The next state of each coordinate's watch, and its scale, lowered if it has stalled."""
+    size, positive = jnp.abs(grad), (grad > 0).astype(watch.dtype)
+    period = jnp.maximum(1 << jnp.maximum(29 - lax.clz(step), 0), LEAST_WATCH)
+    tick = (step % period == 0).astype(watch.dtype)
+    stalled = (watch >= _STALLED) & (size < RECOVERED * scale) & (size > 0)
+    change = jnp.where(
+        watch == _STALLED + positive, STALL_FALL, jnp.asarray(STALL_RISE, grad.dtype)
+    )
+    waited = jnp.where(size < QUIET * scale, watch + tick, _AWAKE)
+    new = jnp.where(stalled | (waited > _WATCHED), _STALLED + positive, waited)
+    return jnp.where(size > 0, new, watch), jnp.where(stalled, change * scale, scale)
 
 
 def _measure(scale: Array, grad: Array, step: Array) -> tuple[Array, Array]:

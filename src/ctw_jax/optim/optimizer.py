@@ -1,7 +1,6 @@
-"""The optax optimizer for training models."""
+"""`optimizer`: an optax transformation in which every coordinate is a coin bettor."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jax.typing import ArrayLike
 
 from ctw_jax import _checks
-from ctw_jax._pytree import PyTree, as_like, as_real, is_traced, working_dtype
+from ctw_jax._pytree import PyTree, as_like, as_real, is_traced
 from ctw_jax._tally import counted
-from ctw_jax.optim.adapter import require_params
+from ctw_jax.optim import arguments, devices
+from ctw_jax.optim.arguments import Mask, ScalarOrSchedule
 from ctw_jax.optim.coordinates import FOLLOWING, Coordinates, advance
 from ctw_jax.quantizers import as_symbol
 
@@ -42,11 +41,18 @@ class OptimizerState(NamedTuple):
 
 
 def optimizer(
-    depth: int = 1,
-    weight_decay: ArrayLike = 0.0,
-    mask: PyTree | Callable[[PyTree], PyTree] = None,
+    depth: int = 1, weight_decay: ScalarOrSchedule = 0.0, mask: Mask = None
 ) -> optax.GradientTransformationExtraArgs:
-    """A replacement for `optax.adam` that needs no learning rate.
+    """An optimizer with no learning rate for linear models on data in time order.
+
+    To train a network, use `ctw_adam`. This one sets a position, the start plus a bet, where Adam
+    takes a step, and that has consequences:
+
+    - Weights that are loaded or projected after `init` are erased.
+    - Rows with no gradient keep drifting, and rare rows hardly learn.
+    - Transformations that are chained after it, such as `ema` or a schedule, are undone or upset.
+    - Its first steps are up to 0.01 whatever the weights' size, and features of very unequal scale
+      in one array defeat it.
 
     Every coordinate bets on its next gradient, weighing contexts of its last `depth` gradient
     signs. `update` needs `params`. With `side=`, a boolean (or 1 for true, and 0 or -1 for false),
@@ -63,29 +69,25 @@ def optimizer(
 
     Args:
       depth: the longest context. The state holds 3 * 2**depth + 2 floats and a byte a parameter.
-      weight_decay: an L2 penalty: this times the parameters is added to the gradient.
+      weight_decay: an L2 penalty: this times the parameters is added to the gradient. It may be a
+        function of the step.
       mask: where to decay: booleans in a prefix of the parameters, or a function that gives them.
     """
     if is_traced(depth):
         raise TypeError('depth must be static: give inject_hyperparams static_args=("depth",)')
     if (depth := _checks.whole_number("depth", depth)) > _DEEPEST:
         raise ValueError(f"depth must be at most {_DEEPEST}, got {depth}")
-    if not is_traced(weight_decay) and not 0 <= weight_decay < np.inf:  # type: ignore[operator]
-        raise ValueError(f"weight_decay must be finite and not negative, got {weight_decay}")
+    arguments.check_scalar_or_schedule("weight_decay", weight_decay)
 
     def init(params: PyTree) -> OptimizerState:
         _checks.floating("params", params)
 
-        def zeros(dtype: Any = None) -> PyTree:
-            # Made from the parameters, so that under jit too they are sharded like them.
-            return jax.tree.map(
-                lambda p: jnp.nan_to_num(0 * _widened(p)).astype(dtype or working_dtype(p)), params
-            )
+        zeros = functools.partial(arguments.zeros_from, params)
 
         def several(count: int) -> tuple[PyTree, ...]:
             return tuple(zeros() for _ in range(count))
 
-        origin = jax.tree.map(lambda p: jnp.copy(_widened(p)), params)
+        origin = jax.tree.map(lambda p: jnp.copy(arguments.widened(p)), params)
         trees = several(2**depth), several(2**depth), several(2**depth - 1)
         coordinates = Coordinates(origin, zeros(), zeros(), zeros(jnp.uint8), *trees)
         count, skipped, bad_sides = (jnp.zeros((), jnp.int32) for _ in range(3))
@@ -94,16 +96,14 @@ def optimizer(
     def update(
         updates: PyTree, state: OptimizerState, params: PyTree = None, *, side: Any = None, **_: Any
     ) -> tuple[PyTree, OptimizerState]:
-        require_params(params)
-        _checks.shaped_like_params("the gradient", updates, params)
+        params = arguments.trained(params, updates)
         if side is not None and (np.ndim(side) != 0 or not (is_traced(side) or side in (-1, 0, 1))):
             raise ValueError(f"side must be one boolean, or 1, 0 or -1; got {side!r}")
         decays = jax.tree.map(lambda _: None, params)
-        if is_traced(weight_decay) or weight_decay != 0:
-            flags = mask(params) if callable(mask) else True if mask is None else mask
-            decays = jax.tree.map(
-                lambda f: jnp.where(f, weight_decay, 0), jax.tree.broadcast(flags, params)
-            )
+        if arguments.has_decay(weight_decay):
+            decay = arguments.value_at(weight_decay, state.count)
+            flags = arguments.decay_flags(mask, params)
+            decays = jax.tree.map(lambda flag: jnp.where(flag, decay, 0), flags)
         return _update(updates, state, params, decays, side)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -127,7 +127,7 @@ def _update(
         action, new = advance(old, finite, here, state.count, symbol)
         largest = float(jnp.finfo(param.dtype).max)
         move = as_like(FOLLOWING * (jnp.clip(action, -largest, largest) - here), param)
-        return [move, _count_not_finite(grad), *jax.tree.leaves(new)]
+        return [move, _count_not_finite(grad, state.count), *jax.tree.leaves(new)]
 
     # The state is statistics of trees, and a step takes the statistics of one array.
     stepped = jax.tree.map(step, params, grads, decays, *layout.flatten_up_to(state.coordinates))
@@ -144,18 +144,16 @@ def _update(
     )
 
 
-def _count_not_finite(values: Array) -> Array:
+def _count_not_finite(values: Array, replicated: Array) -> Array:
     """A plain sum is much quicker than a count, and nearly always shows that there is none."""
-    return jax.lax.cond(
-        jnp.isfinite(values.sum()),
-        lambda: jnp.int32(0),
+    total = values.sum()
+    count = jax.lax.cond(
+        jnp.isfinite(total),
+        lambda: jnp.zeros_like(total, jnp.int32),
         lambda: jnp.sum(~jnp.isfinite(values), dtype=jnp.int32),
     )
+    return devices.total_count([count], replicated)
 
 
 def _layout(histories: int) -> Coordinates:
     return Coordinates(0, 0, 0, 0, (0,) * histories, (0,) * histories, (0,) * (histories - 1))
-
-
-def _widened(param: ArrayLike) -> Array:
-    return as_real(jnp.asarray(param)).astype(working_dtype(param))
