@@ -17,6 +17,10 @@ from jax.sharding import AxisType, NamedSharding
 
 import ctw_jax as cj
 
+RNG = np.random.default_rng(0)
+START = {"w": RNG.normal(size=(16, 8)), "b": RNG.normal(size=8), "z": np.full(8, 1j)}
+SPECS = {"w": P("x", "y"), "b": P(), "z": P("x")}
+
 
 def place(tree, mesh, specs):
     def one(array, spec):
@@ -33,28 +37,29 @@ def assert_equal_to(sharded, single):
         np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-9)
 
 
-def check_optimizer(mesh):
-    rng, tx = np.random.default_rng(0), cj.optimizer(weight_decay=0.01)
-    start = {"w": rng.normal(size=(16, 8)), "b": rng.normal(size=8), "z": np.full(8, 1j)}
-    specs = {"w": P("x", "y"), "b": P(), "z": P("x")}
-
+def stepper(tx):
     @jax.jit
     def step(params, state):
         updates, state = tx.update(jax.tree.map(lambda p: p**3 - 1, params), state, params)
         return optax.apply_updates(params, updates), state
 
-    def steps(*carry):
-        for _ in range(20):
-            carry = jax.block_until_ready(step(*carry))
-        return carry
+    return step
 
-    single = jax.device_get(steps(start, tx.init(start)))
-    params = place(start, mesh, specs)
+
+def steps(step, *carry):
+    for _ in range(20):
+        carry = jax.block_until_ready(step(*carry))
+    return carry
+
+
+def check_optimizer(mesh, tx, step):
+    single = jax.device_get(steps(step, START, tx.init(START)))
+    params = place(START, mesh, SPECS)
     with jax.set_mesh(mesh):
         for init in (tx.init, jax.jit(tx.init)):
-            final = steps(params, init(params))
+            final = steps(step, params, init(params))
             for state in (init(params), final[1]):
-                for leaf in jax.tree.leaves(state.coordinates):
+                for leaf in jax.tree.leaves(state):
                     if leaf.shape == (16, 8):
                         assert leaf.sharding.is_equivalent_to(params["w"].sharding, 2), (
                             leaf.sharding
@@ -65,8 +70,33 @@ def check_optimizer(mesh):
         with tempfile.TemporaryDirectory() as folder:
             cj.save(f"{folder}/file", final)
             loaded = cj.load(f"{folder}/file", final)
-        assert loaded[1].coordinates.scale["w"].sharding == final[1].coordinates.scale["w"].sharding
+        for ours, theirs in zip(jax.tree.leaves(loaded), jax.tree.leaves(final), strict=True):
+            assert ours.sharding == theirs.sharding
         assert_equal_to(loaded, single)
+
+
+def check_shard_map(mesh, tx, step):
+    """The state's spec may come from `map_params`, or be one spec for all but scalars."""
+    start, spec = np.linspace(-2, 2, 64), P("x")
+    start[5] = np.nan  # One device alone skips a value.
+    state = tx.init(start)
+    single = jax.device_get(steps(step, start, state))
+    for specs in (
+        optax.tree.map_params(tx, lambda _: spec, state, transform_non_params=lambda _: P()),
+        jax.tree.map(lambda leaf: spec if leaf.ndim else P(), state),
+    ):
+        mapped = jax.shard_map(step, mesh=mesh, in_specs=(spec, specs), out_specs=(spec, specs))
+        carry = place(jax.device_get((start, state)), mesh, (spec, specs))
+        final = steps(jax.jit(mapped), *carry)
+        assert_equal_to((final[0], final[1].skipped), (single[0], single[1].skipped))
+
+
+def check_as_optax(mesh):
+    tx = cj.as_optax(cj.ctw(2, cj.axis_quantizer(3), max_grad_norm="auto"))
+    single = jax.device_get(steps(stepper(tx), START, tx.init(START)))
+    params = place(START, mesh, SPECS)
+    with jax.set_mesh(mesh):
+        assert_equal_to(steps(stepper(tx), params, tx.init(params)), single)
 
 
 def check_sweeps(mesh):
@@ -98,8 +128,14 @@ if __name__ == "__main__":
     if sys.argv[1:]:
         address = f"127.0.0.1:{sys.argv[1]}"
         jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
+    optimizers = [cj.optimizer(weight_decay=0.01), cj.ctw_adam(weight_decay=0.01)]
+    steppers = list(map(stepper, optimizers))
     for axis_type in (AxisType.Auto, AxisType.Explicit):
         mesh = jax.make_mesh((jax.device_count() // 2, 2), ("x", "y"), (axis_type,) * 2)
-        check_optimizer(mesh)
+        for tx, step in zip(optimizers, steppers, strict=True):
+            check_optimizer(mesh, tx, step)
+            if axis_type == AxisType.Auto:
+                check_shard_map(mesh, tx, step)
+        check_as_optax(mesh)
         check_sweeps(mesh)
     print(f"checked on {jax.device_count()} devices in {jax.process_count()} processes")

@@ -11,14 +11,17 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
+from flax.training.train_state import TrainState
 
 import ctw_jax as cj
 
 from helpers import AXIS, LEARNERS, assert_close, assert_same, gradients, play, side_for
+from training import DEFAULTS, OPTIMIZERS, both
 
 FIXTURES = Path(__file__).parent / "fixtures"
 GRADS = gradients(40)
 PARAMS = {"w": jnp.ones(3, jnp.bfloat16), "z": jnp.array(1j), "none": None}
+TRANSFORMATIONS = {**DEFAULTS, "optimizer-0": cj.optimizer(0)}
 
 
 def optimized(tx, steps, carry=None):
@@ -29,13 +32,41 @@ def optimized(tx, steps, carry=None):
     return params, state
 
 
-def test_an_optimizer_resumes_bit_for_bit(tmp_path):
-    tx = optax.chain(optax.add_noise(0.1, 0.5, jax.random.key(0)), cj.optimizer(2))
+@both
+def test_an_optimizer_resumes_bit_for_bit(tmp_path, name):
+    tx = optax.chain(optax.add_noise(0.1, 0.5, jax.random.key(0)), OPTIMIZERS[name](depth=2))
     cj.save(tmp_path / "file", optimized(tx, 5), metadata={"epoch": 3})
     resumed = optimized(tx, 5, cj.load(tmp_path / "file", (PARAMS, tx.init(PARAMS))))
     whole = optimized(tx, 10)
     assert_same((resumed[0], resumed[1][1]), (whole[0], whole[1][1]))
     assert cj.load_metadata(tmp_path / "file") == {"epoch": 3}
+
+
+@both
+def test_a_fresh_train_state_serves_as_like_and_so_does_a_trained_one(tmp_path, name):
+    fresh = TrainState.create(apply_fn=None, params={"w": jnp.ones(3)}, tx=DEFAULTS[name])
+    step = jax.jit(lambda state: state.apply_gradients(grads=state.params))
+    for saved, like in [(step(fresh), fresh), (fresh, step(fresh))]:
+        cj.save(tmp_path / "file", saved)
+        assert_same(step(cj.load(tmp_path / "file", like)), step(saved))
+
+
+@pytest.mark.parametrize(
+    ("saved", "like"),
+    [(np.float32(0.5), 0), (2**40, np.int32(0)), (0.1, np.float32(0)), (np.zeros(1, int), 0)],
+)
+def test_a_number_is_not_loaded_into_a_type_that_would_change_it(tmp_path, saved, like):
+    cj.save(tmp_path / "file", saved)
+    with pytest.raises(cj.CheckpointError, match="but like has"):
+        cj.load(tmp_path / "file", like)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_over_a_file_keeps_its_permissions(tmp_path, mode):
+    cj.save(tmp_path / "file", 1)
+    (tmp_path / "file").chmod(mode)
+    cj.save(tmp_path / "file", 2)
+    assert ((tmp_path / "file").stat().st_mode & 0o777, cj.load(tmp_path / "file", 0)) == (mode, 2)
 
 
 def test_a_batch_of_states_in_either_precision(tmp_path, dtype):
@@ -63,9 +94,10 @@ def test_version_1_learners_load():
         assert_close(state, play(LEARNERS[name], GRADS, side=side).state)
 
 
-def test_a_version_1_optimizer_loads():
-    tx = cj.optimizer()
-    state = cj.load(FIXTURES / "optimizer-v1.ckpt", tx.init(PARAMS))
+@both
+def test_a_version_1_optimizer_loads(name):
+    tx = DEFAULTS[name]
+    state = cj.load(FIXTURES / f"{name}-v1.ckpt", tx.init(PARAMS))
     assert_close(state, optimized(tx, 5)[1])
 
 
@@ -112,12 +144,14 @@ def test_killing_the_writer_leaves_the_old_file_whole(tmp_path):
     assert_same(cj.load(path, state), state)
 
 
-@pytest.mark.parametrize("name", ["ctw-0", "ctw", "forest", "mixture", "addition", 0, 1])
+@pytest.mark.parametrize(
+    "name", ["ctw-0", "ctw", "forest", "mixture", "addition", *TRANSFORMATIONS]
+)
 def test_orbax_round_trip(tmp_path, name):
     if name in LEARNERS:
         state, like = play(LEARNERS[name], GRADS).state, LEARNERS[name].init(jnp.zeros(3))
     else:
-        state, like = optimized(cj.optimizer(name), 3)[1], cj.optimizer(name).init(PARAMS)
+        state, like = optimized(TRANSFORMATIONS[name], 3)[1], TRANSFORMATIONS[name].init(PARAMS)
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "orbax", state)
         checkpointer.wait_until_finished()

@@ -1,5 +1,12 @@
+import functools
+
 import jax
+import jax.numpy as jnp
+import numpy as np
 import optax
+import pytest
+
+import ctw_jax as cj
 
 
 def train(tx, loss, params, steps, scales=None, **extra):
@@ -24,3 +31,58 @@ def distance_to(target):
         return sum(((p - t) * (p - t).conj()).real.sum().astype("float32") for p, t in pairs)
 
     return loss
+
+
+OPTIMIZERS = {"ctw_adam": cj.ctw_adam, "optimizer": cj.optimizer}
+# One instance of each, so that tests which use the same one share its compilations.
+DEFAULTS = {name: make() for name, make in OPTIMIZERS.items()}
+both = pytest.mark.parametrize("name", OPTIMIZERS)
+
+ROWS = np.random.default_rng(0).normal(size=(512, 20)).astype("float32")
+WEIGHTS = np.random.default_rng(1).normal(size=20).astype("float32")
+NOISE = np.random.default_rng(2).normal(size=512).astype("float32")
+
+
+def regress(tx, steps, start=0.0, optimum=WEIGHTS, scale=1.0, noise=0.1, **options):
+    """Least squares on 20 features. It returns the weights after every step, and the last state.
+
+    All but `tx` and `steps` is traced, so that many cases share one compilation. `optimum`, the
+    `scale` of the gradient, and the options may change from step to step along a first axis.
+    The options are `batch`, the share of the rows that a step sees; `lowest` and `highest`, to
+    which the weights are clipped after a step; and `first_seen`, the weights that `init` is given.
+    """
+    options = {"batch": 1.0, "lowest": -np.inf, "highest": np.inf, "first_seen": start} | options
+
+    def full(value, *shape):
+        return np.broadcast_to(np.asarray(value, "float32"), shape)
+
+    vectors = [full(x, steps, 20) for x in (optimum, options["lowest"], options["highest"])]
+    numbers = [full(x, steps) for x in (scale, noise, options["batch"])]
+    path, state = _regress(tx, full(start, 20), full(options["first_seen"], 20), vectors, numbers)
+    return np.asarray(path), state
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _regress(tx, start, first_seen, vectors, numbers):
+    def step(carry, now):
+        (w, state), ((optimum, lowest, highest), (scale, noise, batch), draws) = carry, now
+        errors = (draws < batch) * (ROWS @ (w - optimum) - noise * NOISE)
+        updates, state = tx.update(scale * (errors @ ROWS) / (256 * batch), state, w)
+        w = jnp.clip(w + updates, lowest, highest)
+        return (w, state), w
+
+    draws = jax.random.uniform(jax.random.key(0), (len(numbers[0]), 512))
+    (_, state), path = jax.lax.scan(step, (start, tx.init(first_seen)), (vectors, numbers, draws))
+    return path, state
+
+
+def excess(path, optimum=WEIGHTS, noise=0.1):
+    """The loss of `regress` above its least, in units of the noise's variance."""
+    best = optimum + noise * np.linalg.lstsq(ROWS, NOISE)[0]
+    return np.mean(((path - best).astype(float) @ ROWS.T) ** 2, axis=-1) / noise**2
+
+
+def between(steps, first, last, inside, outside):
+    """`inside` from step `first` up to step `last`, and `outside` at all other steps."""
+    during = (first <= np.arange(steps)) & (np.arange(steps) < last)
+    return np.where(during.reshape(-1, *[1] * np.ndim(inside + outside)), inside, outside)

@@ -7,9 +7,8 @@ import pytest
 import ctw_jax as cj
 
 from helpers import all_finite, assert_close, assert_same
-from training import distance_to, train
+from training import DEFAULTS, OPTIMIZERS, both, distance_to, train
 
-TX = cj.optimizer()
 TARGET = jnp.array([1.0, -1.0, 1.0])
 START = jnp.array([-1.0, 10.0, 1.0])
 
@@ -18,6 +17,7 @@ def rosenbrock(p):
     return (1 - p[0]) ** 2 + 100 * (p[1] - p[0] ** 2) ** 2
 
 
+@both
 @pytest.mark.parametrize("depth", range(3))
 @pytest.mark.parametrize(
     ("start", "target", "loss"),
@@ -33,50 +33,61 @@ def rosenbrock(p):
     ],
     ids=["parabola", "rosenbrock", "matrix parabola", "mixed tree"],
 )
-def test_the_targets_of_optaxs_suite(start, target, loss, depth):
-    params, _, _ = train(cj.optimizer(depth), loss or distance_to(target), start, 30_000)
+def test_the_targets_of_optaxs_suite(start, target, loss, depth, name):
+    params, _, _ = train(OPTIMIZERS[name](depth=depth), loss or distance_to(target), start, 30_000)
     jax.tree.map(lambda p, t: np.testing.assert_allclose(p, t, atol=3e-2), params, target)
 
 
+@both
 @pytest.mark.parametrize("scale", [1e-20, 1e20])
-def test_the_scale_of_the_loss_does_not_matter(scale):
+def test_the_scale_of_the_loss_does_not_matter(scale, name):
     paths = [
-        train(TX, distance_to(TARGET), START, 2000, jnp.full(2000, s))[2] for s in (1.0, scale)
+        train(DEFAULTS[name], distance_to(TARGET), START, 2000, jnp.full(2000, s))[2]
+        for s in (1.0, scale)
     ]
     assert_close(*paths, 1e-4)
 
 
+@both
 @pytest.mark.parametrize("distance", [1e-3, 1.0, 1e3, jnp.array([1e-3, 1.0, 1e3])])
-def test_an_optimum_at_any_distance_is_reached(distance):
-    params, _, _ = train(TX, distance_to(distance * TARGET), jnp.zeros(3), 3000)
+def test_an_optimum_at_any_distance_is_reached(distance, name):
+    params, _, _ = train(DEFAULTS[name], distance_to(distance * TARGET), jnp.zeros(3), 3000)
     np.testing.assert_allclose(params, distance * TARGET, rtol=1e-2)
 
 
-def test_a_run_that_has_settled_stays_settled():
+@both
+def test_a_run_that_has_settled_stays_settled(name):
     targets = np.random.default_rng(0).uniform(0.5, 2, (16, 3)) * [1e-3, 1.0, 1e3]
-    paths = jax.vmap(lambda t: train(TX, distance_to(t), jnp.zeros(3), 10_000)[2] / t)(targets)
+    paths = jax.vmap(lambda t: train(DEFAULTS[name], distance_to(t), jnp.zeros(3), 10_000)[2] / t)(
+        targets
+    )
     np.testing.assert_allclose(paths[:, 3000:], 1, rtol=1e-2)
 
 
-def test_zero_gradients_at_the_start_move_nothing():
-    params, _, path = train(TX, distance_to(TARGET), START, 1000, jnp.ones(1000).at[:50].set(0))
+@both
+def test_zero_gradients_at_the_start_move_nothing(name):
+    params, _, path = train(
+        DEFAULTS[name], distance_to(TARGET), START, 1000, jnp.ones(1000).at[:50].set(0)
+    )
     assert_same(path[49], START)
     assert_close(params, TARGET, 1e-2)
 
 
+@both
 @pytest.mark.parametrize("step", [0, 1, 30])
 @pytest.mark.parametrize("scale", [1e8, np.nan, np.inf])
-def test_one_wild_batch_neither_poisons_nor_freezes(scale, step):
+def test_one_wild_batch_neither_poisons_nor_freezes(scale, step, name):
     scales = jnp.ones(1000).at[step].set(scale)
-    params, state, path = train(TX, distance_to(TARGET), START - 1, 1000, scales)
+    params, state, path = train(DEFAULTS[name], distance_to(TARGET), START - 1, 1000, scales)
     assert all_finite((state, path))
     assert_close(params, TARGET, 1e-2)
     assert state.skipped == (0 if scale == 1e8 else 3)
 
 
+@both
 @pytest.mark.parametrize("dtype", ["float16", "float32"])
-def test_a_loss_with_no_minimum_overflows_nothing(dtype):
-    params, state, _ = train(TX, jnp.sum, jnp.zeros(2, dtype), 5000)
+def test_a_loss_with_no_minimum_overflows_nothing(dtype, name):
+    params, state, _ = train(DEFAULTS[name], jnp.sum, jnp.zeros(2, dtype), 5000)
     assert all_finite((params, state))
     assert (params < -1e4).all()
 
@@ -91,10 +102,29 @@ def online_loss(tx, targets, sides=None):
     return jax.lax.scan(step, (w, tx.init(w)), (targets, sides))[1][-1000:].mean()
 
 
+WEEKDAY = np.arange(7001) // 24 % 7 < 5
+LEVELS = np.where(WEEKDAY, 10.0, -10.0)[:-1] + np.random.default_rng(0).normal(size=7000)
+
+
 def test_contexts_pay_on_data_in_time_order():
-    weekday = np.arange(7001) // 24 % 7 < 5
-    targets = np.where(weekday, 10.0, -10.0)[:-1] + np.random.default_rng(0).normal(size=7000)
-    blind = online_loss(cj.optimizer(0), targets)
-    assert online_loss(TX, targets) < 0.6 * blind
-    assert online_loss(TX, targets, weekday[1:]) < 0.6 * blind
-    assert online_loss(TX, targets, np.ones(7000)) == pytest.approx(float(blind), rel=0.01)
+    tx, blind = cj.optimizer(), online_loss(cj.optimizer(0), LEVELS)
+    assert online_loss(tx, LEVELS) < 0.6 * blind
+    assert online_loss(tx, LEVELS, WEEKDAY[1:]) < 0.6 * blind
+    assert online_loss(tx, LEVELS, np.ones(7000)) == pytest.approx(float(blind), rel=0.01)
+
+
+def test_the_sign_tree_pays_on_a_real_stream(data_dir):
+    x, y = (array[:10_000].astype("float32") for array in cj.datasets.metro(data_dir))
+
+    def mean_loss(depth):
+        tx = cj.ctw_adam(depth=depth)
+
+        def step(carry, row):
+            loss, grad = jax.value_and_grad(cj.losses.absolute)(carry[0], row)
+            updates, state = tx.update(grad, carry[1], carry[0])
+            return (carry[0] + updates, state), loss
+
+        return jax.lax.scan(step, (jnp.zeros(7), tx.init(jnp.zeros(7))), (x, y))[1].mean()
+
+    root_alone, default = jax.vmap(mean_loss)(jnp.array([0, 2]))
+    assert default < 0.9 * root_alone

@@ -1,65 +1,108 @@
-"""The optimizer works wherever Adam does."""
+"""Both optimizers work wherever Adam does."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import optax
 import pytest
-from flax import nnx
+from flax import nnx, serialization
+from flax.training.train_state import TrainState
 
 import ctw_jax as cj
 
 from helpers import all_finite, assert_close, assert_same
-from training import distance_to, train
+from training import DEFAULTS, OPTIMIZERS, both, distance_to, train
 
 START = {"a": jnp.zeros(3), "b": jnp.ones((2, 2))}
 TARGET = {"a": jnp.array([1.0, -2.0, 0.5]), "b": jnp.full((2, 2), 3.0)}
 LOSS = distance_to(TARGET)
-WRAPPED = {
-    "chain": optax.chain(optax.clip_by_global_norm(1.0), cj.optimizer()),
-    "masked": optax.chain(
-        optax.masked(cj.optimizer(), {"a": True, "b": False}),
+WRAPPERS = {
+    "chain": lambda make: optax.chain(optax.clip_by_global_norm(1.0), make()),
+    "masked": lambda make: optax.chain(
+        optax.masked(make(), {"a": True, "b": False}),
         optax.masked(optax.sgd(0.1), {"a": False, "b": True}),
     ),
-    "partition": optax.partition({0: cj.optimizer(0), 1: cj.optimizer(2)}, {"a": 0, "b": 1}),
-    "MultiSteps": optax.MultiSteps(cj.optimizer(), 2),
-    "inject": optax.inject_hyperparams(cj.optimizer, static_args="depth")(2, weight_decay=0.0),
-    "apply_if_finite": optax.apply_if_finite(cj.optimizer(), 5),
+    "partition": lambda make: optax.partition(
+        {0: make(depth=0), 1: make(depth=2)}, {"a": 0, "b": 1}
+    ),
+    "MultiSteps": lambda make: optax.MultiSteps(make(), 2),
+    "inject": lambda make: optax.inject_hyperparams(make, static_args="depth")(
+        depth=2, weight_decay=0.0
+    ),
+    "apply_if_finite": lambda make: optax.apply_if_finite(make(), 5),
 }
+TRANSFORMATIONS = {**DEFAULTS, "as_optax": cj.as_optax(cj.forest(1, max_grad_norm="auto"))}
+all_three = pytest.mark.parametrize("tx", TRANSFORMATIONS.values(), ids=TRANSFORMATIONS)
 
 
-@pytest.mark.parametrize("wrapper", WRAPPED)
-def test_wrappers_and_unknown_keywords(wrapper):
-    params, _, _ = train(WRAPPED[wrapper], LOSS, START, 1500, value=1.0, whatever=None)
+@both
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_wrappers_and_unknown_keywords(wrapper, name):
+    tx = WRAPPERS[wrapper](OPTIMIZERS[name])
+    params, _, _ = train(tx, LOSS, START, 1500, value=1.0, whatever=None)
     assert_close(params, TARGET, 1e-2)
 
 
-def test_an_injected_depth_must_be_static():
+def test_an_injected_depth_must_be_static_for_optimizer():
     with pytest.raises(TypeError, match="static_args"):
         train(optax.inject_hyperparams(cj.optimizer)(1), LOSS, START, 1)
 
 
-def test_map_params_reaches_every_statistic_and_nothing_else():
-    tx = cj.optimizer()
+@pytest.mark.parametrize(("name", "copies"), [("optimizer", 9), ("ctw_adam", 4), ("as_optax", 1)])
+def test_map_params_reaches_every_statistic_and_nothing_else(name, copies):
+    tx = TRANSFORMATIONS[name]
     mapped = optax.tree.map_params(
         tx,
-        lambda _, name: name,
+        lambda _, label: label,
         tx.init(START),
         {"a": "A", "b": "B"},
         transform_non_params=lambda _: "-",
     )
-    assert "".join(jax.tree.leaves(mapped)) == "---" + "AB" * 9
+    assert "".join(jax.tree.leaves(mapped)).replace("-", "") == "AB" * copies
+
+
+@all_three
+def test_init_takes_shapes_in_place_of_parameters(tx):
+    shapes = jax.eval_shape(lambda: START)
+    assert_same(tx.init(shapes), tx.init(jax.tree.map(jnp.zeros_like, START)))
+
+
+@all_three
+def test_flax_serializes_a_train_state(tx):
+    fresh = TrainState.create(apply_fn=None, params=START, tx=tx)
+    step = jax.jit(lambda state: state.apply_gradients(grads=jax.grad(LOSS)(state.params)))
+    trained = step(step(fresh))
+    assert_same(
+        step(serialization.from_bytes(fresh, serialization.to_bytes(trained))), step(trained)
+    )
+
+
+@both
+def test_numpyros_variational_inference_finds_a_posterior(name):
+    data = np.random.default_rng(0).normal(30, 1, 100)
+
+    def model():
+        mean = numpyro.sample("mean", numpyro.distributions.Normal(0, 100))
+        numpyro.sample("data", numpyro.distributions.Normal(mean, 1), obs=data)
+
+    guide, elbo = numpyro.infer.autoguide.AutoNormal(model), numpyro.infer.Trace_ELBO(8)
+    inference = numpyro.infer.SVI(model, guide, DEFAULTS[name], elbo)
+    found = inference.run(jax.random.key(0), 3000, progress_bar=False).params
+    assert found["mean_auto_loc"] == pytest.approx(data.mean(), abs=0.05)
+    assert found["mean_auto_scale"] == pytest.approx(0.1, rel=0.2)
 
 
 X = np.random.default_rng(0).normal(size=(64, 2)).astype("float32")
 Y = X[:, :1] * X[:, 1:]
 
 
-def test_a_flax_nnx_model():
+@both
+def test_a_flax_nnx_model(name):
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Linear(2, 32, rngs=rngs), nnx.tanh, nnx.Linear(32, 1, rngs=rngs))
-    optimizer = nnx.Optimizer(model, cj.optimizer(weight_decay=1e-5), wrt=nnx.Param)
+    optimizer = nnx.Optimizer(model, OPTIMIZERS[name](weight_decay=1e-5), wrt=nnx.Param)
 
     @nnx.jit
     def step(model, optimizer):
@@ -71,8 +114,9 @@ def test_a_flax_nnx_model():
     assert losses[-1] < 0.02 * losses[0]
 
 
-def test_an_equinox_model():
-    model, tx = eqx.nn.MLP(2, 1, 32, 1, key=jax.random.key(0)), cj.optimizer(weight_decay=1e-5)
+@both
+def test_an_equinox_model(name):
+    model, tx = eqx.nn.MLP(2, 1, 32, 1, key=jax.random.key(0)), OPTIMIZERS[name](weight_decay=1e-5)
     state, losses = tx.init(eqx.filter(model, eqx.is_array)), []
 
     @eqx.filter_jit
@@ -80,7 +124,7 @@ def test_an_equinox_model():
         loss, grads = eqx.filter_value_and_grad(lambda m: jnp.mean((jax.vmap(m)(X) - Y) ** 2))(
             model
         )
-        updates, state = tx.update(grads, state, eqx.filter(model, eqx.is_array))
+        updates, state = tx.update(grads, state, model)
         return eqx.apply_updates(model, updates), state, loss
 
     for _ in range(500):
@@ -89,18 +133,27 @@ def test_an_equinox_model():
     assert losses[-1] < 0.02 * losses[0]
 
 
-def test_scalar_empty_and_complex_leaves():
+@all_three
+def test_a_whole_equinox_model_serves_as_params(tx):
+    model = eqx.nn.MLP(2, 1, 4, 1, key=jax.random.key(0))
+    arrays, grads = eqx.filter(model, eqx.is_array), eqx.filter_grad(lambda m: m(X[0])[0])(model)
+    assert_same(tx.update(grads, tx.init(arrays), model), tx.update(grads, tx.init(arrays), arrays))
+
+
+@both
+def test_scalar_empty_and_complex_leaves(name):
     target = (2.0, jnp.zeros((0, 3)), jnp.array([1 + 2j, -3j]), None)
     start = jax.tree.map(lambda leaf: 0 * leaf, target)
-    params, state, _ = train(cj.optimizer(), distance_to(target), start, 1000)
+    params, state, _ = train(DEFAULTS[name], distance_to(target), start, 1000)
     assert_close(params, target, 1e-2)
     assert all_finite(state)
 
 
+@both
 @pytest.mark.usefixtures("x64")
-def test_mixed_dtypes_keep_their_types_with_one_compilation_and_donation():
-    params = {name: jnp.zeros(2, name) for name in ("float16", "bfloat16", "float32", "float64")}
-    tx, loss, traces = cj.optimizer(weight_decay=1e-4), distance_to([2] * 4), []
+def test_mixed_dtypes_keep_their_types_with_one_compilation_and_donation(name):
+    params = {dtype: jnp.zeros(2, dtype) for dtype in ("float16", "bfloat16", "float32", "float64")}
+    tx, loss, traces = OPTIMIZERS[name](weight_decay=1e-4), distance_to([2] * 4), []
 
     def types(tree):
         return jax.tree.map(jax.typeof, tree)
@@ -121,22 +174,32 @@ def test_mixed_dtypes_keep_their_types_with_one_compilation_and_donation():
     assert_close([leaf.astype(float) for leaf in params.values()], [2] * 4, 2e-2)
 
 
-@pytest.mark.parametrize(("depth", "most"), [(1, 9), (2, 15)])
-def test_the_states_size(depth, most):
+@pytest.mark.parametrize(
+    ("tx", "most"), [(cj.optimizer(1), 9), (cj.optimizer(2), 15), (cj.ctw_adam(depth=4), 3.5)]
+)
+def test_the_states_size(tx, most):
     params = jnp.zeros(1000)
-    state = cj.optimizer(depth).init(params)
+    state = tx.init(params)
     assert sum(leaf.nbytes for leaf in jax.tree.leaves(state)) <= most * params.nbytes
 
 
 @pytest.mark.parametrize(
     "mask", [{"a": False, "b": True}, lambda p: jax.tree.map(lambda x: x.ndim > 1, p)]
 )
-def test_weight_decay_is_an_l2_penalty_where_the_mask_says(mask):
+def test_optimizers_weight_decay_is_an_l2_penalty_where_the_mask_says(mask):
     params, _, _ = train(cj.optimizer(weight_decay=1.0, mask=mask), LOSS, START, 1000)
     assert_close(params, {"a": TARGET["a"], "b": TARGET["b"] * 2 / 3}, 1e-2)
 
 
-@pytest.mark.parametrize("tx", [cj.optimizer(), cj.as_optax(cj.kt())])
+@both
+def test_weight_decay_may_be_a_schedule(name):
+    make, late = OPTIMIZERS[name], lambda step: jnp.where(step < 20, 0.0, 0.5)
+    plain, decayed = (train(make(weight_decay=x), LOSS, START, 40)[2]["b"] for x in (0.0, late))
+    assert_close(decayed[:20], plain[:20], 1e-5)
+    assert (decayed[20] < plain[20]).all()
+
+
+@all_three
 def test_a_call_without_params_says_what_to_pass(tx):
     with pytest.raises(ValueError, match=r"tx.update\(grads, state, params\)"):
         tx.update(START, tx.init(START))
@@ -145,6 +208,15 @@ def test_a_call_without_params_says_what_to_pass(tx):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
+        (lambda: cj.ctw_adam(depth=1e-3), "depth must be an integer"),
+        (lambda: cj.ctw_adam(depth=5), "depth must be at most 4"),
+        (lambda: cj.ctw_adam(-1), "weight_decay must be finite and not negative"),
+        (lambda: cj.ctw_adam(schedule="cosine"), "schedule must be a number or a function"),
+        (lambda: cj.ctw_adam().init(jnp.arange(3)), "params must be floating-point"),
+        (lambda: train(cj.ctw_adam(0.1, START), LOSS, START, 1), "one boolean for each array"),
+        (lambda: cj.ctw_adam().update(X, cj.ctw_adam().init(Y), Y), "the gradient has shape"),
+        (lambda: cj.ctw_adam().update(X, cj.ctw_adam().init(Y), X), "state was made for"),
+        (lambda: cj.rate_free(optax.lion), "base must be an optax transformation"),
         (lambda: cj.optimizer(1e-3), "depth must be an integer"),
         (lambda: cj.optimizer(-1), "depth must be at least 0"),
         (lambda: cj.optimizer(9), "depth must be at most 8"),
@@ -165,8 +237,9 @@ def test_a_traced_side_out_of_range_is_counted_and_not_used():
     assert_same(step(7).coordinates, step(None).coordinates)
 
 
-def test_a_partition_may_give_it_no_parameters():
-    tx = optax.partition({"ours": cj.optimizer(), "sgd": optax.sgd(0.5)}, {"w": "sgd"})
+@all_three
+def test_a_partition_may_give_it_no_parameters(tx):
+    tx = optax.partition({"ours": tx, "sgd": optax.sgd(0.5)}, {"w": "sgd"})
     params = {"w": jnp.ones(2)}
     updates, _ = tx.update(params, tx.init(params), params)
     assert updates["w"].tolist() == [-0.5, -0.5]

@@ -1,0 +1,189 @@
+"""Training goes on well after the things that happen in real runs."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from helpers import all_finite
+from training import DEFAULTS, ROWS, WEIGHTS, between, both, excess, regress, train
+
+TX = DEFAULTS["ctw_adam"]
+AVERAGED = optax.chain(TX, optax.ema(0.9))
+STEPS = 4000
+batches = pytest.mark.parametrize("batch", [1.0, 1 / 16], ids=["full batch", "minibatch"])
+
+
+def settled(path, **problem):
+    """Whether the loss ends within a tenth of the noise's variance of its least."""
+    return excess(path[-100:], **problem).mean() < 0.1
+
+
+@both
+@pytest.mark.parametrize(
+    ("first", "last", "factor"), [(0, 10, 1e4), (0, 30, 1e6), (0, 30, 1e12), (100, 120, 1e6)]
+)
+def test_learning_resumes_after_gradients_shrink_for_good(name, first, last, factor):
+    path, _ = regress(DEFAULTS[name], STEPS, scale=between(STEPS, first, last, factor, 1))
+    assert settled(path)
+
+
+@both
+def test_a_poisson_loss_is_minimized_from_far_away(name):
+    x, truth = 2 * ROWS[:, :5], np.array([0.3, -0.2, 0.1, 0.2, -0.3], "float32")
+    y = np.random.default_rng(0).poisson(np.exp(x @ truth))
+
+    def loss(w):
+        return jnp.mean(jnp.exp(x @ w) - y * (x @ w))
+
+    starts = np.outer([1.0, 1.5, 2.0, -2.0], np.ones(5, "float32"))
+    assert np.abs(jax.grad(loss)(starts[1])).min() > 1e5
+    ends = jax.vmap(lambda start: train(DEFAULTS[name], loss, start, 10_000)[0])(starts)
+    assert (jax.vmap(loss)(ends) < loss(truth) + 0.01).all()
+
+
+@batches
+@pytest.mark.parametrize("step", [0, 1, 20, 2000])
+@pytest.mark.parametrize("factor", [1e8, 1e36, np.nan, np.inf])
+def test_a_wild_batch_is_absorbed(factor, step, batch):
+    path, state = regress(TX, STEPS, scale=between(STEPS, step, step + 1, factor, 1), batch=batch)
+    assert all_finite(state)
+    assert excess(path[step:]).max() < (1 if step > 1000 else 1.1 * excess(np.zeros(20)))
+    assert settled(path)
+
+
+@batches
+@pytest.mark.parametrize("nothing", [0.0, np.nan])
+@pytest.mark.parametrize("first", [0, 20])
+def test_learning_resumes_after_a_long_time_with_no_gradient(first, nothing, batch):
+    path, _ = regress(TX, STEPS, scale=between(STEPS, first, 2500, nothing, 1), batch=batch)
+    np.testing.assert_array_equal(path[first + 200], path[2499])
+    assert excess(path[2500:]).max() < 1.1 * excess(np.zeros(20))
+    assert settled(path)
+
+
+@batches
+@pytest.mark.parametrize("noise", [0.1, 0.0])
+def test_an_optimum_that_moves_after_a_long_calm_is_followed(noise, batch):
+    optimum = between(32_000, 0, 30_000, WEIGHTS, -WEIGHTS)
+    path, _ = regress(TX, 32_000, optimum=optimum, noise=noise, batch=batch)
+    assert excess(path[30_000:], -WEIGHTS).max() < 1.1 * excess(WEIGHTS, -WEIGHTS)
+    assert excess(path[30_500], -WEIGHTS) < 0.01 * excess(WEIGHTS, -WEIGHTS)
+    assert excess(path[-1], -WEIGHTS) < 0.3
+
+
+@batches
+@pytest.mark.parametrize("size", [1.0, 1e-4])
+@pytest.mark.parametrize("miss", [0.0, 0.02])
+def test_a_start_at_or_near_the_optimum_causes_no_spike(miss, size, batch):
+    problem = {"optimum": size * WEIGHTS, "noise": 0.1 * size}
+    start = (1 - miss) * size * WEIGHTS
+    path, _ = regress(TX, STEPS, start, batch=batch, **problem)
+    assert excess(path, **problem).max() < excess(start, **problem) + 1
+    assert settled(path, **problem)
+
+
+@batches
+def test_weights_loaded_after_init_are_kept(batch):
+    path, _ = regress(TX, STEPS, WEIGHTS, first_seen=0.0, batch=batch)
+    np.testing.assert_array_equal(path, regress(TX, STEPS, WEIGHTS, batch=batch)[0])
+
+
+@batches
+@pytest.mark.parametrize("step", [3, 300, 3000])
+def test_weights_loaded_during_training_are_kept(step, batch):
+    lowest, highest = (between(STEPS, step, step + 1, -WEIGHTS, x) for x in (-np.inf, np.inf))
+    optimum = between(STEPS, 0, step + 1, WEIGHTS, -WEIGHTS)
+    path, _ = regress(TX, STEPS, optimum=optimum, lowest=lowest, highest=highest, batch=batch)
+    assert excess(path[step:], -WEIGHTS).max() < 1
+    assert settled(path, optimum=-WEIGHTS)
+
+
+@batches
+def test_projected_weights_reach_the_constrained_optimum(batch):
+    path, _ = regress(TX, STEPS, lowest=0.0, highest=0.5, batch=batch)
+    best = regress(optax.sgd(0.1), STEPS, lowest=0.0, highest=0.5)[0][-1]
+    assert excess(path[-100:]).mean() < 1.005 * excess(best)
+
+
+def test_separable_data_blow_nothing_up():
+    margins = np.sign(ROWS @ WEIGHTS)[:, None] * ROWS
+
+    def loss(w):
+        return jax.nn.softplus(-margins @ w).mean()
+
+    _, state, path = train(TX, loss, jnp.zeros(20), 30_000)
+    assert all_finite(state)
+    assert jax.vmap(loss)(path[300:]).max() < 0.05
+    assert (margins @ path[-1] > 0).all()
+    assert np.abs(path).max() < 1e4
+
+
+@pytest.mark.parametrize("later_size", [1, 10])
+def test_rows_with_no_gradient_come_to_rest(later_size):
+    early = np.arange(10)[:, None] < 5
+    target = np.where(early, 1, later_size) * ROWS[:10, :8]
+    seen = between(3000, 0, 500, early * 1.0, ~early * 1.0)
+    _, _, path = train(TX, lambda p: jnp.sum((p - target) ** 2), jnp.zeros((10, 8)), 3000, seen)
+    np.testing.assert_array_equal(path[499, 5:], 0)
+    np.testing.assert_array_equal(path[700, :5], path[-1, :5])
+    np.testing.assert_allclose(path[-1], target, atol=1e-2)
+
+
+def test_rare_rows_learn_as_well_as_with_tuned_adam():
+    rng, chances = np.random.default_rng(0), 1 / np.arange(1, 501)
+    target, chances = rng.normal(size=(500, 8)), chances / chances.sum()
+    visits = rng.multinomial(8, chances, 2000)[..., None].astype("float32")
+
+    def expected_loss(tx):
+        table, _, _ = train(
+            tx, lambda p: jnp.sum((p - target) ** 2), jnp.zeros((500, 8)), 2000, visits
+        )
+        return ((table - target) ** 2).mean(1) @ chances
+
+    tuned = jax.vmap(lambda rate: expected_loss(optax.adam(rate)))(jnp.logspace(-3, 0, 7)).min()
+    assert expected_loss(TX) < 1.5 * tuned
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+def test_16_bit_weights_reach_the_nearest_value(dtype):
+    start, target = jnp.array([1.0, 8.0, 100.0], dtype), np.array([1.0625, 8.5, 104.0], "float32")
+    end, _, _ = train(TX, lambda w: jnp.sum((w - target) ** 2), start, 2000)
+    np.testing.assert_array_equal(end.astype("float32"), target)
+
+
+@batches
+def test_an_average_of_the_updates_converges(batch):
+    path, _ = regress(AVERAGED, STEPS, batch=batch)
+    assert excess(path[1000:]).max() < 1
+    assert settled(path)
+
+
+def test_weight_decay_chained_after_it_shrinks_the_weights():
+    decay = optax.add_decayed_weights(-1e-2)
+    ours, adams = (regress(optax.chain(tx, decay), STEPS)[0] for tx in (TX, optax.adam(3e-3)))
+    assert np.linalg.norm(ours[-1]) < 0.99 * np.linalg.norm(regress(TX, STEPS)[0][-1])
+    assert excess(ours[-1000:]).max() < excess(adams[-1])
+
+
+@batches
+@pytest.mark.parametrize("first", [0, 10, 500])
+def test_freezing_by_a_later_schedule_ends_with_no_spike(first, batch):
+    frozen = optax.scale_by_schedule(lambda t: 1.0 * ((t < first) | (t >= 2000)))
+    path, _ = regress(optax.chain(TX, frozen), STEPS, 0.9 * WEIGHTS, batch=batch)
+    np.testing.assert_array_equal(path[first], path[1999])
+    assert excess(path[2000:]).max() < 1.1 * excess(0.9 * WEIGHTS)
+    assert settled(path)
+
+
+def test_lookahead_converges():
+    tx, start = optax.lookahead(TX, 5, 0.5), optax.LookaheadParams.init_synced(jnp.zeros(20))
+
+    def step(carry, _):
+        params, state = carry
+        updates, state = tx.update((params.fast - WEIGHTS) @ ROWS.T @ ROWS, state, params)
+        return (optax.apply_updates(params, updates), state), params.slow
+
+    path = jax.lax.scan(step, (start, tx.init(start)), length=STEPS)[1]
+    np.testing.assert_allclose(path[1000:] - WEIGHTS, 0, atol=1e-3)
