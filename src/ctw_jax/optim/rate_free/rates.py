@@ -19,12 +19,16 @@ from jax.typing import ArrayLike
 OLDEST = 20_000.0  # The age stops here, so that a very long run can still adapt.
 ZERO_START_RATE = 1e-6  # The first rate of a model that is all zeros, and so gives no scale.
 LOWEST_RATE, HIGHEST_RATE = 1e-30, 1e10  # Between these, no step underflows or overflows.
-MOST_PAYOFF = 15.0  # One batch counts for at most this many typical payoffs.
+MOST_PAYOFF = 5.0  # One batch counts for at most this many typical payoffs.
 MOST_LOG_REACH = 2.0  # The reach pushes no harder once it is e**2 times off its target.
+# Each of these means remembers the first number of steps, plus the age over the second number.
+PAYOFF_MEMORY, TREND_MEMORY, DIRECTION_MEMORY = (50.0, 50.0), (30.0, 10.0), (20.0, 10.0)
+GAIN_DELAY, REACH_DELAY = 10.0, 30.0  # These are added to the age, to temper the first steps.
 AGREEMENT_FADING = 0.85  # The agreement looks at the last seven payoffs or so.
 AGREEMENT_POWER = 6  # This keeps the agreement that noise gives by chance from having any effect.
 WARM_UP_FADING = 0.995  # A warm-up that never overshoots still ends after some hundred steps.
-LONGEST_STEP = 2.0  # A rate above this many times the travel means that steps are not applied.
+LONGEST_STEP = 2.0  # A rate above this many times the travel means that steps are not applied,
+SETTLING = 3.0  # once there have been this many steps to make a travel.
 LEAST_STEP = 1e-3  # A rate is at least this many spacings of the floats at a typical weight.
 STUCK_STEP = 8.0  # A stuck array's rate is raised to this many spacings,
 UNSTICKING = 1.1  # by this factor a step.
@@ -57,25 +61,25 @@ class Constants(NamedTuple):
         payoffs, and the rate would collapse.
     """
 
-    window: ArrayLike = 5.0
+    window: ArrayLike = 3.2
     carry: ArrayLike = 0.55
-    focus: ArrayLike = 0.2
-    sharing: ArrayLike = 0.2
-    gain: ArrayLike = 0.004
-    young_gain: ArrayLike = 0.05
-    reach: ArrayLike = 0.6
-    reach_gain: ArrayLike = 4.0
-    veto: ArrayLike = 3.0
-    stale: ArrayLike = 0.2
-    warm_up_gain: ArrayLike = 0.25
-    warm_up_drift: ArrayLike = 0.15
-    warm_up_brake: ArrayLike = 0.25
-    boost: ArrayLike = 0.05
+    focus: ArrayLike = 0.07
+    sharing: ArrayLike = 0.15
+    gain: ArrayLike = 0.002
+    young_gain: ArrayLike = 0.03
+    reach: ArrayLike = 0.52
+    reach_gain: ArrayLike = 4.8
+    veto: ArrayLike = 4.5
+    stale: ArrayLike = 0.06
+    warm_up_gain: ArrayLike = 0.21
+    warm_up_drift: ArrayLike = 0.3
+    warm_up_brake: ArrayLike = 0.33
+    boost: ArrayLike = 0.04
     rejuvenation: ArrayLike = 0.1
-    safe_step: ArrayLike = 1.5
-    most_safe_step: ArrayLike = 0.15
-    first_step: ArrayLike = 0.04
-    credit: ArrayLike = 6.0
+    safe_step: ArrayLike = 2.2
+    most_safe_step: ArrayLike = 0.16
+    first_step: ArrayLike = 0.07
+    credit: ArrayLike = 9.0
     most_winnings: ArrayLike = 30.0
 
 
@@ -150,7 +154,7 @@ def start(blank: Rates, seen: Evidence, constants: Constants) -> Rates:
 def update(old: Rates, seen: Evidence, pace: Array, constants: Constants) -> Rates:
     """The rates after a step that moved the arrays. `pace` is the user's schedule."""
     c, age = constants, old.age
-    memory = 50 + age / 50
+    memory = _span(PAYOFF_MEMORY, age)
     payoff_size = old.payoff_size.add(jnp.abs(seen.payoff), memory)
     model_payoff_size = old.model_payoff_size.add(jnp.abs(seen.model_payoff), memory)
     model_payoff = _in_units(seen.model_payoff, payoff_size=model_payoff_size)
@@ -160,7 +164,7 @@ def update(old: Rates, seen: Evidence, pace: Array, constants: Constants) -> Rat
     model_agreement = old.model_agreement + (1 - AGREEMENT_FADING) * (
         model_vote - old.model_agreement
     )
-    trend = old.trend + (payoff - old.trend) / (30 + age / 10)
+    trend = old.trend + (payoff - old.trend) / _span(TREND_MEMORY, age)
     certainty = agreement**AGREEMENT_POWER
 
     # The warm-up ends when the model overshoots. It and the boost are the quick terms, and they
@@ -177,11 +181,12 @@ def update(old: Rates, seen: Evidence, pace: Array, constants: Constants) -> Rat
     excess = jnp.clip(jnp.log(ratio(seen.travel, aim)), -MOST_LOG_REACH, MOST_LOG_REACH)
     excess *= jnp.where(excess > 0, jnp.clip(1 + c.veto * trend, 0, 1), 1)
 
-    change = (c.gain + c.young_gain / jnp.sqrt(age + 10)) * payoff
-    change += quick + c.reach_gain / (age + 30) * excess
+    change = (c.gain + c.young_gain / jnp.sqrt(age + GAIN_DELAY)) * payoff
+    change += quick + c.reach_gain / (age + REACH_DELAY) * excess
     rate = old.rate * jnp.exp(jnp.minimum(pace, 1) * change)
+    # A later transformation may shrink the steps. The rate must not grow to make up for that.
     most = jnp.maximum(LONGEST_STEP * ratio(seen.travel, pace), old.rate / 2)
-    rate = jnp.minimum(jnp.where(age > 3, jnp.minimum(rate, most), rate), HIGHEST_RATE)
+    rate = jnp.minimum(jnp.where(age > SETTLING, jnp.minimum(rate, most), rate), HIGHEST_RATE)
 
     # Payoffs that are all positive show that the problem has changed, and the past is out of date.
     outdated = jnp.where(agreement > 0, certainty, 0)
@@ -204,7 +209,7 @@ def is_stale(rates: Rates, travel: Array, stride: Array, constants: Constants) -
 
     Its payoffs would stay negative however far the rate fell, so it has to be forgotten.
     """
-    return (rates.trend < 0) & (travel > constants.stale * stride * (rates.age + 30))
+    return (rates.trend < 0) & (travel > constants.stale * stride * (rates.age + REACH_DELAY))
 
 
 def above_rounding(rate: Array, old_rate: Array, spacing: Array, stuck: Array) -> Array:
@@ -224,7 +229,12 @@ def uptake(rates: Rates, constants: Constants) -> Array:
 
 def direction_memory(rates: Rates) -> Array:
     """The number of steps over which the length of the base's direction is averaged."""
-    return 20 + rates.age / 10
+    return _span(DIRECTION_MEMORY, rates.age)
+
+
+def _span(memory: tuple[float, float], age: Array) -> Array:
+    least, divisor = memory
+    return least + age / divisor
 
 
 def _safe_share(coordinates: Array, constants: Constants) -> Array:

@@ -21,8 +21,8 @@ from ctw_jax.optim.arguments import Mask, ScalarOrSchedule
 from ctw_jax.optim.rate_free import rates, rule, sign_tree, step
 from ctw_jax.optim.rate_free.state import ROWS, RateFreeState
 
-DEFAULT_DEPTH = 2
-ADAM_B1, ADAM_B2 = 0.87, 0.995
+DEFAULT_DEPTH = 2  # A deeper tree gains a little more on streams, and slows every step.
+ADAM_B1, ADAM_B2 = 0.78, 0.997  # The carry in `rates` adds a longer momentum to this short one.
 ADAM_EPS = 1e-12  # Adam sees gradients of about unit size, so this is relative to their scale.
 
 
