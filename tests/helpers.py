@@ -6,7 +6,9 @@ import os
 import subprocess
 import sys
 
+import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -34,14 +36,14 @@ def play(learner, grads, **options):
 
 
 def assert_same(a, b):
-    assert jax.tree.structure(a) == jax.tree.structure(b)
-    for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
-        np.testing.assert_array_equal(x, y, strict=True)
+    chex.assert_trees_all_equal_structs(a, b)
+    chex.assert_trees_all_equal(*(jax.tree.map(np.asarray, tree) for tree in (a, b)), strict=True)
 
 
 def assert_close(a, b, tolerance=1e-4):
-    for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
-        np.testing.assert_allclose(x, y, rtol=tolerance, atol=tolerance)
+    """Compares the leaves in order, so a list of expected values may stand for any pytree."""
+    leaves = ([np.asarray(leaf) for leaf in jax.tree.leaves(tree)] for tree in (a, b))
+    chex.assert_trees_all_close(*leaves, rtol=tolerance, atol=tolerance)
 
 
 def all_finite(tree):
@@ -95,6 +97,23 @@ def brute_force(trees, grads, axis=0):
     return np.array(actions), weights()
 
 
+class Momentum(cj.Learner):
+    """A user's own learner, which takes no care of skipped rounds."""
+
+    rate: float
+
+    def start(self, dim, dtype):
+        return {"offset": jnp.zeros(dim, dtype), "velocity": jnp.zeros(dim, dtype)}
+
+    def offset(self, memory, cue):
+        return memory["offset"]
+
+    def learn(self, memory, feedback):
+        velocity = 0.5 * memory["velocity"] + feedback.reward(1.0)
+        offset = memory["offset"] + self.rate * velocity
+        return {"offset": offset, "velocity": velocity}, feedback.exceeds(1.0)
+
+
 # One of every kind of learner. Those named "side" take it from `side_for`.
 LEARNERS = {
     "kt": cj.kt(),
@@ -114,6 +133,7 @@ LEARNERS = {
     "adanormal": cj.adanormal(cj.markov(1, AXIS)),
     "tree_addition": cj.tree_addition(cj.kt(), 2, AXIS),
     "tree_addition-nested": cj.tree_addition(cj.ctw(1, cj.axis_quantizer(1)), 1, AXIS),
+    "own": Momentum(0.1),
 }
 
 

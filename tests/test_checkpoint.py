@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -67,6 +68,13 @@ def test_saving_over_a_file_keeps_its_permissions(tmp_path, mode):
     (tmp_path / "file").chmod(mode)
     cj.save(tmp_path / "file", 2)
     assert ((tmp_path / "file").stat().st_mode & 0o777, cj.load(tmp_path / "file", 0)) == (mode, 2)
+
+
+def test_saving_syncs_the_file_and_then_its_folder(tmp_path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.fstat(descriptor).st_ino))
+    cj.save(tmp_path / "file", 1)
+    assert synced == [(tmp_path / "file").stat().st_ino, tmp_path.stat().st_ino]
 
 
 def test_a_batch_of_states_in_either_precision(tmp_path, dtype):
@@ -156,3 +164,26 @@ def test_orbax_round_trip(tmp_path, name):
         checkpointer.save(tmp_path / "orbax", state)
         checkpointer.wait_until_finished()
         assert_same(checkpointer.restore(tmp_path / "orbax", like), state)
+
+
+def restored(fixture, folder, like):
+    with zipfile.ZipFile(FIXTURES / fixture) as archive:
+        archive.extractall(folder)
+    with ocp.StandardCheckpointer() as checkpointer:
+        return checkpointer.restore(folder, like)
+
+
+def test_orbax_restores_the_key_paths_of_version_1(tmp_path):
+    """The fixture holds the states of learners-v1.ckpt, and `optimizer()` after 5 steps."""
+    names = cj.load_metadata(FIXTURES / "learners-v1.ckpt")
+    like = {name: LEARNERS[name].init(jnp.zeros(3)) for name in names}
+    tx = DEFAULTS["optimizer"]
+    learners, optimizer = restored("orbax-v1.zip", tmp_path, (like, tx.init(PARAMS)))
+    assert_same(learners, cj.load(FIXTURES / "learners-v1.ckpt", like))
+    assert_same(optimizer, cj.load(FIXTURES / "optimizer-v1.ckpt", tx.init(PARAMS)))
+
+
+def test_orbax_restores_the_key_paths_of_ctw_adam(tmp_path):
+    like = DEFAULTS["ctw_adam"].init(PARAMS)
+    state = restored("orbax-ctw_adam-v1.zip", tmp_path, like)
+    assert_same(state, cj.load(FIXTURES / "ctw_adam-v1.ckpt", like))

@@ -141,3 +141,18 @@ def test_wealth_is_never_below_the_potential(learner):
     slacks = jax.jit(jax.vmap(slack))(noise, rng.choice([-5, 0, 0.5, 5], 64))
     assert slacks.min() > -1e-9
     assert slacks[:, -1].max() > 0.1
+
+
+def test_a_python_loop_keeps_each_precision_and_survives_use_under_jit():
+    learner = cj.ogd(0.1)
+
+    def action(dtype):
+        return learner.predict(learner.update(learner.init(np.zeros((), dtype)), dtype(1)))
+
+    state = learner.init(0.0)
+    assert jax.jit(lambda grad: learner.predict(learner.update(state, grad)))(1.0) == np.float32(
+        -0.1
+    )
+    assert action(np.float32) == np.float32(-0.1)
+    with jax.enable_x64():
+        assert action(np.float64) == -0.1

@@ -1,5 +1,6 @@
 """Both optimizers work wherever Adam does."""
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -153,22 +154,23 @@ def test_scalar_empty_and_complex_leaves(name):
 @pytest.mark.usefixtures("x64")
 def test_mixed_dtypes_keep_their_types_with_one_compilation_and_donation(name):
     params = {dtype: jnp.zeros(2, dtype) for dtype in ("float16", "bfloat16", "float32", "float64")}
-    tx, loss, traces = OPTIMIZERS[name](weight_decay=1e-4), distance_to([2] * 4), []
+    tx, loss = OPTIMIZERS[name](weight_decay=1e-4), distance_to([2] * 4)
+    chex.clear_trace_counter()
 
     def types(tree):
         return jax.tree.map(jax.typeof, tree)
 
+    @chex.assert_max_traces(n=1)
     def step(params, state):
         grads = jax.grad(loss)(params)
         with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
             updates, new = tx.update(grads, state, params)
-        traces.append(types((updates, new)) == types((params, state)))
+        assert types((updates, new)) == types((params, state))
         return optax.apply_updates(params, updates), new
 
     state, step = tx.init(params), jax.jit(step, donate_argnums=(0, 1))
     for _ in range(500):
         params, state = step(params, state)
-    assert traces == [True]
     floats = [leaf for leaf in jax.tree.leaves(state) if jnp.issubdtype(leaf.dtype, jnp.floating)]
     assert min(leaf.itemsize for leaf in floats) == 4
     assert_close([leaf.astype(float) for leaf in params.values()], [2] * 4, 2e-2)

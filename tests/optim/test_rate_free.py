@@ -9,7 +9,8 @@ import optax
 import pytest
 
 import ctw_jax as cj
-from ctw_jax.optim.rate_free import blocks, kernels, sign_tree
+from ctw_jax._xla import fusion
+from ctw_jax.optim.rate_free import blocks, sign_tree
 
 from helpers import assert_close
 from training import DEFAULTS, ROWS, WEIGHTS, between, distance_to, excess, regress, train
@@ -137,7 +138,7 @@ def test_joining_short_arrays_changes_no_result(monkeypatch):
 @pytest.mark.parametrize("shape", [(), (5, 3), (2**15,), (601, 499)])
 def test_totals_are_plain_sums(shape):
     values = np.random.default_rng(0).integers(-9, 10, shape).astype("float32")
-    found = jax.jit(lambda x: kernels.totals(lambda y: [y, y * y], x))(values)
+    found = jax.jit(lambda x: fusion.totals(lambda y: [y, y * y], x))(values)
     assert found == [values.sum(), (values**2).sum()]
 
 

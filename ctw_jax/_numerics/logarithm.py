@@ -1,0 +1,33 @@
+"""A logarithm that is quick inside a compiled loop."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_MANTISSA_BITS = 52
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD  # This is the bit pattern of sqrt(1/2) in float64.
+_LAST_POWER = 21  # The series is then exact to the last bit, as |s| is at most 0.172.
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The natural logarithm of positive numbers that are not subnormal.
+
+    XLA calls a library for the logarithm of a float64, and the loop around such a call cannot use
+    vector instructions. So x is split into a power of two and a mantissa m within a factor of
+    sqrt(2) of 1, and log m is the series 2 (s + s^3 / 3 + s^5 / 5 + ...) in s = (m - 1) / (m + 1).
+    """
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
+    mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
+    s, powers = (mantissa - 1) / (mantissa + 1), range(_LAST_POWER, 0, -2)
+    series = functools.reduce(lambda sum_, k: sum_ * (s * s) + 2 / k, powers, 0 * s)
+    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)

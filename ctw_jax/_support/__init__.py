@@ -1,0 +1,1 @@
+"""Checks of arguments, optional imports and safe writing of files."""

@@ -1,0 +1,129 @@
+"""Asks XLA to compile a whole loop, or one round, as a single CPU kernel, where that is safe.
+
+XLA runs the body of a loop as a sequence of small programs, and a round of a learner is so short
+that starting them costs more than running them. A hint makes it emit the whole loop as one kernel.
+But that emitter fails on scatters, sorts, custom calls, collectives, and whatever is large enough
+to be handed to a library. So the hint is given only to programs that are made of operations known
+to be safe. Derivatives, other backends and programs that may span devices are compiled as usual.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+
+from ctw_jax._xla.meshes import on_one_cpu
+from ctw_jax._xla.transforms import with_rules
+
+PyTree = Any
+
+# These operations only move data or control the flow, and are safe at any size.
+_MOVES = frozenset(
+    """broadcast_in_dim closed_call concatenate convert_element_type copy custom_jvp_call
+    custom_vmap_call dynamic_slice dynamic_update_slice gather iota jit pad pjit reshape rev scan
+    slice split squeeze stack stop_gradient transpose unstack""".split()
+)
+# These operations compute, and are safe on at most `_SMALL` elements.
+_COMPUTES = frozenset(
+    """abs add add_any and argmax clamp div dot_general eq exp expm1 ge gt integer_pow is_finite le
+    log log1p logistic lt lt_to le_to max min mul ne neg not or pow reduce_and reduce_max
+    reduce_min reduce_or reduce_sum rem rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sqrt square sub tanh xor bitcast_convert_type""".split()
+)
+_SMALL = 4095  # XLA hands operations on more elements than this to a library.
+_DTYPES = frozenset(["bool", "int32", "int64", "uint32", "uint64", "float32", "float64"])
+
+
+def _find_hint() -> Callable[..., PyTree] | None:
+    """The function that attaches the hint, or None if it is not needed or no longer exists."""
+    if jax.__version_info__ >= (0, 12):  # From this version on, XLA makes the kernel unasked.
+        return None
+    try:
+        from jax.experimental.xla_metadata import set_xla_metadata
+    except ImportError:
+        return None
+    return set_xla_metadata
+
+
+_ATTACH_HINT = _find_hint()
+
+
+def as_one_kernel(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """Calls `function(*args)`, compiled as one kernel where that is safe. Use it under `jit`."""
+    if _ATTACH_HINT is None or not on_one_cpu() or jax.config.read("jax_disable_jit"):
+        return function(*args)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+
+    # What `function` closes over becomes an argument, so that the rules below see its tracers.
+    def plain(consts: list[Array], leaves: list[Array]) -> list[Array]:
+        return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, consts))(*leaves)
+
+    inputs = [variable.aval for variable in traced.jaxpr.invars]
+    if _are_plain(inputs, math.inf) and _is_safe(traced.jaxpr):
+        hinted = with_rules(_hinted(plain, _ATTACH_HINT), plain, _vmap_as_one_kernel(plain))
+        outputs = hinted(traced.consts, jax.tree.leaves(args))
+    else:
+        outputs = plain(traced.consts, jax.tree.leaves(args))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _hinted(
+    function: Callable[..., PyTree], attach: Callable[..., PyTree]
+) -> Callable[..., PyTree]:
+    # The emitter aborts the process if the kernel ignores an argument, so the kernel also returns
+    # the first value of each. The barriers keep XLA from dropping those values, and from folding
+    # constant arguments into the kernel.
+    def kernel(*args: PyTree) -> tuple[PyTree, list[Array]]:
+        return function(*args), [leaf[(0,) * leaf.ndim] for leaf in jax.tree.leaves(args)]
+
+    def call(*args: PyTree) -> PyTree:
+        outputs = jax.jit(kernel)(*lax.optimization_barrier(args))
+        outputs = attach(outputs, xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(outputs)[0]
+
+    return call
+
+
+def _vmap_as_one_kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """The rule for `vmap`. It decides anew, as the batched operations may be too large."""
+
+    def rule(size: int, batched: PyTree, *args: PyTree) -> PyTree:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        return as_one_kernel(jax.vmap(function, axes, axis_size=size), *args)
+
+    return rule
+
+
+def _is_safe(jaxpr: Jaxpr) -> bool:
+    """Whether the one-kernel emitter is known to handle every operation in the program."""
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        if name not in _MOVES and name not in _COMPUTES:
+            return False
+        values: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+        if not _are_plain(values, math.inf if name in _MOVES else _SMALL):
+            return False
+        if not all(map(_is_safe, _inner_jaxprs(equation.params.values()))):
+            return False
+    return True
+
+
+def _are_plain(values: list[Any], largest: float) -> bool:
+    """Whether all are arrays of common types, with from 1 to `largest` elements."""
+    return all(
+        str(getattr(value, "dtype", "")) in _DTYPES and 0 < math.prod(value.shape) <= largest
+        for value in values
+    )
+
+
+def _inner_jaxprs(values: Any) -> Iterator[Jaxpr]:
+    for value in values:
+        if isinstance(value, tuple | list):
+            yield from _inner_jaxprs(value)
+        elif isinstance(value, ClosedJaxpr):
+            yield value.jaxpr
+        elif isinstance(value, Jaxpr):
+            yield value

@@ -1,0 +1,221 @@
+"""Regret, and upper bounds on it that follow from the potentials.
+
+A competitor plays u_s in state s. If a bettor's wealth is at least w W0 prod_s psi_{T_s}(x_s),
+where x_s is the norm of the sum of the T_s coins of state s, then whatever those coins are,
+
+    regret <= W0 + max over x of [sum_s x_s |u_s| - w W0 prod_s psi_{T_s}(x_s)].
+
+This module evaluates that Fenchel dual numerically, on the host and in float64.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import digamma
+from jax.typing import ArrayLike
+
+from ctw_jax._numerics.flattening import flatten, working_dtype
+from ctw_jax._numerics.pytrees import PyTree
+from ctw_jax.contexts.base import Context, Given, as_context
+from ctw_jax.contexts.feedback import Feedback, SideInfo, as_side
+from ctw_jax.contexts.history import History
+from ctw_jax.learners.base import Algorithm, Learner, as_learner
+from ctw_jax.learners.betting import CoinBettor
+from ctw_jax.learners.combine import Mixture
+from ctw_jax.learners.ctw import CTW
+from ctw_jax.learners.kt import KT
+from ctw_jax.learners.scale import FixedScale
+from ctw_jax.potential import log_kt_potential
+
+_LARGEST_LOG = 700.0  # The exponential of this is still finite in float64.
+_HALVINGS = 60  # A bisection is then finer than the 53 bits of a float64.
+
+
+def context_states(context: Context | None, grads: PyTree, side: PyTree = None) -> np.ndarray:
+    """Returns the state `[rounds]` that `context` is in as each round begins.
+
+    >>> from ctw_jax import suffix_tree
+    >>> context_states(suffix_tree(["+", "-"], jnp.sign), jnp.array([-1.0, 1.0, 1.0])).tolist()
+    [0, 1, 0]
+    """
+    context, feedbacks = as_context(context), _feedbacks(grads, side)
+    if not jax.vmap(context.accepts)(feedbacks).all():
+        raise ValueError(f"side or the quantizer is out of range for {context.name}")
+    if isinstance(context, Given):
+        return np.asarray(side, int)
+    if not isinstance(context, History):
+        return np.zeros(len(feedbacks.length), int)
+
+    def step(history: Array, feedback: Feedback) -> tuple[Array, Array]:
+        return context.extend(history, context.symbol(feedback)), context.locate(history)[-1]
+
+    return np.asarray(lax.scan(step, jnp.int32(0), feedbacks)[1], int)
+
+
+def regret(
+    grads: PyTree, actions: PyTree, competitor: PyTree, states: ArrayLike | None = None
+) -> float:
+    """Returns the sum over the rounds of <grad, action - competitor>.
+
+    For a convex loss, that is at least the regret in the loss itself.
+
+    Args:
+      grads: each round's gradient, along the first axis.
+      actions: each round's action, as from `run(..., actions=True)`.
+      competitor: one point; or with `states`, one for each state along the first axis.
+      states: each round's state. `context_states` gives those of a Markov or tree competitor.
+    """
+    g, w = _rows(grads), _rows(actions)
+    if w.shape != g.shape:
+        raise ValueError(f"actions has shape {w.shape} when flat, but grads has {g.shape}")
+    points, states = _competitor(competitor, states, g.shape)
+    return float(np.sum(g * (w - points[states])))
+
+
+def regret_bound(
+    learner: Learner,
+    grads: PyTree,
+    competitor: PyTree,
+    states: ArrayLike | None = None,
+    *,
+    side: PyTree = None,
+) -> float:
+    """Returns an upper bound on `regret`, for `kt`, `ctw` and any mixture or mixed forest of them.
+
+    It holds for all gradients that visit the states as often as `grads` does.
+
+    >>> from ctw_jax import kt
+    >>> round(regret_bound(kt(), np.zeros(100), 0.2), 2)
+    4.49
+
+    Args:
+      learner: a coin bettor with a fixed `max_grad_norm`, which `grads` respects.
+      grads: as in `regret`.
+      competitor: as in `regret`, but measured from the learner's starting point.
+      states: as in `regret`. The learner must be able to tell them apart.
+      side: the side information that the learner was given.
+    """
+    as_learner("learner", learner)
+    if not isinstance(learner, CoinBettor) or not isinstance(learner.scale, FixedScale):
+        raise TypeError(
+            f"learner must be one bettor with a fixed max_grad_norm, not {learner.name}"
+        )
+    limit, log_wealth = float(learner.scale.limit), float(learner.log_init_wealth)
+    feedbacks = _feedbacks(grads, side)
+    if not (feedbacks.usable & ~feedbacks.exceeds(limit)).all():
+        raise ValueError(f"grads must be finite, and no longer than max_grad_norm, {limit}")
+    points, states = _competitor(competitor, states, feedbacks.descent.shape)
+    bounds = []
+    for log_prior, cells in _partitions(learner.strategy, grads, side, states):
+        _, firsts, visits = np.unique(cells, return_index=True, return_counts=True)
+        norms = np.linalg.norm(points[states[firsts]], axis=1)
+        with jax.enable_x64():
+            bounds.append(float(_dual(visits * 1.0, norms, log_wealth + log_prior)))
+    if not bounds:
+        raise ValueError(f"{learner.name} cannot tell the competitor's states apart")
+    return limit * (math.exp(log_wealth) + min(bounds))
+
+
+def _partitions(
+    strategy: Algorithm, grads: PyTree, side: PyTree, states: np.ndarray
+) -> Iterator[tuple[float, np.ndarray]]:
+    """Yields each way in which the strategy divides the rounds at least as finely as `states`.
+
+    Each comes as the log of its prior weight and the cell that every round falls in. The strategy's
+    potential is at least that weight times the product of the cells' KT potentials.
+    """
+    if isinstance(strategy, Mixture):
+        dim = _rows(grads).shape[1]
+        log_priors = strategy.log_prior(dim, working_dtype(grads))
+        members = strategy.group.unstack(grads, side)
+        for log_prior, (member, own_side) in zip(log_priors, members, strict=True):
+            for log_share, cells in _partitions(member, grads, own_side, states):
+                yield float(log_prior) + log_share, cells
+        return
+    assert isinstance(strategy, KT | CTW)
+    cells = context_states(strategy.context, grads, side)
+    if len(_mixed_cells(cells, states)) == 0:
+        yield _pruned(cells, states) if isinstance(strategy, CTW) else (0.0, cells)
+
+
+def _mixed_cells(cells: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """Returns the cells in which more than one state occurs."""
+    found, kinds = np.unique(np.unique([cells, states], axis=1)[0], return_counts=True)
+    return found[kinds > 1]
+
+
+def _pruned(leaves: np.ndarray, states: np.ndarray) -> tuple[float, np.ndarray]:
+    """Returns the log prior and the cells of the smallest suffix tree that separates `states`."""
+    depth = int(leaves.max(initial=1)).bit_length() - 1
+    cells, nodes, choices = np.ones_like(leaves), 1, 0
+    for level in range(depth):
+        choices += nodes  # Under the prior, each node above the last level splits by a fair coin.
+        mixed = _mixed_cells(cells, states)
+        cells = np.where(np.isin(cells, mixed), (2 << level) + leaves % (2 << level), cells)
+        nodes = 2 * len(mixed)
+    return -choices * math.log(2), cells
+
+
+@jax.jit
+def _dual(visits: Array, norms: Array, log_stake: float) -> Array:
+    """Maximizes <x, norms> - exp(z) over x, where z = log_stake + sum_s log psi_{visits_s}(x_s).
+
+    For every m > 0, -exp(z) <= m (log m - 1 - z). With m fixed, that leaves one concave problem for
+    each state. The best m is exp(z) itself, so both are found by bisection.
+    """
+
+    def solve(log_m: Array) -> tuple[Array, Array]:
+        def past_the_peak(x: Array) -> Array:
+            slope = (digamma((visits + x + 1) / 2) - digamma((visits - x + 1) / 2)) / 2
+            return jnp.exp(log_m) * slope >= norms
+
+        x = _bisect(past_the_peak, jnp.zeros_like(visits), visits)
+        return x, log_stake + log_kt_potential(visits, x).sum()
+
+    limit = jnp.array(_LARGEST_LOG)
+    log_m = _bisect(lambda log_m: log_m > solve(log_m)[1], -limit, limit)
+    x, z = solve(log_m)
+    return jnp.sum(x * norms) + jnp.exp(log_m) * (log_m - 1 - z)
+
+
+def _bisect(is_above: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Finds where `is_above` turns true, for every entry at once."""
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        above = is_above(middle)
+        return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
+
+    return lax.fori_loop(0, _HALVINGS, halve, (low, high))[1]
+
+
+def _feedbacks(grads: PyTree, side: PyTree) -> Feedback:
+    def feedback(grad: PyTree, side: PyTree) -> Feedback:
+        return Feedback.of(grad, SideInfo(side, jnp.ones(())), working_dtype(grad))
+
+    return jax.vmap(feedback)(grads, as_side(side))
+
+
+def _rows(tree: PyTree) -> np.ndarray:
+    """Flattens each round's entry of `tree` into one row."""
+    return np.asarray(jax.vmap(flatten)(tree), np.float64)
+
+
+def _competitor(
+    competitor: PyTree, states: ArrayLike | None, shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the competitor's points `[states, dim]`, and its state in each round."""
+    rounds, dim = shape
+    if states is None:
+        points, states = np.asarray(flatten(competitor), np.float64)[None], np.zeros(rounds, int)
+    else:
+        points, states = _rows(competitor), np.asarray(states)
+    if points.shape[1] != dim:
+        raise ValueError(f"competitor has {points.shape[1]} coordinates, but grads has {dim}")
+    if states.shape != (rounds,) or not np.isin(states, np.arange(len(points))).all():
+        raise ValueError(f"states must be {rounds} whole numbers in [0, {len(points)})")
+    return points, states.astype(int)

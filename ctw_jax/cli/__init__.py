@@ -1,0 +1,34 @@
+"""The `ctw-jax` command. Each module here is one subcommand, with `configure` and `main`."""
+
+import argparse
+import importlib.metadata
+import sys
+from collections.abc import Sequence
+
+from ctw_jax._support.extras import MissingExtraError, require
+from ctw_jax.cli import demo, fit, reproduce
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs a subcommand. Bad input gives a message and the status 2, not a traceback."""
+    parser = argparse.ArgumentParser(
+        "ctw-jax", description="Online learning with no learning rate."
+    )
+    parser.add_argument(
+        "--version", action="version", version=importlib.metadata.version("ctw_jax")
+    )
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, module in {"demo": demo, "fit": fit, "reproduce": reproduce}.items():
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        command.set_defaults(main=module.main)
+        module.configure(command)
+    options = parser.parse_args(arguments)
+    try:
+        require("tqdm")
+        options.main(options)
+    except (MissingExtraError, OSError, ValueError) as error:
+        print(f"ctw-jax: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    return 0

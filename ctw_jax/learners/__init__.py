@@ -1,0 +1,1 @@
+"""The online learners. Start reading at `base`, and then `betting`, `kt` and `ctw`."""

@@ -1,0 +1,81 @@
+"""What the optimizers do with their arguments before any learning starts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ctw_jax._numerics.flattening import as_real, working_dtype
+from ctw_jax._numerics.pytrees import PyTree, is_traced
+from ctw_jax._support import checks
+
+ScalarOrSchedule = ArrayLike | Callable[[Array], ArrayLike]
+Mask = PyTree | Callable[[PyTree], PyTree]
+
+
+def trained(params: PyTree, grads: PyTree) -> PyTree:
+    """The part of `params` that `grads` belongs to, checked to have the same shapes.
+
+    A whole Equinox model has leaves that are not trained, and its gradient has None for them.
+    """
+    if params is None:
+        raise ValueError("pass the current parameters as params: tx.update(grads, state, params)")
+    slots, structure = jax.tree.flatten(grads, is_leaf=_is_none)
+    leaves, found = jax.tree.flatten(params, is_leaf=_is_none)
+    if found == structure:  # type: ignore[operator]
+        kept = [None if slot is None else leaf for slot, leaf in zip(slots, leaves, strict=True)]
+        params = jax.tree.unflatten(structure, kept)
+    checks.shaped_like_params("the gradient", grads, params)
+    return params
+
+
+def check_scalar_or_schedule(name: str, value: Any) -> None:
+    """Raises unless `value` is a function, a traced scalar, or a finite number of at least 0."""
+    if callable(value):
+        return
+    if isinstance(value, str) or value is None or np.ndim(value) != 0:
+        raise TypeError(f"{name} must be a number or a function of the step, got {value!r}")
+    if not is_traced(value) and not 0 <= value < np.inf:
+        raise ValueError(f"{name} must be finite and not negative, got {value}")
+
+
+def value_at(value: ScalarOrSchedule, step: Array) -> ArrayLike:
+    """A schedule's value at `step`, or a number as it is."""
+    return value(step) if callable(value) else value
+
+
+def has_decay(weight_decay: ScalarOrSchedule) -> bool:
+    """Whether `weight_decay` can be anything but 0."""
+    return callable(weight_decay) or is_traced(weight_decay) or bool(weight_decay != 0)
+
+
+def decay_flags(mask: Mask, params: PyTree) -> PyTree:
+    """Whether each array is decayed, as a pytree like the parameters."""
+    # An Equinox model of booleans is callable too, but it is the mask and not a maker of one.
+    if callable(mask) and type(mask) is not type(params):
+        mask = mask(params)
+    return jax.tree.broadcast(True if mask is None else mask, params)
+
+
+def widened(param: Any) -> Array:
+    """A parameter as reals of at least 32 bits. A `ShapeDtypeStruct` gives zeros."""
+    param = jnp.zeros_like(param) if isinstance(param, jax.ShapeDtypeStruct) else jnp.asarray(param)
+    return as_real(param).astype(working_dtype(param))
+
+
+def zeros_from(params: PyTree, dtype: Any = None) -> PyTree:
+    """Zeros shaped like the widened parameters.
+
+    They are computed from the parameters, so that under `jit` too they are sharded like them.
+    """
+    return jax.tree.map(
+        lambda p: jnp.nan_to_num(0 * widened(p)).astype(dtype or working_dtype(p)), params
+    )
+
+
+def _is_none(node: Any) -> bool:
+    return node is None

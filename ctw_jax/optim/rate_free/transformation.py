@@ -1,0 +1,174 @@
+"""`rate_free` and `ctw_adam`: optax optimizers that learn their own rates.
+
+A step is the sum of a slow part and a fast part. The slow part follows the base transformation's
+direction at a rate that `rates` learns. The fast part is the change in an offset that `sign_tree`
+bets on. `step` puts the two together.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from ctw_jax._numerics.flattening import working_dtype
+from ctw_jax._numerics.pytrees import PyTree, is_traced
+from ctw_jax._numerics.sums import counted
+from ctw_jax._support import checks
+from ctw_jax.optim import arguments
+from ctw_jax.optim.arguments import Mask, ScalarOrSchedule
+from ctw_jax.optim.rate_free import rates, rule, sign_tree, step
+from ctw_jax.optim.rate_free.state import ROWS, RateFreeState
+
+DEFAULT_DEPTH = 2  # A deeper tree gains a little more on streams, and slows every step.
+ADAM_B1, ADAM_B2 = 0.78, 0.997  # The carry in `rates` adds a longer momentum to this short one.
+ADAM_EPS = 1e-12  # Adam sees gradients of about unit size, so this is relative to their scale.
+
+
+def ctw_adam(
+    weight_decay: ScalarOrSchedule = 0.0,
+    mask: Mask = None,
+    *,
+    depth: int = DEFAULT_DEPTH,
+    schedule: ScalarOrSchedule | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """A replacement for `optax.adam` and `optax.adamw` that needs no learning rate.
+
+    It steps along Adam's direction, at a rate that each parameter array learns for itself. The rate
+    starts far below the size of the weights, warms up while longer steps would pay, and anneals
+    once they would not. A context tree over the recent signs of the gradient adds a quick offset,
+    which pays on data in time order. `update` needs `params`, and `state.rates` has the rates.
+
+    >>> tx, w = ctw_adam(), jnp.zeros(2)
+    >>> state, step = tx.init(w), jax.jit(tx.update)
+    >>> for _ in range(300):
+    ...     updates, state = step(2 * (w - jnp.array([3.0, -1.0])), state, w)
+    ...     w = optax.apply_updates(w, updates)
+    >>> [round(x, 2) for x in w.tolist()]
+    [3.0, -1.0]
+
+    Args:
+      weight_decay: decoupled as in AdamW: a step shrinks the weights by this times the learning
+        rate that was learned. It may be a function of the step.
+      mask: where to decay: booleans in a prefix of the parameters, or a function that gives them.
+      depth: how many past changes of sign make a coordinate's context, from 0 to 4.
+      schedule: a function of the step that scales the steps, such as
+        `optax.cosine_decay_schedule(1.0, steps)`. Its peak should be 1, as it is not a rate.
+    """
+    return with_constants(None, rates.Constants(), weight_decay, mask, depth, schedule)
+
+
+def rate_free(
+    base: optax.GradientTransformation,
+    weight_decay: ScalarOrSchedule = 0.0,
+    mask: Mask = None,
+    *,
+    depth: int = DEFAULT_DEPTH,
+    schedule: ScalarOrSchedule | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Learns the rates for any optax transformation that gives a direction.
+
+    This is `ctw_adam` with another direction in place of Adam's. The length and the sign of the
+    base's updates do not matter, so `optax.scale_by_lion()` and `optax.lion(1.0)` both serve.
+    The base sees each array's gradient divided by its typical size. So clip gradients before
+    `rate_free`, and give weight decay and a schedule to `rate_free` and not to the base.
+
+    >>> tx = rate_free(optax.contrib.muon(1.0), weight_decay=0.01)
+
+    Args:
+      base: the transformation. Its `update` gets the parameters and any further keywords.
+      weight_decay: as in `ctw_adam`, where the learning rate is the one that the base would need.
+      mask: as in `ctw_adam`.
+      depth: as in `ctw_adam`.
+      schedule: as in `ctw_adam`.
+    """
+    if not (hasattr(base, "init") and hasattr(base, "update")):
+        raise TypeError(
+            f"base must be an optax transformation such as optax.lion(1.0), got {base!r}"
+        )
+    return with_constants(base, rates.Constants(), weight_decay, mask, depth, schedule)
+
+
+def with_constants(
+    base: optax.GradientTransformation | None,
+    constants: rates.Constants,
+    weight_decay: ScalarOrSchedule = 0.0,
+    mask: Mask = None,
+    depth: Any = DEFAULT_DEPTH,
+    schedule: ScalarOrSchedule | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """`rate_free` with other constants, which may be traced. With no base it is `ctw_adam`."""
+    schedule = 1.0 if schedule is None else schedule
+    arguments.check_scalar_or_schedule("weight_decay", weight_decay)
+    arguments.check_scalar_or_schedule("schedule", schedule)
+    if not is_traced(depth):
+        depth = checks.whole_number("depth", depth)
+        if depth > sign_tree.MAX_DEPTH:
+            raise ValueError(f"depth must be at most {sign_tree.MAX_DEPTH}, got {depth}")
+    unit = 1.0 if base is None else None
+    contexts = sign_tree.CONTEXTS if is_traced(depth) else 2**depth
+    inner = optax.with_extra_args_support(_adam() if base is None else base)
+
+    def init(params: PyTree) -> RateFreeState:
+        checks.floating("params", params)
+        mean = jax.tree.map(lambda p: jnp.copy(arguments.widened(p)), params)
+        history = jax.tree.map(
+            lambda zeros: zeros + sign_tree.NO_HISTORY, arguments.zeros_from(params, jnp.uint8)
+        )
+        table = jnp.zeros((ROWS, len(jax.tree.leaves(params))), working_dtype(params))
+        count, skipped = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)
+        return RateFreeState(count, skipped, inner.init(mean), mean, history, table)
+
+    def update(
+        updates: PyTree, state: RateFreeState, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, RateFreeState]:
+        params = arguments.trained(params, updates)
+        _check_state(state, params)
+        if not jax.tree.leaves(params):
+            return updates, state._replace(count=counted(state.count, jnp.array(1)))
+        settings = rule.Settings(
+            pace=jnp.asarray(arguments.value_at(schedule, state.count)),
+            decays=_decays(weight_decay, mask, params, state.count),
+            depth=depth,
+            constants=constants,
+        )
+        settings = jax.tree.map(lambda x: jnp.asarray(x, state.table.dtype), settings)
+        prepared = step.prepare(params, updates, state, settings)
+        here = jax.tree.map(arguments.widened, params)
+        direction, base_state = inner.update(prepared.grads, state.base, here, **extra)
+        updates, state = step.finish(params, direction, prepared, state, settings, contexts, unit)
+        return updates, state._replace(base=base_state)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _check_state(state: RateFreeState, params: PyTree) -> None:
+    found = [mean.shape for mean in jax.tree.leaves(state.mean)]
+    wanted = [np.shape(leaf) + (2,) * jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(params)]
+    if found != wanted:
+        raise ValueError(f"state was made for parameters of the shapes {found}, not {wanted}")
+
+
+def _decays(
+    weight_decay: ScalarOrSchedule, mask: Mask, params: PyTree, count: Array
+) -> Array | None:
+    """Each array's weight decay at this step, or None if there is never any."""
+    if not arguments.has_decay(weight_decay):
+        return None
+    flags = jax.tree.leaves(arguments.decay_flags(mask, params))
+    if any(map(np.ndim, flags)):
+        raise ValueError("mask must hold one boolean for each array, not an array of booleans")
+    return jnp.where(jnp.asarray(flags, bool), arguments.value_at(weight_decay, count), 0)
+
+
+def _adam() -> optax.GradientTransformation:
+    """Adam's direction, with moments that are sharded like the parameters under `jit` too."""
+    adam = optax.scale_by_adam(ADAM_B1, ADAM_B2, ADAM_EPS, nesterov=True)
+
+    def init(params: PyTree) -> optax.OptState:
+        mu, nu = arguments.zeros_from(params), arguments.zeros_from(params)
+        return adam.init(params)._replace(mu=mu, nu=nu)
+
+    return optax.GradientTransformation(init, adam.update)

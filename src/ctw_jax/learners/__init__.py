@@ -1,1 +1,0 @@
-"""The learners. `base` has what they share; each other module is one family."""

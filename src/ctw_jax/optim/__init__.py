@@ -1,1 +1,0 @@
-"""The learners as optax transformations."""
