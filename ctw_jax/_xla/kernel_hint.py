@@ -53,7 +53,8 @@ _ATTACH_HINT = _find_hint()
 
 def as_one_kernel(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """Calls `function(*args)`, compiled as one kernel where that is safe. Use it under `jit`."""
-    if _ATTACH_HINT is None or not on_one_cpu() or jax.config.read("jax_disable_jit"):
+    debugging = jax.config.values["jax_disable_jit"]
+    if _ATTACH_HINT is None or not on_one_cpu() or debugging:
         return function(*args)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
 

@@ -20,7 +20,7 @@ def on_device(tree: Any) -> Any:
     if not (on_one_cpu() and jax.sharding.get_abstract_mesh().empty):
         return tree
     leaves, structure = jax.tree.flatten(tree)
-    x64 = jax.config.read("jax_enable_x64")
+    x64 = jax.dtypes.canonicalize_dtype(float) == jnp.float64
     return jax.tree.unflatten(
         structure, [_array(x, x64) if type(x) in (int, float) else x for x in leaves]
     )

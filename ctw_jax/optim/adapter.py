@@ -40,7 +40,7 @@ def as_optax(
 
     def init(params: PyTree) -> State:
         if jax.tree.leaves(params):
-            return learner.init(params, max_bytes=max_bytes)
+            return learner.init(jax.tree.map(arguments.concrete, params), max_bytes=max_bytes)
         # `optax.tree.map_params` passes a placeholder with no leaves, to see where it ends up.
         memory = jax.eval_shape(lambda: learner.start(1, np.dtype(np.float32)))
         zero = jnp.zeros((), jnp.int32)

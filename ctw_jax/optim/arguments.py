@@ -61,9 +61,14 @@ def decay_flags(mask: Mask, params: PyTree) -> PyTree:
     return jax.tree.broadcast(True if mask is None else mask, params)
 
 
+def concrete(param: Any) -> Any:
+    """Returns a parameter as it is, or zeros in place of a `ShapeDtypeStruct`."""
+    return jnp.zeros_like(param) if isinstance(param, jax.ShapeDtypeStruct) else param
+
+
 def widened(param: Any) -> Array:
     """A parameter as reals of at least 32 bits. A `ShapeDtypeStruct` gives zeros."""
-    param = jnp.zeros_like(param) if isinstance(param, jax.ShapeDtypeStruct) else jnp.asarray(param)
+    param = jnp.asarray(concrete(param))
     return as_real(param).astype(working_dtype(param))
 
 

@@ -33,9 +33,10 @@ _WATCH_SHIFT = 6
 _AWAKE, _WATCHED, _STALLED = 0, 1, 2  # A stalled coordinate adds 1 if its last gradient was > 0.
 LEAST_WATCH = 64  # A watch lasts an eighth to a quarter of the run so far, and at least this long.
 # A stalled scale falls while the gradient keeps its sign, and rises when the sign changes, since
-# that shows a coordinate which is at its optimum.
-STALL_FALL, STALL_RISE = 0.9, 1.05
-RECOVERED = 0.1  # The stall is over when the gradient is this share of the scale.
+# that shows a coordinate which is at its optimum. The two must nearly cancel, or the rounding noise
+# of a settled run would lower the scale until the run became unstable.
+STALL_FALL, STALL_RISE = 0.97, 1.028
+RECOVERED = 0.04  # The stall is over when the gradient is this share of the scale.
 
 
 class Coordinates(NamedTuple):

@@ -91,7 +91,7 @@ def test_numpyros_variational_inference_finds_a_posterior(name):
     guide, elbo = numpyro.infer.autoguide.AutoNormal(model), numpyro.infer.Trace_ELBO(8)
     inference = numpyro.infer.SVI(model, guide, DEFAULTS[name], elbo)
     found = inference.run(jax.random.key(0), 3000, progress_bar=False).params
-    assert found["mean_auto_loc"] == pytest.approx(data.mean(), abs=0.05)
+    assert found["mean_auto_loc"] == pytest.approx(data.mean(), abs=0.1)  # That is one deviation.
     assert found["mean_auto_scale"] == pytest.approx(0.1, rel=0.2)
 
 

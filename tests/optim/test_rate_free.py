@@ -10,7 +10,7 @@ import pytest
 
 import ctw_jax as cj
 from ctw_jax._xla import fusion
-from ctw_jax.optim.rate_free import blocks, sign_tree
+from ctw_jax.optim.rate_free import adam, blocks, sign_tree
 
 from helpers import assert_close
 from training import DEFAULTS, ROWS, WEIGHTS, between, distance_to, excess, regress, train
@@ -43,6 +43,16 @@ def test_the_length_and_sign_of_the_bases_updates_do_not_matter():
 
     paths = jax.vmap(path)(jnp.array([1.0, -1.0, -(2.0**-20), 2.0**10]))
     assert_close(paths, jnp.broadcast_to(paths[0], paths.shape), 1e-5)
+
+
+def test_the_base_of_ctw_adam_is_nesterovs_adam():
+    ours = optax.GradientTransformation(adam.init, adam.update)
+    optaxs = optax.scale_by_adam(adam.B1, adam.B2, adam.EPS, nesterov=True)
+    paths = (
+        train(optax.chain(tx, optax.scale(-0.01)), distance_to(MATRIX), jnp.ones((8, 6)), 30)[2]
+        for tx in (ours, optaxs)
+    )
+    assert_close(*paths)
 
 
 def test_the_base_gets_further_keywords():

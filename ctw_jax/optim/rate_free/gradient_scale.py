@@ -19,6 +19,7 @@ QUIET = 0.01  # A gradient below this share of the scale is quiet.
 LEAST_PATIENCE, MOST_PATIENCE = 50.0, 500.0
 FALL = 0.5  # It then halves at each step,
 RESTING_PLACE = 3 * QUIET  # until the gradient is this share of it and so no longer quiet.
+FALLEN = 0.9  # A step that leaves less than this share of the scale cannot be mere fading.
 
 
 class GradientScale(NamedTuple):
@@ -49,3 +50,8 @@ def update(old: GradientScale, size: Array, age: Array) -> tuple[GradientScale, 
         jnp.where(present, scale, old.scale), jnp.where(present, quiet_steps, old.quiet_steps)
     )
     return new, jnp.where(present, clipped / scale, 0)
+
+
+def has_fallen(old: GradientScale, new: GradientScale) -> Array:
+    """Whether the scale has just dropped to meet a much smaller gradient, and not only faded."""
+    return new.scale < FALLEN * old.scale

@@ -130,6 +130,7 @@ class Evidence(NamedTuple):
       travel: the root mean square of the travel.
       size: the mean magnitude of the weights.
       coordinates: the number of weights.
+      stubborn: whether most of the gradient has kept its sign for a long time.
     """
 
     payoff: Array
@@ -137,6 +138,7 @@ class Evidence(NamedTuple):
     travel: Array
     size: Array
     coordinates: Array
+    stubborn: Array
 
 
 def start(blank: Rates, seen: Evidence, constants: Constants) -> Rates:
@@ -177,15 +179,19 @@ def update(old: Rates, seen: Evidence, pace: Array, constants: Constants) -> Rat
 
     # The reach must never win against the payoffs: where a loss is nearly flat, any rate walks
     # freely, and it would rise without end.
+    # Nor does it lower the rate of a stubborn gradient, whose steps cannot be cancelling each other.
+    falls = (~seen.stubborn).astype(age.dtype)
     aim = c.reach * old.rate * pace * jnp.sqrt(age + 1)
     excess = jnp.clip(jnp.log(ratio(seen.travel, aim)), -MOST_LOG_REACH, MOST_LOG_REACH)
-    excess *= jnp.where(excess > 0, jnp.clip(1 + c.veto * trend, 0, 1), 1)
+    excess *= jnp.where(excess > 0, jnp.clip(1 + c.veto * trend, 0, 1), falls)
 
     change = (c.gain + c.young_gain / jnp.sqrt(age + GAIN_DELAY)) * payoff
     change += quick + c.reach_gain / (age + REACH_DELAY) * excess
     rate = old.rate * jnp.exp(jnp.minimum(pace, 1) * change)
     # A later transformation may shrink the steps. The rate must not grow to make up for that.
-    most = jnp.maximum(LONGEST_STEP * ratio(seen.travel, pace), old.rate / 2)
+    # It need not fall if the gradient is stubborn, as when weight decay cancels the steps.
+    least = jnp.where(seen.stubborn, old.rate, old.rate / 2)
+    most = jnp.maximum(LONGEST_STEP * ratio(seen.travel, pace), least)
     rate = jnp.minimum(jnp.where(age > SETTLING, jnp.minimum(rate, most), rate), HIGHEST_RATE)
 
     # Payoffs that are all positive show that the problem has changed, and the past is out of date.

@@ -88,7 +88,10 @@ def learn(old: Statistics, survey: Survey, step: Array, settings: Settings) -> L
     # not moved at all, as when a later transformation freezes them.
     stride = settings.pace * old.rates.rate + old.tree.stake + survey.precision * now.size
     jumped = now.travel > JUMP_FACTOR * was.travel + JUMP_STEPS * stride
-    restart = (step == 0) | jumped | rates.is_stale(old.rates, now.travel, stride, constants)
+    stale = rates.is_stale(old.rates, now.travel, stride, constants)
+    # Once the gradient has shrunk a hundredfold, the travel is out of date too. The steps by then
+    # are far below the rate, and forgetting the travel brings the rate down to them.
+    restart = (step == 0) | jumped | stale | gradient_scale.has_fallen(old.gradient, scale)
     moved = (now.checksum != was.checksum) | (now.size != was.size)
     pushed = ~restart & (gradient > 0)
     learns = pushed & moved
@@ -103,10 +106,12 @@ def learn(old: Statistics, survey: Survey, step: Array, settings: Settings) -> L
         travel=now.travel,
         size=now.size,
         coordinates=survey.coordinates,
+        stubborn=coins.stubborn > coins.total / 2,
     )
     before = _select(step == 0, rates.start(old.rates, seen, constants), old.rates)
     after = _select(learns, rates.update(before, seen, settings.pace, constants), before)
-    stuck = pushed & (~moved | (coins.stubborn > coins.total / 2))
+    after = after._replace(trend=jnp.where(restart, 0, after.trend))
+    stuck = pushed & (~moved | seen.stubborn)
     spacing = survey.working_precision * now.size
     after = after._replace(rate=rates.above_rounding(after.rate, before.rate, spacing, stuck))
 

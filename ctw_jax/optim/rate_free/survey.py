@@ -104,8 +104,8 @@ def _terms(here: Array, grad: Array, mean: Array, history: Array) -> list[Array]
     back, usable = mean - here, jnp.abs(grad) < jnp.inf
     grad, skipped = jnp.where(usable, grad, 0), (~usable).astype(jnp.int32)
     # A coordinate whose gradient has long kept its sign is not overshooting. If it travels uphill,
-    # something else is dragging it there, such as weight decay, and its rate is too low.
-    payoff = jnp.where(sign_tree.is_stubborn(history), jnp.abs(grad * back), grad * back)
+    # something else is dragging it there, such as weight decay, and that is no fault of the rate.
+    payoff = jnp.where(sign_tree.is_stubborn(history), jnp.maximum(grad * back, 0), grad * back)
     return [jnp.abs(grad), payoff, back * back, jnp.abs(here), fusion.bits(here), skipped]
 
 

@@ -19,12 +19,10 @@ from ctw_jax._numerics.sums import counted
 from ctw_jax._support import checks
 from ctw_jax.optim import arguments
 from ctw_jax.optim.arguments import Mask, ScalarOrSchedule
-from ctw_jax.optim.rate_free import rates, rule, sign_tree, step
+from ctw_jax.optim.rate_free import adam, rates, rule, sign_tree, step
 from ctw_jax.optim.rate_free.state import ROWS, RateFreeState
 
 DEFAULT_DEPTH = 2  # A deeper tree gains a little more on streams, and slows every step.
-ADAM_B1, ADAM_B2 = 0.78, 0.997  # The carry in `rates` adds a longer momentum to this short one.
-ADAM_EPS = 1e-12  # Adam sees gradients of about unit size, so this is relative to their scale.
 
 
 def ctw_adam(
@@ -109,7 +107,9 @@ def with_constants(
             raise ValueError(f"depth must be at most {sign_tree.MAX_DEPTH}, got {depth}")
     unit = 1.0 if base is None else None
     contexts = sign_tree.CONTEXTS if is_traced(depth) else 2**depth
-    inner = optax.with_extra_args_support(_adam() if base is None else base)
+    inner = optax.with_extra_args_support(
+        base or optax.GradientTransformation(adam.init, adam.update)
+    )
 
     def init(params: PyTree) -> RateFreeState:
         checks.floating("params", params)
@@ -161,14 +161,3 @@ def _decays(
     if any(map(np.ndim, flags)):
         raise ValueError("mask must hold one boolean for each array, not an array of booleans")
     return jnp.where(jnp.asarray(flags, bool), arguments.value_at(weight_decay, count), 0)
-
-
-def _adam() -> optax.GradientTransformation:
-    """Adam's direction, with moments that are sharded like the parameters under `jit` too."""
-    adam = optax.scale_by_adam(ADAM_B1, ADAM_B2, ADAM_EPS, nesterov=True)
-
-    def init(params: PyTree) -> optax.OptState:
-        mu, nu = arguments.zeros_from(params), arguments.zeros_from(params)
-        return adam.init(params)._replace(mu=mu, nu=nu)
-
-    return optax.GradientTransformation(init, adam.update)

@@ -1,0 +1,46 @@
+"""Adam's direction, with Nesterov's momentum, which is the base of `ctw_adam`.
+
+It differs from `optax.scale_by_adam(nesterov=True)` only in what surrounds the arithmetic. The
+moments are sharded like the parameters even when `init` is jitted, and it runs under JAX's strict
+type promotion.
+"""
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from ctw_jax._numerics.pytrees import PyTree
+from ctw_jax._numerics.sums import counted
+from ctw_jax.optim.arguments import zeros_from
+
+B1 = 0.78  # The carry in `rates` adds a longer momentum to this short one.
+B2 = 0.997
+EPS = 1e-12  # The gradients here are of about unit size, so this is relative to their scale.
+
+
+def init(params: PyTree) -> optax.ScaleByAdamState:
+    """Returns moments of zero."""
+    return optax.ScaleByAdamState(jnp.zeros((), jnp.int32), zeros_from(params), zeros_from(params))
+
+
+def update(
+    grads: PyTree, state: optax.ScaleByAdamState, params: PyTree = None
+) -> tuple[PyTree, optax.ScaleByAdamState]:
+    """Returns the direction, which points uphill, and the next moments."""
+    count = counted(state.count, jnp.array(1))
+    mu = jax.tree.map(lambda mean, g: B1 * mean + (1 - B1) * g, state.mu, grads)
+    nu = jax.tree.map(lambda mean, g: B2 * mean + (1 - B2) * g * g, state.nu, grads)
+    dtypes = dict.fromkeys(g.dtype for g in jax.tree.leaves(grads))
+    corrections = {dtype: _corrections(count.astype(dtype)) for dtype in dtypes}
+
+    def direction(g: Array, mean: Array, square: Array) -> Array:
+        of_mean, of_grad, of_square = corrections[g.dtype]
+        return (of_mean * mean + of_grad * g) / (jnp.sqrt(of_square * square) + EPS)
+
+    return jax.tree.map(direction, grads, mu, nu), optax.ScaleByAdamState(count, mu, nu)
+
+
+def _corrections(t: Array) -> tuple[Array, Array, Array]:
+    """The factors that undo the moments' bias toward their start at zero."""
+    return B1 / (1 - B1 ** (t + 1)), (1 - B1) / (1 - B1**t), 1 / (1 - B2**t)
