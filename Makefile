@@ -2,8 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+BENCHMARKS := scan_speed live_loop footprint forecast_peers \
+	optimizer_cost optimizer_quality large_transformer
 
-.PHONY: demo test lint bench
+.PHONY: demo check test lint bench
 
 demo: $(VENV)/has-cli
 	$(BIN)/ctw-jax demo
@@ -11,13 +13,17 @@ demo: $(VENV)/has-cli
 test: $(VENV)/has-test
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4
 
+# The tests marked quick, for use while you work. They take about a minute.
+check: $(VENV)/has-test
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 -m quick
+
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 bench: $(VENV)/has-bench
-	for name in scan_speed footprint forecast_peers optimizer_cost optimizer_quality large_transformer; do \
+	for name in $(BENCHMARKS); do \
 		$(BIN)/python benchmarks/$$name.py || exit; \
 	done
 

@@ -104,9 +104,9 @@ def test_a_failure_gives_a_message_and_spoils_no_file(run, tmp_path, line, messa
 @pytest.mark.parametrize(
     ("name", "options", "most"),
     [
-        (METRO.name, "--target traffic_volume", 1.0),
-        (METRO.name, "--target traffic_volume --lags 1,2,23,24", 0.85),
-        (BEIJING.name, "--target pm2.5", 1.0),
+        (METRO.name, "--target traffic_volume", 0.58),
+        (METRO.name, "--target traffic_volume --lags 1,2,23,24", 0.59),
+        (BEIJING.name, "--target pm2.5", 0.96),
     ],
 )
 def test_fit_beats_the_baseline_on_the_raw_files(run, data_dir, name, options, most):

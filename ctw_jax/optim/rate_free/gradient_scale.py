@@ -55,3 +55,8 @@ def update(old: GradientScale, size: Array, age: Array) -> tuple[GradientScale, 
 def has_fallen(old: GradientScale, new: GradientScale) -> Array:
     """Whether the scale has just dropped to meet a much smaller gradient, and not only faded."""
     return new.scale < FALLEN * old.scale
+
+
+def is_surge(old: GradientScale, size: Array) -> Array:
+    """Whether a gradient of this size is so far above the scale that it is clipped."""
+    return size > CLIP * old.scale

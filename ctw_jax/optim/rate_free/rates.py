@@ -31,7 +31,7 @@ LONGEST_STEP = 2.0  # A rate above this many times the travel means that steps a
 SETTLING = 3.0  # once there have been this many steps to make a travel.
 LEAST_STEP = 1e-3  # A rate is at least this many spacings of the floats at a typical weight.
 STUCK_STEP = 8.0  # A stuck array's rate is raised to this many spacings,
-UNSTICKING = 1.1  # by this factor a step.
+STUCK_GROWTH, SURGE_GROWTH = 1.1, 2.0  # by these factors a step.
 
 
 class Constants(NamedTuple):
@@ -178,8 +178,8 @@ def update(old: Rates, seen: Evidence, pace: Array, constants: Constants) -> Rat
     quick /= jnp.where((quick > 0) & (old.first_size > 0), 1 + (old.rate / safe) ** 2, 1)
 
     # The reach must never win against the payoffs: where a loss is nearly flat, any rate walks
-    # freely, and it would rise without end.
-    # Nor does it lower the rate of a stubborn gradient, whose steps cannot be cancelling each other.
+    # freely, and it would rise without end. Nor does it lower the rate while the gradient is
+    # stubborn, as the steps then cannot be cancelling one another.
     falls = (~seen.stubborn).astype(age.dtype)
     aim = c.reach * old.rate * pace * jnp.sqrt(age + 1)
     excess = jnp.clip(jnp.log(ratio(seen.travel, aim)), -MOST_LOG_REACH, MOST_LOG_REACH)
@@ -218,14 +218,17 @@ def is_stale(rates: Rates, travel: Array, stride: Array, constants: Constants) -
     return (rates.trend < 0) & (travel > constants.stale * stride * (rates.age + REACH_DELAY))
 
 
-def above_rounding(rate: Array, old_rate: Array, spacing: Array, stuck: Array) -> Array:
+def above_rounding(
+    rate: Array, old_rate: Array, spacing: Array, stuck: Array, surge: Array
+) -> Array:
     """The rate, kept from vanishing among floats that are `spacing` apart.
 
-    If the array is `stuck`, rounding may be swallowing its steps, and the rate is raised.
+    Rounding may be swallowing the steps of an array that is `stuck`, so its rate is raised. That
+    happens faster in a `surge` of the gradient, which shows that a converged array must move again.
     """
-    raised = jnp.minimum(UNSTICKING * old_rate, STUCK_STEP * spacing)
-    least = jnp.maximum(LEAST_STEP * spacing, LOWEST_RATE)
-    return jnp.maximum(rate, jnp.where(stuck, jnp.maximum(raised, least), least))
+    growth = jnp.where(surge, SURGE_GROWTH, jnp.where(stuck, STUCK_GROWTH, jnp.zeros_like(rate)))
+    raised = jnp.minimum(growth * old_rate, STUCK_STEP * spacing)
+    return jnp.maximum(jnp.maximum(rate, raised), jnp.maximum(LEAST_STEP * spacing, LOWEST_RATE))
 
 
 def uptake(rates: Rates, constants: Constants) -> Array:

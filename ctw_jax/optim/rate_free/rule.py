@@ -113,7 +113,10 @@ def learn(old: Statistics, survey: Survey, step: Array, settings: Settings) -> L
     after = after._replace(trend=jnp.where(restart, 0, after.trend))
     stuck = pushed & (~moved | seen.stubborn)
     spacing = survey.working_precision * now.size
-    after = after._replace(rate=rates.above_rounding(after.rate, before.rate, spacing, stuck))
+    surge = pushed & gradient_scale.is_surge(old.gradient, survey.gradient)
+    after = after._replace(
+        rate=rates.above_rounding(after.rate, before.rate, spacing, stuck, surge)
+    )
 
     credit, limit = constants.credit * before.rate, constants.most_winnings * after.rate
     tree = sign_tree.update(old.tree, coins, settings.depth, credit, limit)

@@ -24,7 +24,15 @@ from ctw_jax.optim.rate_free.state import RateFreeState, read_table, write_table
 
 
 class Prepared(NamedTuple):
-    """What `prepare` hands on. `columns` has each array's place in the tables of statistics."""
+    """What `prepare` hands on.
+
+    Attributes:
+      raw_grads: the gradients as real arrays in the type of the running mean.
+      grads: the same, made finite and brought to about unit size.
+      lesson: what was learned from them.
+      skipped: how many of their values were not finite.
+      columns: each array's place in the tables of statistics.
+    """
 
     raw_grads: PyTree
     grads: PyTree
@@ -37,7 +45,7 @@ class Prepared(NamedTuple):
 def prepare(
     params: PyTree, grads: PyTree, state: RateFreeState, settings: rule.Settings
 ) -> Prepared:
-    """The first half of a step."""
+    """Learns from the gradients, and scales them for the base transformation."""
     grads = jax.tree.map(lambda grad, mean: widened(grad).astype(mean.dtype), grads, state.mean)
     found = survey.of_arrays(Blocks.of(params), params, grads, state)
     lesson = rule.learn(read_table(state), found, state.count, settings)
@@ -71,6 +79,7 @@ def finish(
     statistics = rule.learn_direction(lesson, square, along)
     plan = rule.plan(read_table(state), statistics, lesson.restart, settings, contexts)
 
+    # The plan travels as one table, from which each block picks the coefficients of its arrays.
     rows, layout = jax.tree.flatten(plan)
     increment = sign_tree.run_increment(state.count)
     move = functools.partial(_move, layout, jnp.stack(rows), state.count, increment)

@@ -23,6 +23,7 @@ from ctw_jax.optim.rate_free import adam, rates, rule, sign_tree, step
 from ctw_jax.optim.rate_free.state import ROWS, RateFreeState
 
 DEFAULT_DEPTH = 2  # A deeper tree gains a little more on streams, and slows every step.
+_ADAM = optax.GradientTransformation(adam.init, adam.update)
 
 
 def ctw_adam(
@@ -107,9 +108,7 @@ def with_constants(
             raise ValueError(f"depth must be at most {sign_tree.MAX_DEPTH}, got {depth}")
     unit = 1.0 if base is None else None
     contexts = sign_tree.CONTEXTS if is_traced(depth) else 2**depth
-    inner = optax.with_extra_args_support(
-        base or optax.GradientTransformation(adam.init, adam.update)
-    )
+    inner = optax.with_extra_args_support(_ADAM if base is None else base)
 
     def init(params: PyTree) -> RateFreeState:
         checks.floating("params", params)
