@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import jax
-import numpy as np
 import optax
 
 import ctw_jax as cj
@@ -88,8 +87,7 @@ def print_compiling() -> None:
     print("| 100 leaves of | optimizer | seconds | over Adam |\n" + "| --- " * 4 + "|")
     names = ["adam", "ctw_adam", "optimizer(1)"]
     for model, shapes in LEAVES.items():
-        rounds = [[compiling_time(OPTIMIZERS[name], shapes) for name in names] for _ in range(3)]
-        times = np.median(rounds, axis=0)
+        times = [compiling_time(OPTIMIZERS[name], shapes) for name in names]
         for name, time in zip(names, times, strict=True):
             print(f"| {model} | {name} | {time:.1f} | {time / times[0]:.1f} |")
 

@@ -6,6 +6,8 @@ import numpy as np
 import optax
 import pytest
 
+import ctw_jax as cj
+
 from helpers import all_finite
 from training import DEFAULTS, ROWS, WEIGHTS, between, both, excess, regress, train
 
@@ -187,3 +189,21 @@ def test_lookahead_converges():
 
     path = jax.lax.scan(step, (start, tx.init(start)), length=STEPS)[1]
     np.testing.assert_allclose(path[1000:] - WEIGHTS, 0, atol=1e-3)
+
+
+def test_rare_labels_do_not_hold_the_rate_up():
+    rng = np.random.default_rng(0)
+    x = np.concatenate([rng.normal(size=(4, 20_000, 19)), np.ones((4, 20_000, 1))], axis=-1)
+    y = x @ np.append(WEIGHTS[:19] / 2, -6) + rng.logistic(size=x.shape[:2]) > 0
+
+    def online_loss(tx):
+        def step(carry, row):
+            loss, grad = jax.value_and_grad(cj.losses.logistic)(carry[0], row)
+            updates, state = tx.update(grad, carry[1], carry[0])
+            return (carry[0] + updates, state), loss
+
+        start = jnp.zeros(20), tx.init(jnp.zeros(20))
+        return jax.vmap(lambda *rows: jax.lax.scan(step, start, rows)[1])(x, y).mean()
+
+    tuned = jax.vmap(lambda rate: online_loss(optax.adam(rate)))(jnp.logspace(-3, -1, 5)).min()
+    assert online_loss(TX) < 1.25 * tuned

@@ -19,7 +19,9 @@ from jax.typing import ArrayLike
 OLDEST = 20_000.0  # The age stops here, so that a very long run can still adapt.
 ZERO_START_RATE = 1e-6  # The first rate of a model that is all zeros, and so gives no scale.
 LOWEST_RATE, HIGHEST_RATE = 1e-30, 1e10  # Between these, no step underflows or overflows.
-MOST_PAYOFF = 5.0  # One batch counts for at most this many typical payoffs.
+# One batch counts for at most this many typical payoffs. A negative one may count for more: where
+# one label is rare, all the evidence against a high rate comes in a few large payoffs.
+LEAST_PAYOFF, MOST_PAYOFF = -12.0, 5.0
 MOST_LOG_REACH = 2.0  # The reach pushes no harder once it is e**2 times off its target.
 # Each of these means remembers the first number of steps, plus the age over the second number.
 PAYOFF_MEMORY, TREND_MEMORY, DIRECTION_MEMORY = (50.0, 50.0), (30.0, 10.0), (20.0, 10.0)
@@ -159,7 +161,7 @@ def update(old: Rates, seen: Evidence, pace: Array, constants: Constants) -> Rat
     memory = _span(PAYOFF_MEMORY, age)
     payoff_size = old.payoff_size.add(jnp.abs(seen.payoff), memory)
     model_payoff_size = old.model_payoff_size.add(jnp.abs(seen.model_payoff), memory)
-    model_payoff = _in_units(seen.model_payoff, payoff_size=model_payoff_size)
+    model_payoff = _in_units(seen.model_payoff, model_payoff_size)
     payoff = (1 - c.sharing) * _in_units(seen.payoff, payoff_size) + c.sharing * model_payoff
     vote, model_vote = jnp.clip(payoff, -1, 1), jnp.clip(model_payoff, -1, 1)
     agreement = old.agreement + (1 - AGREEMENT_FADING) * (vote - old.agreement)
@@ -253,7 +255,7 @@ def _safe_share(coordinates: Array, constants: Constants) -> Array:
 
 
 def _in_units(payoff: Array, payoff_size: FadingMean) -> Array:
-    return jnp.clip(ratio(payoff, payoff_size.mean), -MOST_PAYOFF, MOST_PAYOFF)
+    return jnp.clip(ratio(payoff, payoff_size.mean), LEAST_PAYOFF, MOST_PAYOFF)
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:

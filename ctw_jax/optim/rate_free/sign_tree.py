@@ -83,10 +83,15 @@ def run_increment(step: Array) -> Array:
 def extend(history: Array, grad: Array, increment: Array) -> Array:
     """Each coordinate's history after one more gradient. A zero only marks it as idle."""
     positive, two = (grad > 0).astype(np.uint8), np.uint8(2)
-    changed = (history & _POSITIVE) != positive
-    newest = jnp.where(changed, two, jnp.minimum((history & _RUN) + increment, _RUN))
+    run = jnp.minimum((history & _RUN) + increment, _RUN)
+    newest = jnp.where(keeps_sign(history, grad), run, two)
     older = (history & (_CHANGES >> 1 & _CHANGES)) * two
     return jnp.where(grad == 0, history | _IDLE, newest | older | positive)
+
+
+def keeps_sign(history: Array, grad: Array) -> Array:
+    """Whether each coordinate's gradient has the sign of its last one."""
+    return (history & _POSITIVE) == (grad > 0).astype(np.uint8)
 
 
 def is_idle(history: Array) -> Array:

@@ -105,7 +105,8 @@ def _terms(here: Array, grad: Array, mean: Array, history: Array) -> list[Array]
     grad, skipped = jnp.where(usable, grad, 0), (~usable).astype(jnp.int32)
     # A coordinate whose gradient has long kept its sign is not overshooting. If it travels uphill,
     # something else is dragging it there, such as weight decay, and that is no fault of the rate.
-    payoff = jnp.where(sign_tree.is_stubborn(history), jnp.maximum(grad * back, 0), grad * back)
+    dragged = sign_tree.is_stubborn(history) & sign_tree.keeps_sign(history, grad)
+    payoff = jnp.where(dragged, jnp.maximum(grad * back, 0), grad * back)
     return [jnp.abs(grad), payoff, back * back, jnp.abs(here), fusion.bits(here), skipped]
 
 
