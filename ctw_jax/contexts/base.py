@@ -90,7 +90,7 @@ class Given(Context):
 
     def write(self, table: Table, rows: PyTree, feedback: Feedback) -> Table:
         index, _ = self._locate(feedback.cue.side)
-        rows = select(feedback.usable, rows, self.read(table, feedback.cue.side))
+        rows = select(feedback.usable, rows, table.peek(index))
         return Table(table.rows_with(index, rows))
 
     def _locate(self, side: PyTree) -> tuple[Array, Array]:

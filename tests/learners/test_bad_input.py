@@ -79,7 +79,8 @@ def test_the_size_limit_is_the_states_size_and_can_be_changed():
     + [(cj.ctw(2), 0), (cj.ctw(2), 2), (cj.addition([cj.kt(), cj.ogd(1, cj.given(2))]), 7)],
 )
 def test_a_side_out_of_range_skips_the_round_and_warns(learner, bad):
-    grads, side = gradients(10), np.array([1] * 9 + [bad])
+    first = 0 if "given" in learner.name else -1  # No other state may suffer, the first included.
+    grads, side = gradients(10), np.array([first] + [1] * 8 + [bad])
     with pytest.warns(cj.BadInputWarning, match="skipped 1 rounds whose side was out of range"):
         state = play(learner, grads, side=side).state
     assert state.bad_sides == 1
