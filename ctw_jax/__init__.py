@@ -8,28 +8,37 @@ package is private. docs/architecture.md is a guide to the files.
 """
 
 from ctw_jax import datasets, losses
-from ctw_jax.analysis.bounds import context_states, regret, regret_bound
+from ctw_jax._support.checks import BadInputWarning
+from ctw_jax.analysis.bounds import context_states, regret, regret_and_bound, regret_bound
 from ctw_jax.analysis.explanation import Explanation, explain
 from ctw_jax.analysis.plots import plot_explanation
 from ctw_jax.checkpoint import CheckpointError, load, load_metadata, save
-from ctw_jax.contexts.base import Context, given
+from ctw_jax.conformal import Intervals, intervals
+from ctw_jax.contexts.base import Context
+from ctw_jax.contexts.given import given
 from ctw_jax.contexts.history import markov
-from ctw_jax.contexts.quantizers import axis_quantizer, random_quantizers, sign_quantizer
+from ctw_jax.contexts.quantizers import (
+    axis_quantizer,
+    bin_quantizer,
+    random_quantizers,
+    sign_quantizer,
+)
 from ctw_jax.contexts.suffixes import suffix_tree
 from ctw_jax.learners.base import Learner
 from ctw_jax.learners.baselines import adanormal, dfeg, ogd
 from ctw_jax.learners.betting import log_potential, log_wealth
 from ctw_jax.learners.combine import addition, mixture
-from ctw_jax.learners.ctw import ctw
+from ctw_jax.learners.ctw import ctw, given_ctw
 from ctw_jax.learners.forest import forest
 from ctw_jax.learners.kt import kt
+from ctw_jax.learners.normalized import normalized
 from ctw_jax.learners.per_state import tree_addition
 from ctw_jax.learners.state import State
 from ctw_jax.optim.adapter import as_optax
 from ctw_jax.optim.optimizer import OptimizerState, optimizer
 from ctw_jax.optim.rate_free.state import RateFreeState
 from ctw_jax.optim.rate_free.transformation import ctw_adam, rate_free
-from ctw_jax.running.driver import BadInputWarning, run, stream
+from ctw_jax.running.driver import run, stream
 from ctw_jax.running.scan import Result
 
 __all__ = [
@@ -37,6 +46,7 @@ __all__ = [
     "CheckpointError",
     "Context",
     "Explanation",
+    "Intervals",
     "Learner",
     "OptimizerState",
     "RateFreeState",
@@ -46,6 +56,7 @@ __all__ = [
     "addition",
     "as_optax",
     "axis_quantizer",
+    "bin_quantizer",
     "context_states",
     "ctw",
     "ctw_adam",
@@ -54,6 +65,8 @@ __all__ = [
     "explain",
     "forest",
     "given",
+    "given_ctw",
+    "intervals",
     "kt",
     "load",
     "load_metadata",
@@ -62,12 +75,14 @@ __all__ = [
     "losses",
     "markov",
     "mixture",
+    "normalized",
     "ogd",
     "optimizer",
     "plot_explanation",
     "random_quantizers",
     "rate_free",
     "regret",
+    "regret_and_bound",
     "regret_bound",
     "run",
     "save",

@@ -43,10 +43,13 @@ def squared(params: PyTree, example: Example) -> Array:
 
 
 def logistic(params: PyTree, example: Example) -> Array:
-    """The log loss of the prediction as a logit. Labels are 0 and 1, or -1 and +1."""
+    """The log loss of the prediction as a logit. Labels are 0 and 1, or -1 and +1.
+
+    Any other label gives NaN. `run` refuses such labels, unless they are traced.
+    """
     logit = prediction(params, example)
     label = _target(example, logit)
-    sign = jnp.where(jnp.isfinite(label), jnp.where(label > 0, 1.0, -1.0), jnp.nan)
+    sign = jnp.where(label == 1, 1.0, jnp.where((label == 0) | (label == -1), -1.0, jnp.nan))
     return jax.nn.softplus(-sign * logit)
 
 
@@ -76,9 +79,9 @@ def _inner(name: str, params: PyTree, x: PyTree) -> Array:
 
 
 def _target(example: Example, like: Array) -> Array:
-    if (y := jnp.asarray(example[1])).shape != ():
+    if (y := jnp.asarray(example[1])).shape not in [(), (1,)]:
         raise ValueError(f"y must be one number a round, got shape {y.shape}")
-    return y.astype(like.dtype)
+    return y.reshape(()).astype(like.dtype)
 
 
 def _residual(params: PyTree, example: Example) -> Array:

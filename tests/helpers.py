@@ -30,7 +30,7 @@ def regression(rounds=60, dim=3, seed=0):
     return x, x @ np.arange(1.0, dim + 1) + np.random.default_rng(seed).normal(size=rounds)
 
 
-def play(learner, grads, **options):
+def play(learner, grads, /, **options):
     start = np.zeros(grads.shape[1:], grads.dtype)
     return cj.run(learner, cj.losses.linear, start, grads, actions=True, **options)
 
@@ -134,11 +134,16 @@ LEARNERS = {
     "tree_addition": cj.tree_addition(cj.kt(), 2, AXIS),
     "tree_addition-nested": cj.tree_addition(cj.ctw(1, cj.axis_quantizer(1)), 1, AXIS),
     "own": Momentum(0.1),
+    "ctw-three": cj.ctw(2, cj.bin_quantizer(0, [-0.25, 0.25]), symbols=3),
+    "given_ctw-side": cj.given_ctw([2, 3]),
+    "normalized": cj.normalized(cj.ctw(1, AXIS)),
 }
 
 
 def side_for(learner, rounds):
     """Booleans serve both as symbols and as one of two states."""
+    if "given_ctw" in learner.name:
+        return np.arange(rounds)[:, None] % [2, 3]
     return np.arange(rounds) % 3 == 0 if learner.takes_side else None
 
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 _MOST_VALUES = 16  # An array with more values is described by its type and shape.
+_MOST_COLUMNS = 8  # A row of this many numbers fits on one line.
 
 
 def call(function: str, *arguments: Any, **keywords: tuple[Any, Any]) -> str:
@@ -37,6 +38,12 @@ def brief(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(brief, value))}]"
     return repr(value)
+
+
+def numbers_row(values: np.ndarray, spec: str) -> str:
+    """The first few of `values` in the format `spec`, for a row of a table."""
+    shown = " ".join(format(x, spec) for x in values[:_MOST_COLUMNS].tolist())
+    return shown + " ..." * (len(values) > _MOST_COLUMNS)
 
 
 def array_type(array: Any) -> str:

@@ -1,1 +1,1 @@
-"""Checks of arguments, optional imports and safe writing of files."""
+"""Checks and conversions of arguments, optional imports and safe writing of files."""

@@ -1,6 +1,7 @@
 """Checks of arguments. Each raises an error that names the argument."""
 
 import numbers
+import warnings
 from typing import Any
 
 import jax
@@ -8,6 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ctw_jax._numerics.pytrees import PyTree, is_traced
+
+
+class BadInputWarning(RuntimeWarning):
+    """Says that input was skipped, clipped or probably not read as it was meant."""
 
 
 def whole_number(name: str, value: Any, least: int = 0) -> int:
@@ -58,3 +63,19 @@ def shaped_like_params(name: str, tree: PyTree, params: PyTree) -> None:
                 f"{name}{jax.tree_util.keystr(path)} has shape {np.shape(leaf)}, "
                 f"but the parameters have {np.shape(param)}"
             )
+
+
+def two_classes(labels: Any) -> None:
+    """Checks the labels of the logistic loss, unless they are traced. Missing ones are allowed."""
+    if is_traced(labels) or not isinstance(labels, np.ndarray | jax.Array):
+        return
+    values = np.unique(np.asarray(labels, float))
+    found = set(values[np.isfinite(values)].tolist())
+    if wrong := sorted(found - {-1, 0, 1}):
+        raise ValueError(
+            f"the logistic loss needs the labels 0 and 1, or -1 and 1, but y has {wrong[0]:g}; "
+            "pass y == the positive class"
+        )
+    if {-1, 0} <= found:
+        message = "y has both -1 and 0, and the logistic loss takes both as the negative class"
+        warnings.warn(message, BadInputWarning, stacklevel=4)

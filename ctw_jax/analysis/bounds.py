@@ -20,18 +20,24 @@ from jax.typing import ArrayLike
 
 from ctw_jax._numerics.flattening import flatten, working_dtype
 from ctw_jax._numerics.pytrees import PyTree
-from ctw_jax.contexts.base import Context, Given, as_context
+from ctw_jax.contexts.base import Context, as_context
 from ctw_jax.contexts.feedback import Feedback, SideInfo, as_side
+from ctw_jax.contexts.given import Known
 from ctw_jax.contexts.history import History
+from ctw_jax.contexts.shape import TreeShape
 from ctw_jax.learners.base import Algorithm, Learner, as_learner
-from ctw_jax.learners.betting import CoinBettor
+from ctw_jax.learners.betting import CoinBettor, log_potential, log_wealth
 from ctw_jax.learners.combine import Mixture
 from ctw_jax.learners.ctw import CTW
 from ctw_jax.learners.kt import KT
 from ctw_jax.learners.scale import FixedScale
+from ctw_jax.losses import linear
 from ctw_jax.potential import log_kt_potential
+from ctw_jax.running.driver import run
+from ctw_jax.running.scan import Result
 
 _LARGEST_LOG = 700.0  # The exponential of this is still finite in float64.
+_SAME_RUN = 1e-3  # Two runs on the same gradients differ by less than this, through rounding.
 _HALVINGS = 60  # A bisection is then finer than the 53 bits of a float64.
 
 
@@ -45,13 +51,13 @@ def context_states(context: Context | None, grads: PyTree, side: PyTree = None) 
     context, feedbacks = as_context(context), _feedbacks(grads, side)
     if not jax.vmap(context.accepts)(feedbacks).all():
         raise ValueError(f"side or the quantizer is out of range for {context.name}")
-    if isinstance(context, Given):
-        return np.asarray(side, int)
+    if isinstance(context, Known):
+        return np.asarray(jax.vmap(context.locate)(feedbacks.cue.side)[0][:, -1], int)
     if not isinstance(context, History):
         return np.zeros(len(feedbacks.length), int)
 
     def step(history: Array, feedback: Feedback) -> tuple[Array, Array]:
-        return context.extend(history, context.symbol(feedback)), context.locate(history)[-1]
+        return context.extend(history, context.digit(feedback)), context.locate(history)[-1]
 
     return np.asarray(lax.scan(step, jnp.int32(0), feedbacks)[1], int)
 
@@ -64,7 +70,7 @@ def regret(
     For a convex loss, that is at least the regret in the loss itself.
 
     Args:
-      grads: each round's gradient, along the first axis.
+      grads: each round's gradient, as from `run(..., grads=True)`.
       actions: each round's action, as from `run(..., actions=True)`.
       competitor: one point; or with `states`, one for each state along the first axis.
       states: each round's state. `context_states` gives those of a Markov or tree competitor.
@@ -86,7 +92,8 @@ def regret_bound(
 ) -> float:
     """Returns an upper bound on `regret`, for `kt`, `ctw` and any mixture or mixed forest of them.
 
-    It holds for all gradients that visit the states as often as `grads` does.
+    It holds for all gradients that visit the states as often as `grads` does. Its competitor is
+    measured from the starting point, unlike that of `regret`; `regret_and_bound` sees to that.
 
     >>> from ctw_jax import kt
     >>> round(regret_bound(kt(), np.zeros(100), 0.2), 2)
@@ -104,7 +111,7 @@ def regret_bound(
         raise TypeError(
             f"learner must be one bettor with a fixed max_grad_norm, not {learner.name}"
         )
-    limit, log_wealth = float(learner.scale.limit), float(learner.log_init_wealth)
+    limit, log_stake = float(learner.scale.limit), float(learner.log_init_wealth)
     feedbacks = _feedbacks(grads, side)
     if not (feedbacks.usable & ~feedbacks.exceeds(limit)).all():
         raise ValueError(f"grads must be finite, and no longer than max_grad_norm, {limit}")
@@ -114,10 +121,46 @@ def regret_bound(
         _, firsts, visits = np.unique(cells, return_index=True, return_counts=True)
         norms = np.linalg.norm(points[states[firsts]], axis=1)
         with jax.enable_x64():
-            bounds.append(float(_dual(visits * 1.0, norms, log_wealth + log_prior)))
+            bounds.append(float(_dual(visits * 1.0, norms, log_stake + log_prior)))
     if not bounds:
         raise ValueError(f"{learner.name} cannot tell the competitor's states apart")
-    return limit * (math.exp(log_wealth) + min(bounds))
+    return limit * (math.exp(log_stake) + min(bounds))
+
+
+def regret_and_bound(
+    learner: Learner,
+    result: Result,
+    competitor: PyTree,
+    states: ArrayLike | None = None,
+    *,
+    side: PyTree = None,
+) -> tuple[float, float]:
+    """Returns the `regret` of a run and its `regret_bound`, against one and the same competitor.
+
+    >>> from ctw_jax import kt
+    >>> result = run(kt(), linear, 10.0, np.tile([1.0, 1.0, -1.0], 5), grads=True)
+    >>> [round(value, 1) for value in regret_and_bound(kt(), result, 0.0)]
+    [50.5, 94.4]
+
+    Args:
+      learner: as in `regret_bound`.
+      result: what `run(learner, ..., grads=True)` returned, for a run that was not resumed.
+      competitor: as in `regret`. It is a point like the actions, wherever the learner started.
+      states: as in `regret`.
+      side: the side information that the learner was given.
+    """
+    if not isinstance(result, Result) or result.grads is None:
+        raise ValueError("result must come from run(..., grads=True)")
+    as_learner("learner", learner).check(result.state)
+    grads, origin = result.grads, result.state.origin
+    points, states = _competitor(competitor, states, _rows(grads).shape)
+    bound = regret_bound(learner, grads, points - np.asarray(flatten(origin)), states, side=side)
+    # The bound holds only for this learner from its start, so playing it again must end alike.
+    again = run(learner, linear, origin, grads, side=side, actions=True)
+    ends = [[log_wealth(one.state), log_potential(one.state)] for one in (again, result)]
+    if not np.allclose(ends[0], ends[1], rtol=_SAME_RUN, atol=_SAME_RUN):
+        raise ValueError(f"result is not that of {learner!r} from a fresh state, with this side")
+    return regret(grads, again.actions, points, states), bound
 
 
 def _partitions(
@@ -139,7 +182,10 @@ def _partitions(
     assert isinstance(strategy, KT | CTW)
     cells = context_states(strategy.context, grads, side)
     if len(_mixed_cells(cells, states)) == 0:
-        yield _pruned(cells, states) if isinstance(strategy, CTW) else (0.0, cells)
+        if isinstance(strategy, CTW):
+            yield _pruned(strategy.context.shape, cells, states)
+        else:
+            yield 0.0, cells
 
 
 def _mixed_cells(cells: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -148,15 +194,15 @@ def _mixed_cells(cells: np.ndarray, states: np.ndarray) -> np.ndarray:
     return found[kinds > 1]
 
 
-def _pruned(leaves: np.ndarray, states: np.ndarray) -> tuple[float, np.ndarray]:
-    """Returns the log prior and the cells of the smallest suffix tree that separates `states`."""
-    depth = int(leaves.max(initial=1)).bit_length() - 1
+def _pruned(shape: TreeShape, leaves: np.ndarray, states: np.ndarray) -> tuple[float, np.ndarray]:
+    """Returns the log prior and the cells of the smallest subtree that separates `states`."""
+    codes = leaves - shape.firsts[-2]
     cells, nodes, choices = np.ones_like(leaves), 1, 0
-    for level in range(depth):
+    for k, size in enumerate(shape.sizes):
         choices += nodes  # Under the prior, each node above the last level splits by a fair coin.
         mixed = _mixed_cells(cells, states)
-        cells = np.where(np.isin(cells, mixed), (2 << level) + leaves % (2 << level), cells)
-        nodes = 2 * len(mixed)
+        children = shape.firsts[k + 1] + codes % shape.widths[k + 1]
+        cells, nodes = np.where(np.isin(cells, mixed), children, cells), size * len(mixed)
     return -choices * math.log(2), cells
 
 

@@ -1,16 +1,18 @@
-"""What a learner found: its most probable suffix trees, and the weight it gives each."""
+"""What a learner found: what it plays in which context, and its most probable trees."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from ctw_jax.contexts.suffixes import node
+from ctw_jax._numerics.printing import numbers_row
+from ctw_jax.analysis.policy import Policy, policy_of
+from ctw_jax.contexts.shape import Path
 from ctw_jax.learners.ctw import TreeStatistics
 from ctw_jax.learners.members import members
 from ctw_jax.learners.state import State
 
-_MOST_ROWS, _MOST_COORDINATES = 16, 8  # A printed table then fits on one screen.
+_MOST_ROWS = 16  # A printed table then fits on one screen.
 _TIE = 1e-5  # Log probabilities that are this close differ only by rounding.
 
 
@@ -19,16 +21,18 @@ class Leaf:
     """One context of a suffix tree.
 
     Attributes:
-      suffix: the past symbols, oldest first, as `suffix_tree` takes them.
+      suffix: the context, as in a leaf of the policy.
       visits: the rounds played in this context.
       bet: the KT bet there, flat. It is close to the mean of the negative gradients.
       posterior: the total posterior probability of the trees that have this leaf.
+      label: the context in words.
     """
 
-    suffix: str
+    suffix: str | Path
     visits: int
     bet: np.ndarray
     posterior: float
+    label: str = ""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,8 +43,8 @@ class Tree:
     posterior: float
 
     @property
-    def suffixes(self) -> list[str]:
-        """The leaves' suffixes, which `suffix_tree` accepts."""
+    def suffixes(self) -> list[str | Path]:
+        """The leaves' contexts. With two symbols, `suffix_tree` accepts them."""
         return [leaf.suffix for leaf in self.leaves]
 
     def busiest(self, count: int) -> list[Leaf]:
@@ -49,16 +53,14 @@ class Tree:
 
     def __str__(self) -> str:
         shown = self.busiest(_MOST_ROWS)
-        width = max(7, *(len(leaf.suffix) for leaf in shown))
+        width = max(7, *(len(leaf.label) for leaf in shown))
         lines = [
             f"Most probable tree: {len(self.leaves):,} context(s), posterior {self.posterior:.3g}",
             f"{'context':>{width}} {'visits':>10} {'posterior':>9}  bet",
         ]
         for leaf in shown:
-            bet = " ".join(f"{x:+.3f}" for x in leaf.bet[:_MOST_COORDINATES])
-            bet += " ..." * (len(leaf.bet) > _MOST_COORDINATES)
-            context = leaf.suffix or "(any)"
-            lines.append(f"{context:>{width}} {leaf.visits:>10,} {leaf.posterior:>9.3f}  {bet}")
+            bet = numbers_row(leaf.bet, "+.3f")
+            lines.append(f"{leaf.label:>{width}} {leaf.visits:>10,} {leaf.posterior:>9.3f}  {bet}")
         if len(shown) < len(self.leaves):
             lines.append(f"and {len(self.leaves) - len(shown):,} less visited")
         return "\n".join(lines)
@@ -74,11 +76,14 @@ class Explanation:
       names: what each member is called.
       weights: a mixture's posterior on each member; for an addition, its share of the wealth.
       trees: each member's most probable tree, or None if it is not a CTW.
+      policy: the smallest tree that describes what the learner plays. It is None if the member
+        with the most weight is not a CTW.
     """
 
     names: tuple[str, ...]
     weights: np.ndarray
     trees: tuple[Tree | None, ...]
+    policy: Policy | None = None
 
     @property
     def tree(self) -> Tree | None:
@@ -86,64 +91,79 @@ class Explanation:
         return self.trees[int(self.weights.argmax())]
 
     def __str__(self) -> str:
-        lines = []
-        if len(self.names) > 1:
+        parts, several = [], len(self.names) > 1
+        if self.policy:
+            source = f", from {self.names[self.policy.member]}" * several
+            parts.append(f"Policy: {len(self.policy.leaves):,} context(s){source}\n{self.policy}")
+        if several:
             order = np.argsort(-self.weights, kind="stable")[:_MOST_ROWS]
-            lines = [f"{'weight':>7}  member"]
-            lines += [f"{self.weights[i]:>7.3f}  {self.names[i]}" for i in order]
-        return "\n".join(lines + ([] if self.tree is None else [str(self.tree)]))
+            rows = [f"{self.weights[i]:>7.3f}  {self.names[i]}" for i in order]
+            parts.append("\n".join([f"{'weight':>7}  member", *rows]))
+        if self.tree and self.policy and len(self.tree.leaves) == 1 < len(self.policy.leaves):
+            parts.append("The posterior favours no context, as is usual for a converged learner.")
+        elif self.tree:
+            parts.append(str(self.tree))
+        return "\n\n".join(parts)
 
 
 def explain(state: State, names: Sequence[str] | None = None) -> Explanation:
-    """Says what a `ctw`, a `forest` or a `mixture` has found. Print the result, or plot it.
+    """Says what a `ctw`, a `given_ctw`, a `forest` or a `mixture` has found. Print it or plot it.
+
+    Its `policy` has the contexts in which the learner acts differently. Its `tree` is the most
+    probable one, which means something only while the gradients can be predicted.
 
     >>> import ctw_jax as cj
     >>> grads = np.tile([-1.0, 1.0], 50)
     >>> state = cj.run(cj.ctw(3, cj.axis_quantizer(0)), cj.losses.linear, 0.0, grads).state
-    >>> explain(state).tree.suffixes
+    >>> explain(state).policy.suffixes
     ['+', '-']
 
     Args:
       state: the state of one run. Index a state from `vmap` first.
-      names: a name for each member. By default they are numbered.
+      names: a name for each member, or for each level of a `given_ctw`. By default they are
+        numbered.
     """
     if np.ndim(state.skipped) != 0:
         raise ValueError("state is a batch; pick one with jax.tree.map(lambda x: x[i], state)")
     found = members(state)
-    trees = tuple(None if tree is None else _most_probable(tree) for tree in found.trees)
-    if trees == (None,):
+    if found is None or found.trees == [None]:
         raise TypeError(f"state is of {state.kind}, which has no trees or members to weigh")
+    count, first, levels = len(found.trees), found.trees[0], None
+    names = None if names is None else tuple(names)
+    if names is not None and count == 1 and first and first.shape.given:
+        if len(names) != first.shape.depth:
+            raise ValueError(f"names has {len(names)} entries for {first.shape.depth} levels")
+        names, levels = None, names
     if names is None:
         noun = "quantizer" if found.per_quantizer else "member"
-        names = [f"{noun} {i}" for i in range(len(trees))]
-    if len(names) != len(trees):
-        raise ValueError(f"names has {len(names)} entries for {len(trees)} members")
-    return Explanation(tuple(names), found.weights, trees)
+        names = tuple(f"{noun} {i}" for i in range(count))
+    if len(names) != count:
+        raise ValueError(f"names has {len(names)} entries for {count} members")
+    trees = tuple(None if tree is None else _most_probable(tree, levels) for tree in found.trees)
+    policy = policy_of(state, found, levels) if trees[found.weights.argmax()] else None
+    return Explanation(names, found.weights, trees, policy)
 
 
-def _most_probable(statistics: TreeStatistics) -> Tree:
-    """Finds the suffix tree of the highest posterior, by context-tree maximizing.
+def _most_probable(statistics: TreeStatistics, levels: Sequence[str] | None) -> Tree:
+    """Finds the subtree of the highest posterior, by context-tree maximizing.
 
     A node that is in the tree is a leaf with the odds beta. From the last level up, `best` gets the
     log probability of each node's most probable subtree. The tree is then read off from the root.
     """
-    visits, bets, log_betas = statistics
+    shape, visits, bets, log_betas = statistics
     log_stop, log_split = -np.logaddexp(0, -log_betas), -np.logaddexp(0, log_betas)
-    width = len(log_betas) // 2
-    log_stop[width:] = 0  # The last level cannot split.
+    log_stop[shape.level(shape.depth)] = 0  # The last level cannot split.
     best = log_stop.copy()
-    while width := width // 2:
-        level, children = slice(width, 2 * width), best[2 * width : 4 * width]
-        split = log_split[level] + children[:width] + children[width:]
-        best[level] = np.maximum(log_stop[level], split)
+    for k in reversed(range(shape.depth)):
+        level, children = shape.level(k), shape.by_parent(best[shape.level(k + 1)], k)
+        best[level] = np.maximum(log_stop[level], log_split[level] + children.sum(axis=0))
 
-    def leaves(suffix: str, log_reach: float) -> Iterator[Leaf]:
-        i = node(suffix)
-        # Exact ties are common, as where one child has all the visits. The smaller tree wins them.
-        if log_stop[i] >= best[i] - _TIE:
-            yield Leaf(suffix, int(visits[i]), bets[i], float(np.exp(log_reach + log_stop[i])))
-        else:
-            for symbol in "+-":
-                yield from leaves(symbol + suffix, log_reach + log_split[i])
+    def leaf(path: Path) -> Leaf:
+        row, above = shape.row(path), [shape.row(path[:k]) for k in range(len(path))]
+        posterior = float(np.exp(log_split[above].sum() + log_stop[row]))
+        label = shape.label(path, levels)
+        return Leaf(shape.context(path), int(visits[row]), bets[row], posterior, label)
 
-    return Tree(tuple(leaves("", 0.0)), float(np.exp(best[1])))
+    # Exact ties are common, as where one child has all the visits. The smaller tree wins them.
+    paths = shape.leaves(lambda row: log_stop[row] < best[row] - _TIE)
+    return Tree(tuple(map(leaf, paths)), float(np.exp(best[1])))

@@ -1,15 +1,14 @@
 """Contexts, which say what rows of a learner's table a round reads and writes.
 
-This file has the interface, and the context that the caller names. Those that follow from past
-gradients are in `history` and `suffixes`.
+This file has the interface. The contexts that the caller names are in `given`, and those that
+follow from past gradients are in `history` and `suffixes`.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ctw_jax._numerics.pytrees import Frozen, PyTree, select, static
-from ctw_jax._support import checks
+from ctw_jax._numerics.pytrees import Frozen, PyTree, select
 from ctw_jax.contexts.feedback import Feedback
 from ctw_jax.contexts.table import Table
 
@@ -58,56 +57,6 @@ class Context(Frozen):
         If the round is not usable, the table must stay as it is.
         """
         return Table(select(feedback.usable, rows, table.rows))
-
-
-class Given(Context):
-    """A context in which the caller names each round's state."""
-
-    num_states: int = static()
-
-    @property
-    def name(self) -> str:
-        return f"given({self.num_states})"
-
-    def __repr__(self) -> str:
-        return self.name
-
-    @property
-    def size(self) -> int:
-        return self.num_states
-
-    @property
-    def takes_side(self) -> bool:
-        return True
-
-    def accepts(self, feedback: Feedback) -> Array:
-        return self._locate(feedback.cue.side)[1]
-
-    def read(self, table: Table, side: PyTree) -> PyTree:
-        index, valid = self._locate(side)
-        rows = table.peek(index)
-        return jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), rows)
-
-    def write(self, table: Table, rows: PyTree, feedback: Feedback) -> Table:
-        index, _ = self._locate(feedback.cue.side)
-        rows = select(feedback.usable, rows, table.peek(index))
-        return Table(table.rows_with(index, rows))
-
-    def _locate(self, side: PyTree) -> tuple[Array, Array]:
-        """Returns the state's place `[1]` in the table, and whether the state is in range."""
-        state = one_value(side, f"{self.name} needs the state as side=, in predict and update")
-        index = state.astype(jnp.int32)
-        valid = (index >= 0) & (index < self.num_states) & (index.astype(state.dtype) == state)
-        return jnp.where(valid, index, 0)[None], valid
-
-
-def given(num_states: int) -> Context:
-    """Makes a context whose state the caller passes to `predict` and `update` as `side=`.
-
-    A state is a whole number in `[0, num_states)`. With any other value, `predict` gives the
-    starting point, and `update` skips the round and counts it.
-    """
-    return Given(checks.whole_number("num_states", num_states, 1))
 
 
 def as_context(context: Context | None) -> Context:

@@ -7,6 +7,7 @@ from jax import Array
 
 from ctw_jax._numerics.flattening import flatten, norm
 from ctw_jax._numerics.pytrees import Frozen, PyTree, is_traced
+from ctw_jax._support.arrays import as_numbers
 
 # A gradient that was normalized in floating point may pass its limit by this share. That is not
 # reported as clipping.
@@ -31,6 +32,7 @@ class Feedback(Frozen):
     Attributes:
       cue: the round's side information.
       grad: the gradient as the caller gave it, a pytree like the parameters.
+      flat_grad: the gradient as one vector `[dim]`, or zeros if any value was NaN or inf.
       length: the gradient's norm.
       descent: the unit vector `[dim]` that points against the gradient, or zeros.
       usable: false if the round is skipped, and so must not change any statistic.
@@ -38,6 +40,7 @@ class Feedback(Frozen):
 
     cue: SideInfo
     grad: PyTree
+    flat_grad: Array
     length: Array
     descent: Array
     usable: Array
@@ -49,15 +52,11 @@ class Feedback(Frozen):
         peak = jnp.max(jnp.where(jnp.isnan(vector), jnp.inf, jnp.abs(vector)))
         finite = peak < jnp.inf
         peak = jnp.where(finite & (peak > 0), peak, 1)
-        scaled = jnp.where(finite, vector, 0) / peak
+        vector = jnp.where(finite, vector, 0)
+        scaled = vector / peak
         stretch = norm(scaled)
         length = jnp.minimum(peak * stretch, jnp.finfo(dtype).max)
-        return cls(cue, grad, length, -scaled / jnp.maximum(stretch, 1), finite)
-
-    @property
-    def flat_grad(self) -> Array:
-        """The gradient as one vector `[dim]`. It is zero if any of its values was NaN or inf."""
-        return jnp.where(self.length > 0, flatten(self.grad, self.length.dtype), 0)
+        return cls(cue, grad, vector, length, -scaled / jnp.maximum(stretch, 1), finite)
 
     def reward(self, limit: Array | float) -> Array:
         """The negative gradient `[dim]`, scaled back to the norm `limit` if it is longer."""
@@ -82,7 +81,7 @@ def as_side(side: PyTree) -> PyTree:
     def narrowed(leaf: PyTree) -> PyTree:
         if is_traced(leaf) or isinstance(leaf, Array):
             return jnp.asarray(leaf)
-        values = np.asarray(leaf)
+        values = as_numbers("side", leaf)
         if values.dtype.kind not in "biuf":
             raise TypeError(f"side must hold numbers or booleans, got {values.dtype}")
         if values.dtype.kind in "iu":

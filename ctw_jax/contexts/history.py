@@ -1,11 +1,12 @@
 """Contexts that follow from the last few symbols: Markov contexts and whole context trees.
 
-Each round gives one symbol, +1 or -1. A history holds the past symbols as an integer, in which bit
-k is set if the symbol k + 1 rounds ago was -1. It starts at 0, as if all earlier symbols had been
-+1.
+Each round gives one symbol, which is kept as a digit. Of two symbols, +1 is the digit 0 and -1 is
+the digit 1. Of more, each is its own digit. A history holds the past digits as one integer, with
+the newest as its lowest digit. It starts at 0.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ctw_jax._numerics.printing import call
@@ -13,7 +14,14 @@ from ctw_jax._numerics.pytrees import PyTree, select, static
 from ctw_jax._support import checks
 from ctw_jax.contexts.base import Context, one_value
 from ctw_jax.contexts.feedback import Feedback
-from ctw_jax.contexts.quantizers import Quantizer, QuantizerLike, as_quantizer, as_symbol
+from ctw_jax.contexts.quantizers import (
+    Quantizer,
+    QuantizerLike,
+    as_digit,
+    as_quantizer,
+    as_symbol,
+)
+from ctw_jax.contexts.shape import TreeShape
 from ctw_jax.contexts.table import Table
 
 
@@ -25,31 +33,47 @@ class History(Context):
 
     depth: int = static()
     quantizer: Quantizer | None
+    symbols: int = static(default=2, kw_only=True)
 
     @property
     def takes_side(self) -> bool:
         return self.quantizer is None
 
+    @property
+    def alphabet(self) -> str:
+        """The part of a name that gives the number of symbols, if that is not two."""
+        return "" if self.symbols == 2 else f", symbols={self.symbols}"
+
     def locate(self, history: Array) -> Array:
         """Returns the places `[k]` of the rows that `history` makes active."""
         raise NotImplementedError
 
-    def symbol(self, feedback: Feedback) -> Array:
-        """Returns the round's symbol, or 0 if it is out of range."""
+    def digit(self, feedback: Feedback) -> Array:
+        """Returns the round's symbol as a digit, or -1 if it is out of range."""
         if self.quantizer is not None:
-            return self.quantizer(feedback.grad)
-        need = "with no quantizer, update needs the round's symbol, +1 or -1, as side="
-        return as_symbol(one_value(feedback.cue.side, need))
+            symbol = self.quantizer(feedback.grad)
+        else:
+            values = "+1 or -1" if self.symbols == 2 else f"from 0 to {self.symbols - 1}"
+            need = f"with no quantizer, update needs the round's symbol, {values}, as side="
+            symbol = one_value(feedback.cue.side, need)
+        if self.symbols > 2:
+            return as_digit(symbol, self.symbols)
+        symbol = as_symbol(symbol)
+        return jnp.where(symbol == 0, -1, (symbol < 0).astype(jnp.int32))
 
-    def extend(self, history: Array, symbol: Array) -> Array:
+    def extend(self, history: Array, digit: Array) -> Array:
         """Returns the history one round later."""
-        return ((history << 1) | (symbol < 0).astype(history.dtype)) & ((1 << self.depth) - 1)
+        if self.symbols == 2 or self.depth == 0:
+            return ((history << 1) | digit) & ((1 << self.depth) - 1)
+        return history % self.symbols ** (self.depth - 1) * self.symbols + digit
 
     def start(self, row: PyTree) -> Table:
         return self._at(super().start(row).rows, jnp.zeros((), jnp.int32))
 
     def accepts(self, feedback: Feedback) -> Array:
-        return self.symbol(feedback) != 0
+        # A gradient that is not finite has no symbol, and that is no fault of the quantizer.
+        excused = ~feedback.usable & (self.quantizer is not None)
+        return (self.digit(feedback) >= 0) | excused
 
     def read(self, table: Table, side: PyTree) -> PyTree:
         return table.active
@@ -59,7 +83,7 @@ class History(Context):
         assert table.index is not None
         rows, history = select(
             feedback.usable,
-            (rows, self.extend(table.history, self.symbol(feedback))),
+            (rows, self.extend(table.history, self.digit(feedback))),
             (table.active, table.history),
         )
         return self._at(table.rows_with(table.index, rows), history)
@@ -73,14 +97,14 @@ class Markov(History):
 
     @property
     def name(self) -> str:
-        return f"markov({self.depth})"
+        return f"markov({self.depth}{self.alphabet})"
 
     def __repr__(self) -> str:
-        return call("markov", self.depth, self.quantizer)
+        return call("markov", self.depth, self.quantizer, symbols=(self.symbols, 2))
 
     @property
     def size(self) -> int:
-        return 1 << self.depth
+        return self.symbols**self.depth
 
     def locate(self, history: Array) -> Array:
         return history[None]
@@ -89,32 +113,45 @@ class Markov(History):
 class ContextTree(History):
     """A context in which every suffix of the history is active at once.
 
-    The suffixes are the nodes of a perfect binary tree, and the active ones are a path from its
-    root to a leaf. The suffix of length k whose bits are h is row 2**k + h, so the root is row 1
-    and row 0 is unused.
+    The suffixes are the nodes of a perfect tree, and the active ones are a path from its root to a
+    leaf. With two symbols, the suffix of length k whose bits are h is row 2**k + h.
     """
+
+    @property
+    def shape(self) -> TreeShape:
+        return TreeShape((self.symbols,) * self.depth)
 
     @property
     def name(self) -> str:
-        return f"depth={self.depth}"
+        return f"depth={self.depth}{self.alphabet}"
 
     @property
     def size(self) -> int:
-        return 2 << self.depth
+        return self.shape.firsts[-1]
 
     def locate(self, history: Array) -> Array:
-        first = 1 << jnp.arange(self.depth + 1, dtype=history.dtype)
-        return first + (history & (first - 1))
+        if self.symbols == 2:  # Bits are quicker than division.
+            first = 1 << jnp.arange(self.depth + 1, dtype=history.dtype)
+            return first + (history & (first - 1))
+        # A tree too large for int32 is refused by `init`, which must first be able to size it.
+        firsts, widths = (
+            np.array([min(n, 2**31 - 1) for n in numbers], np.int32)
+            for numbers in (self.shape.firsts[:-1], self.shape.widths)
+        )
+        return history % widths + firsts
 
 
-def markov(depth: int, quantizer: QuantizerLike | None = None) -> Context:
-    """Makes the context of the last `depth` symbols, which has 2**depth states.
+def markov(depth: int, quantizer: QuantizerLike | None = None, symbols: int = 2) -> Context:
+    """Makes the context of the last `depth` symbols, which has `symbols**depth` states.
 
-    With no quantizer, `update` takes the round's symbol as `side=`.
+    Two symbols are +1 and -1, and more are whole numbers from 0. With no quantizer, `update` takes
+    the round's symbol as `side=`.
     """
-    return Markov(checks.whole_number("depth", depth), as_quantizer(quantizer))
+    tree = context_tree(depth, quantizer, symbols)
+    return Markov(tree.depth, tree.quantizer, symbols=tree.symbols)
 
 
-def context_tree(depth: int, quantizer: QuantizerLike | None) -> ContextTree:
+def context_tree(depth: int, quantizer: QuantizerLike | None, symbols: int = 2) -> ContextTree:
     """Makes the context of the learners that keep a whole tree, and checks its arguments."""
-    return ContextTree(checks.whole_number("depth", depth), as_quantizer(quantizer))
+    depth, symbols = checks.whole_number("depth", depth), checks.whole_number("symbols", symbols, 2)
+    return ContextTree(depth, as_quantizer(quantizer, symbols), symbols=symbols)

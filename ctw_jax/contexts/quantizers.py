@@ -1,6 +1,9 @@
-"""Quantizers, which turn a gradient into a symbol, +1 or -1. A value of zero gives +1."""
+"""Quantizers, which turn a gradient into a symbol.
 
-from collections.abc import Callable
+Two symbols are +1 and -1, and a value of zero gives +1. More symbols are whole numbers from 0.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,22 +12,23 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ctw_jax._numerics.flattening import flatten
+from ctw_jax._numerics.flattening import flat_size, flatten
 from ctw_jax._numerics.printing import call
 from ctw_jax._numerics.pytrees import Frozen, PyTree, is_traced, traceable
 from ctw_jax._support import checks
+from ctw_jax.contexts.probe import warn_if_never_negative
 
 QuantizerLike = Callable[[PyTree], ArrayLike]
 
 
 class Quantizer(Frozen):
-    """A function from a gradient to an int32 symbol. The result 0 says that there is no symbol."""
+    """A function from a gradient to a symbol. Of two symbols, the result 0 means neither."""
 
     def __call__(self, grad: PyTree) -> Array:
         raise NotImplementedError
 
-    def check(self, dim: int) -> None:
-        """Raises if this quantizer cannot read gradients of `dim` coordinates."""
+    def check(self, params: PyTree) -> None:
+        """Raises or warns if this quantizer cannot make symbols of the gradients of `params`."""
 
 
 class AxisQuantizer(Quantizer):
@@ -36,15 +40,39 @@ class AxisQuantizer(Quantizer):
         return call("axis_quantizer", self.axis)
 
     def __call__(self, grad: PyTree) -> Array:
-        vector = flatten(grad)
-        chosen = jnp.arange(vector.size) == jnp.where(self.axis < 0, vector.size, 0) + self.axis
-        return jnp.sum(jnp.where(chosen, sign(vector), 0), dtype=jnp.int32)
+        return self.pick(sign(flatten(grad)))
 
-    def check(self, dim: int) -> None:
+    def pick(self, symbols: Array) -> Array:
+        """Returns the one of `symbols` `[dim]` on this axis, or 0 if there is no such axis."""
+        chosen = jnp.arange(symbols.size) == jnp.where(self.axis < 0, symbols.size, 0) + self.axis
+        return jnp.sum(jnp.where(chosen, symbols, 0), dtype=jnp.int32)
+
+    def check(self, params: PyTree) -> None:
+        dim = flat_size(params)
         if not is_traced(self.axis) and not -dim <= self.axis < dim:
-            raise ValueError(
-                f"axis {self.axis} of axis_quantizer is out of range for {dim} parameters"
-            )
+            raise ValueError(f"axis {self.axis} of {self!r} is out of range for {dim} parameters")
+
+
+class BinQuantizer(AxisQuantizer):
+    """Counts the `edges` that one coordinate has reached. An axis out of range gives -1."""
+
+    edges: Any
+
+    def __repr__(self) -> str:
+        return call("bin_quantizer", self.axis, self.edges)
+
+    def __call__(self, grad: PyTree) -> Array:
+        vector = flatten(grad)
+        reached = vector[:, None] >= jnp.asarray(self.edges, vector.dtype)[None]
+        return self.pick(jnp.sum(reached, axis=1, dtype=jnp.int32) + 1) - 1
+
+
+class TwoBinQuantizer(BinQuantizer):
+    """A `BinQuantizer` with one edge, for a context of two symbols. The lower bin is -1."""
+
+    def __call__(self, grad: PyTree) -> Array:
+        found = super().__call__(grad)
+        return jnp.where(found < 0, 0, 2 * found - 1)
 
 
 class SignQuantizer(Quantizer):
@@ -59,8 +87,8 @@ class SignQuantizer(Quantizer):
         vector = flatten(grad)
         return sign(jnp.sum(self.direction.astype(vector.dtype) * vector))
 
-    def check(self, dim: int) -> None:
-        if self.direction.shape != (dim,):
+    def check(self, params: PyTree) -> None:
+        if self.direction.shape != (dim := flat_size(params),):
             raise ValueError(
                 f"the quantizer's direction has shape {self.direction.shape}, "
                 f"but there are {dim} parameters"
@@ -68,7 +96,7 @@ class SignQuantizer(Quantizer):
 
 
 class FunctionQuantizer(Quantizer):
-    """Takes the sign of what a user's function returns. True and False are +1 and -1."""
+    """Takes what a user's function returns as one of more than two symbols."""
 
     function: QuantizerLike
 
@@ -80,7 +108,20 @@ class FunctionQuantizer(Quantizer):
         value = jnp.asarray(self.function(grad))
         if value.shape != ():
             raise ValueError(f"quantizer must return one symbol, got shape {value.shape}")
-        return as_symbol(value) if value.dtype == bool else sign(value)
+        return value
+
+
+class SignOfFunction(FunctionQuantizer):
+    """Takes the sign of what a user's function returns. True is +1, and NaN gives no symbol."""
+
+    def __call__(self, grad: PyTree) -> Array:
+        value = super().__call__(grad)
+        if value.dtype == bool:
+            return as_symbol(value)
+        return jnp.where(jnp.isnan(value), 0, sign(value))
+
+    def check(self, params: PyTree) -> None:
+        warn_if_never_negative(self.function, repr(self), params)
 
 
 def axis_quantizer(i: ArrayLike) -> Quantizer:
@@ -91,9 +132,25 @@ def axis_quantizer(i: ArrayLike) -> Quantizer:
     >>> int(axis_quantizer(1)(jnp.array([0.5, -0.5])))
     -1
     """
-    if np.ndim(i) != 0 or not jnp.issubdtype(jnp.result_type(i), jnp.integer):
-        raise TypeError(f"the axis of axis_quantizer must be one integer, got {i!r}")
-    return AxisQuantizer(i if is_traced(i) else np.asarray(i).item())
+    return AxisQuantizer(_axis("axis_quantizer", i))
+
+
+def bin_quantizer(axis: ArrayLike, edges: ArrayLike | Sequence[float]) -> Quantizer:
+    """Makes a quantizer that says in which bin one coordinate of the gradient lies.
+
+    The bins are numbered from 0, and a value on an edge is in the upper one. Give the learner
+    `symbols=len(edges) + 1`.
+
+    >>> int(bin_quantizer(0, [-0.3, 0.3])(jnp.array([0.1, 5.0])))
+    1
+    """
+    traced = is_traced(edges)
+    values: Any = jnp.asarray(edges) if traced else np.asarray(edges, float)
+    if values.ndim != 1 or len(values) == 0:
+        raise ValueError(f"edges must be a list of numbers, got shape {values.shape}")
+    if not traced and not (np.isfinite(values).all() and (np.diff(values) > 0).all()):
+        raise ValueError(f"edges must be finite and rising, got {edges}")
+    return BinQuantizer(_axis("bin_quantizer", axis), values)
 
 
 def sign_quantizer(f: PyTree) -> Quantizer:
@@ -120,15 +177,26 @@ def random_quantizers(count: int, dim: int, seed: int = 0) -> Array:
     return rows / jnp.linalg.norm(rows, axis=1, keepdims=True)
 
 
-def as_quantizer(quantizer: QuantizerLike | None) -> Quantizer | None:
-    """Checks a `quantizer` argument, and wraps it if it is a plain function."""
-    if quantizer is None or isinstance(quantizer, Quantizer):
-        return quantizer
+def as_quantizer(quantizer: QuantizerLike | None, symbols: int = 2) -> Quantizer | None:
+    """Checks a `quantizer` argument, and returns it in the form that gives one of `symbols`."""
+    if quantizer is None:
+        return None
     if not callable(quantizer):
         raise TypeError(
             f"quantizer must be a callable such as axis_quantizer(0), got {quantizer!r}"
         )
-    return FunctionQuantizer(traceable(quantizer))
+    if isinstance(quantizer, BinQuantizer):
+        if (bins := len(quantizer.edges) + 1) > symbols:
+            raise ValueError(f"{quantizer!r} has {bins} bins, so give ctw or markov symbols={bins}")
+        return (TwoBinQuantizer if symbols == 2 else BinQuantizer)(quantizer.axis, quantizer.edges)
+    if not isinstance(quantizer, Quantizer):
+        return (SignOfFunction if symbols == 2 else FunctionQuantizer)(traceable(quantizer))
+    if symbols > 2:
+        raise ValueError(
+            f"{quantizer!r} gives +1 or -1, but symbols is {symbols}; use bin_quantizer, or a "
+            f"function that returns a whole number from 0 to {symbols - 1}"
+        )
+    return quantizer
 
 
 def sign(value: Array) -> Array:
@@ -141,3 +209,16 @@ def as_symbol(value: Array) -> Array:
     if value.dtype == bool:
         return 2 * value.astype(jnp.int32) - 1
     return jnp.where(jnp.abs(value) == 1, sign(value), 0)
+
+
+def as_digit(value: Array, count: int) -> Array:
+    """Returns `value` as an int32 if it is a whole number in `[0, count)`, and otherwise -1."""
+    digit = value.astype(jnp.int32)
+    valid = (digit >= 0) & (digit < count) & (digit.astype(value.dtype) == value)
+    return jnp.where(valid, digit, -1)
+
+
+def _axis(function: str, i: ArrayLike) -> Any:
+    if np.ndim(i) != 0 or not jnp.issubdtype(jnp.result_type(i), jnp.integer):
+        raise TypeError(f"the axis of {function} must be one integer, got {i!r}")
+    return i if is_traced(i) else np.asarray(i).item()

@@ -92,11 +92,6 @@ def code(suffix: str) -> int:
     return sum(1 << age for age, symbol in enumerate(reversed(suffix)) if symbol == "-")
 
 
-def node(suffix: str) -> int:
-    """Returns the row of `suffix` in the table of a context tree."""
-    return (1 << len(suffix)) + code(suffix)
-
-
 def _spelled(suffix: Suffix) -> str:
     try:
         spelled = "".join(_SPELLINGS[symbol] for symbol in suffix)

@@ -35,8 +35,8 @@ class _Shortened(History):
 
     reach: Array
 
-    def extend(self, history: Array, symbol: Array) -> Array:
-        return super().extend(history, symbol) & ((1 << self.reach) - 1)
+    def extend(self, history: Array, digit: Array) -> Array:
+        return super().extend(history, digit) & ((1 << self.reach) - 1)
 
 
 class _ShortMarkov(_Shortened, Markov):

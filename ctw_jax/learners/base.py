@@ -116,7 +116,7 @@ class Learner(Algorithm):
         max_bytes = checks.positive("max_bytes", max_bytes, infinite=True)
         for part in jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Quantizer)):
             if isinstance(part, Quantizer):
-                part.check(dim)
+                part.check(params)
         self._check_size(_init.eval_shape(self, params).memory, dim, max_bytes)
         return _init(self, params)
 
@@ -177,9 +177,14 @@ class Learner(Algorithm):
             raise ValueError(f"{self.name} has more rows than int32 can number; lower the depth")
 
 
+def largest_log(dtype: np.dtype) -> float:
+    """The log of the size at which an action stops growing."""
+    return _LARGEST_POWER[dtype.name] * math.log(2)
+
+
 def saturated_exp(log_size: Array) -> Array:
     """The exponential, stopped at a size whose square does not overflow."""
-    return jnp.exp(jnp.minimum(log_size, _LARGEST_POWER[log_size.dtype.name] * math.log(2)))
+    return jnp.exp(jnp.minimum(log_size, largest_log(log_size.dtype)))
 
 
 def as_learner(name: str, learner: Learner) -> Learner:

@@ -28,7 +28,7 @@ from ctw_jax._support import checks
 from ctw_jax.contexts.feedback import Feedback, SideInfo
 from ctw_jax.learners.base import Algorithm, Learner, saturated_exp
 from ctw_jax.learners.scale import LearnedScale, Scale, ScaleEstimate, as_scale
-from ctw_jax.learners.state import Memory, State
+from ctw_jax.learners.state import Memory, State, innermost
 
 
 class Strategy(Algorithm):
@@ -147,6 +147,6 @@ def log_potential(state: State) -> Array:
 
 
 def _bettor_memory(state: State) -> BettorMemory:
-    if not isinstance(state.memory, BettorMemory):
+    if not isinstance(memory := innermost(state.memory), BettorMemory):
         raise TypeError(f"state is of {state.kind}, which has no single wealth or potential")
-    return state.memory
+    return memory

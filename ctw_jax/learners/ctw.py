@@ -1,5 +1,6 @@
 """Context-tree weighting (CTW): the mixture of KT over all suffix trees, in O(depth) a round."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +10,13 @@ from jax.typing import ArrayLike
 
 from ctw_jax._numerics.logarithm import log
 from ctw_jax._numerics.printing import call
-from ctw_jax._numerics.pytrees import Frozen, PyTree
+from ctw_jax._numerics.pytrees import Frozen, PyTree, static
 from ctw_jax._numerics.sums import CompensatedSum
 from ctw_jax.contexts.feedback import Feedback
-from ctw_jax.contexts.history import History, context_tree
+from ctw_jax.contexts.given import GivenTree, given_tree
+from ctw_jax.contexts.history import ContextTree, context_tree
 from ctw_jax.contexts.quantizers import QuantizerLike
+from ctw_jax.contexts.shape import TreeShape
 from ctw_jax.contexts.table import Table
 from ctw_jax.learners.base import Learner
 from ctw_jax.learners.betting import coin_bettor
@@ -28,10 +31,12 @@ class Nodes(Frozen):
       coins: the coins that each node has seen.
       log_betas: the log of each node's beta, which is its own KT potential over the product of its
         children's weighted potentials. So beta is the odds that the node is a leaf.
+      shape: the shape of the whole tree, by which `explain` reads a state without its learner.
     """
 
     coins: Coins
     log_betas: CompensatedSum
+    shape: TreeShape = static()
 
 
 class CTW(InContext):
@@ -45,19 +50,24 @@ class CTW(InContext):
         beta[d] = beta[d] r[d] / R[d + 1]
 
     That equals a Bayesian mixture over every pruning of the tree, of which there are doubly
-    exponentially many.
+    exponentially many. The children off the path do not change, so it holds for any number of them.
     """
+
+    context: ContextTree | GivenTree
 
     @property
     def name(self) -> str:
-        return f"ctw({self.context.name})"
+        return f"{'given_' * self.context.shape.given}ctw({self.context.name})"
 
     def spell(self, **keywords: tuple[Any, Any]) -> str:
-        assert isinstance(self.context, History)
-        return call("ctw", self.context.depth, self.context.quantizer, **keywords)
+        tree = self.context
+        if isinstance(tree, GivenTree):
+            return call("given_ctw", tree.shape.sizes, **keywords)
+        return call("ctw", tree.depth, tree.quantizer, **keywords, symbols=(tree.symbols, 2))
 
     def start(self, dim: int, dtype: np.dtype) -> Table:
-        return self.context.start(Nodes(Coins.none(dim, dtype), CompensatedSum.zeros((), dtype)))
+        even_odds = CompensatedSum.zeros((), dtype)
+        return self.context.start(Nodes(Coins.none(dim, dtype), even_odds, self.context.shape))
 
     def bet(self, memory: Table, side: PyTree) -> Array:
         path = self.context.read(memory, side)
@@ -67,7 +77,7 @@ class CTW(InContext):
         path = self.context.read(memory, feedback.cue.side)
         own = path.coins.ratios(coin)
         weighted, below = weigh(path.log_betas.value, own)
-        path = Nodes(path.coins.add(coin), path.log_betas.add(log(own / below)))
+        path = Nodes(path.coins.add(coin), path.log_betas.add(log(own / below)), path.shape)
         return self.context.write(memory, path, feedback), weighted
 
 
@@ -93,11 +103,22 @@ def weigh(log_betas: Array, own: Array) -> tuple[Array, Array]:
 
 
 class TreeStatistics(NamedTuple):
-    """What a CTW strategy knows of each node, in the rows of a `ContextTree`."""
+    """What a CTW strategy knows of each node, in the rows that `shape` numbers."""
 
+    shape: TreeShape
     visits: np.ndarray
     bets: np.ndarray
     log_betas: np.ndarray
+
+    def at_leaves(self) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the visits of each deepest context, and the weighted bet that CTW makes in it."""
+        shape, stop = self.shape, np.exp(-np.logaddexp(0, -self.log_betas))[:, None]
+        last = shape.level(shape.depth)
+        bets = self.bets[last].astype(np.float64)
+        for k in reversed(range(shape.depth)):
+            rows = shape.firsts[k] + np.arange(len(bets)) % shape.widths[k]
+            bets = stop[rows] * self.bets[rows] + (1 - stop[rows]) * bets
+        return self.visits[last].astype(np.float64), bets
 
 
 def tree_statistics(memory: Memory) -> TreeStatistics | None:
@@ -105,7 +126,8 @@ def tree_statistics(memory: Memory) -> TreeStatistics | None:
     if not isinstance(memory, Table) or not isinstance(memory.rows, Nodes):
         return None
     coins, log_betas = memory.rows.coins, np.asarray(memory.rows.log_betas.value, np.float64)
-    return TreeStatistics(np.asarray(coins.counts.as_count()), np.asarray(coins.bets()), log_betas)
+    visits, bets = np.asarray(coins.counts.as_count()), np.asarray(coins.bets())
+    return TreeStatistics(memory.rows.shape, visits, bets, log_betas)
 
 
 def ctw(
@@ -114,6 +136,7 @@ def ctw(
     init_wealth: ArrayLike = 1.0,
     *,
     max_grad_norm: ArrayLike | str = 1.0,
+    symbols: int = 2,
 ) -> Learner:
     """Makes a context-tree weighting bettor, which competes with every suffix tree of `depth`.
 
@@ -126,13 +149,37 @@ def ctw(
     True
 
     Args:
-      depth: the longest context. The state has 2**(depth + 1) rows.
-      quantizer: makes a symbol of each gradient. With none, `update` takes the round's symbol,
-        +1 or -1 (or a boolean), as `side=`.
+      depth: the longest context. The state has at most `2 * symbols**depth` rows.
+      quantizer: makes a symbol of each gradient. With none, `update` takes the round's symbol as
+        `side=`.
       init_wealth: as in `kt`.
       max_grad_norm: as in `kt`.
+      symbols: how many symbols there are. Two are +1 and -1, or True and False. More are whole
+        numbers from 0, as `bin_quantizer` gives them.
 
     Reference: Algorithm 1 of Ryu, Bhatt and Kim (2022), "Parameter-free Online Linear Optimization
     with Side Information via Universal Coin Betting", https://arxiv.org/abs/2202.02406.
     """
-    return coin_bettor(CTW(context_tree(depth, quantizer)), init_wealth, max_grad_norm)
+    return coin_bettor(CTW(context_tree(depth, quantizer, symbols)), init_wealth, max_grad_norm)
+
+
+def given_ctw(
+    sizes: Sequence[int], init_wealth: ArrayLike = 1.0, *, max_grad_norm: ArrayLike | str = 1.0
+) -> Learner:
+    """Makes a CTW bettor over a context that is known before the action, such as a calendar.
+
+    `predict` and `update` take `side=` with one whole number for each level, and `run` takes it as
+    `[rounds, levels]`. The learner competes with every way of ignoring the later levels in some
+    branches. So a rare context borrows from its parent, where a flat table would learn it alone.
+
+    >>> learner = given_ctw([24, 2, 7])  # the hour, whether it is the weekend, and the weekday
+    >>> state = learner.update(learner.init(0.0), -1.0, side=(8, 0, 2))
+    >>> [float(learner.predict(state, side)) for side in [(8, 0, 2), (8, 1, 6), (9, 0, 2)]]
+    [0.5, 0.375, 0.25]
+
+    Args:
+      sizes: the number of values at each level, with the most important level first.
+      init_wealth: as in `kt`.
+      max_grad_norm: as in `kt`.
+    """
+    return coin_bettor(CTW(given_tree(sizes)), init_wealth, max_grad_norm)

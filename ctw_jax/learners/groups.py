@@ -126,7 +126,7 @@ class PerQuantizer(Group):
         return jax.tree.map(lambda leaf: lax.broadcast(leaf, (self.size(dim),)), memory)
 
     def accepts(self, feedback: Feedback) -> Array:
-        return jnp.all(self._symbols(feedback.grad) != 0)
+        return jnp.all(self._symbols(feedback.grad) != 0) | ~feedback.usable
 
     def map(
         self, step: Step, memory: Memory, side: PyTree, grad: PyTree = None

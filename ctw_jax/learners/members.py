@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ctw_jax.learners.base import Learner
+from ctw_jax.learners.base import Learner, largest_log
 from ctw_jax.learners.betting import BettorMemory
 from ctw_jax.learners.combine import Addition, MixtureMemory
 from ctw_jax.learners.ctw import TreeStatistics, tree_statistics
 from ctw_jax.learners.groups import Listed
-from ctw_jax.learners.state import Memory, State
+from ctw_jax.learners.state import Memory, State, innermost
 
 
 class Members(NamedTuple):
@@ -19,23 +19,48 @@ class Members(NamedTuple):
 
     Attributes:
       weights: a mixture's posterior on each member, or in an addition its share of the wealth.
+      wealths: the wealth of the bettor that each member belongs to.
+      stakes: what each member's bet is multiplied by in the learner's move.
+      mean_bets: each member's bet `[members, dim]`, as a mean over the contexts that it has seen.
       trees: the statistics of each member that is a single CTW tree, and None for the others.
       per_quantizer: whether the members are the trees of a forest.
     """
 
     weights: np.ndarray
+    wealths: np.ndarray
+    stakes: np.ndarray
+    mean_bets: np.ndarray
     trees: list[TreeStatistics | None]
     per_quantizer: bool
 
 
-def members(state: State) -> Members:
-    """Lists the members of the learner that made `state`."""
-    log_weights, memories = _weighted_strategies(jax.device_get(state.memory))
-    # A list of members keeps their memories in a tuple, and a forest stacks them along an axis.
-    if stacked := not isinstance(memories, tuple):
-        memories = [jax.tree.map(operator.itemgetter(i), memories) for i in range(len(log_weights))]
-    weights = np.exp(log_weights.astype(np.float64) - log_weights.max())
-    return Members(weights / weights.sum(), list(map(tree_statistics, memories)), stacked)
+def members(state: State) -> Members | None:
+    """Lists the members of the learner that made `state`, if they are all coin bettors."""
+    memory = jax.device_get(innermost(state.memory))
+    if isinstance(memory, tuple) and memory and all(isinstance(m, BettorMemory) for m in memory):
+        log_wealth = np.array([m.log_wealth.value for m in memory])
+        memories = tuple(m.strategy for m in memory)
+    elif isinstance(memory, BettorMemory):
+        log_wealth, memories = np.asarray(memory.log_wealth.value), memory.strategy
+    else:
+        return None
+    wealth = np.exp(np.minimum(log_wealth.astype(np.float64), largest_log(log_wealth.dtype)))
+    if log_wealth.ndim:  # The members are added, and each has a wealth of its own.
+        weights, stakes = _shares(log_wealth), wealth
+    elif isinstance(memories, MixtureMemory):
+        weights, memories = _shares(memories.log_weights.value), memories.members
+        stakes = wealth * weights
+    else:
+        weights, stakes, memories = np.ones(1), wealth[None], (memories,)
+    listed = _listed(memories, len(weights))
+    return Members(
+        weights,
+        np.broadcast_to(wealth, weights.shape),
+        stakes,
+        np.stack([_mean_bet(own) for own in listed]),
+        [tree_statistics(own) for own in listed],
+        not isinstance(memories, tuple),
+    )
 
 
 def addend(learner: Learner, state: State, i: int) -> State:
@@ -45,14 +70,24 @@ def addend(learner: Learner, state: State, i: int) -> State:
     return state.replace(memory=state.memory[i], kind=learner.group.members[i].name)
 
 
-def _weighted_strategies(memory: Memory) -> tuple[np.ndarray, Memory]:
-    """The members' log weights, up to a constant, and the memories of their strategies."""
-    if isinstance(memory, tuple) and memory and all(isinstance(m, BettorMemory) for m in memory):
-        return np.array([m.log_wealth.value for m in memory]), tuple(m.strategy for m in memory)
-    if not isinstance(memory, BettorMemory):
-        return np.zeros(1), (None,)
-    if np.ndim(memory.log_wealth.value) == 1:  # This is a forest whose trees are added.
-        return np.asarray(memory.log_wealth.value), memory.strategy
-    if isinstance(memory.strategy, MixtureMemory):
-        return np.asarray(memory.strategy.log_weights.value), memory.strategy.members
-    return np.zeros(1), (memory.strategy,)
+def _shares(logs: np.ndarray | jax.Array) -> np.ndarray:
+    weights = np.exp(np.asarray(logs, np.float64) - logs.max())
+    return weights / weights.sum()
+
+
+def _listed(memories: Memory, count: int) -> list[Memory]:
+    """A list of members keeps their memories in a tuple, and a forest stacks them along an axis."""
+    if isinstance(memories, tuple):
+        return list(memories)
+    return [jax.tree.map(operator.itemgetter(i), memories) for i in range(count)]
+
+
+def _mean_bet(memory: Memory) -> np.ndarray:
+    if isinstance(memory, MixtureMemory):
+        weights = _shares(memory.log_weights.value)
+        return weights @ np.stack(list(map(_mean_bet, _listed(memory.members, len(weights)))))
+    if tree := tree_statistics(memory):
+        visits, bets = tree.at_leaves()
+    else:
+        visits, bets = np.asarray(memory.rows.counts.value), np.asarray(memory.rows.bets())
+    return visits @ bets / max(visits.sum(), 1)

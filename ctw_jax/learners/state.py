@@ -12,6 +12,21 @@ from ctw_jax.contexts.table import without_copies
 Memory = Any  # This is the pytree in which one kind of learner keeps its statistics.
 
 
+class WrappedMemory(Frozen):
+    """The memory of a learner that wraps another, whose own memory is `inner`."""
+
+    inner: Memory
+
+    def outward(self, offsets: Any) -> Any:
+        """Turns moves `[..., dim]` of the inner learner into those that the wrapper plays."""
+        raise NotImplementedError
+
+
+def innermost(memory: Memory) -> Memory:
+    """Returns the memory of the learner inside all wrappers."""
+    return innermost(memory.inner) if isinstance(memory, WrappedMemory) else memory
+
+
 class State(Frozen):
     """All that a learner has learned, as an immutable pytree of arrays.
 
@@ -55,7 +70,7 @@ class State(Frozen):
 
     def _statistic(self, name: str) -> Any:
         found = jax.tree.leaves(
-            without_copies(self.memory), is_leaf=lambda node: hasattr(node, name)
+            without_copies(innermost(self.memory)), is_leaf=lambda node: hasattr(node, name)
         )
         holders = [node for node in found if hasattr(node, name)]
         if len(holders) != 1:

@@ -13,6 +13,8 @@ import numpy as np
 from ctw_jax import losses
 from ctw_jax._numerics.pytrees import PyTree, is_traced, traceable
 from ctw_jax._support import checks
+from ctw_jax._support.arrays import as_numbers
+from ctw_jax._support.checks import BadInputWarning
 from ctw_jax._support.extras import require
 from ctw_jax.contexts.feedback import as_side
 from ctw_jax.learners.base import Learner, as_learner
@@ -24,20 +26,21 @@ Play = Callable[[State, Rounds], Result]
 
 _LEAST_PIECE = 4096  # Under a progress bar, shorter pieces would cost more to start than to play.
 _EVENTS = {
-    "skipped": "skipped {:,} rounds whose gradient or loss was NaN or inf: mend or drop those rows",
+    "skipped": (
+        "skipped {:,} rounds whose gradient or loss was NaN or inf, as it is for a missing value "
+        "or a logistic label other than 0, 1 and -1: mend or drop those rows"
+    ),
     "clipped": (
-        "clipped {:,} gradients that were too long: check the data for outliers, scale it, or set "
-        'max_grad_norm higher or to "auto" (for dfeg and adanormal, raise lipschitz)'
+        "clipped {:,} gradients that were too long: check the data for outliers, wrap the learner "
+        'in normalized, or set max_grad_norm higher or to "auto" (for dfeg and adanormal, raise '
+        "lipschitz)"
     ),
     "bad_sides": (
-        "skipped {:,} rounds whose side was out of range: a state must be a whole number in "
-        "[0, num_states), a symbol +1 or -1, and a quantizer's axis one that exists"
+        "skipped {:,} rounds whose side was out of range, or whose quantizer gave NaN or no "
+        "symbol: a state or a level must be a whole number from 0 and below its size, a symbol +1 "
+        "or -1 (with symbols=, from 0 and below that), and a quantizer's axis one that exists"
     ),
 }
-
-
-class BadInputWarning(RuntimeWarning):
-    """Says that rounds were skipped or gradients were clipped. The state counts them too."""
 
 
 def run(
@@ -49,6 +52,7 @@ def run(
     side: PyTree = None,
     state: State | None = None,
     actions: bool = False,
+    grads: bool = False,
     predictions: Predictions = False,
     progress: bool = False,
 ) -> Result:
@@ -66,6 +70,7 @@ def run(
       side: side information with one entry a round, for a learner that takes it.
       state: resumes from this state.
       actions: whether to return each round's action.
+      grads: whether to return each round's gradient, as `regret_and_bound` needs.
       predictions: whether to return each round's `losses.prediction`; or a function
         `(params, example)` to return in its place.
       progress: whether to show a bar on standard error. Under a transformation there is none.
@@ -74,8 +79,8 @@ def run(
       BadInputWarning: if it skipped or clipped anything and is not being traced.
     """
     start = _start(learner, params, state)
-    rounds = _rounds(learner, data, side)
-    play = _player(learner, loss, actions, predictions)
+    rounds = _rounds(learner, loss, data, side)
+    play = _player(learner, loss, actions, grads, predictions)
     if progress and _length(rounds) > 0 and not _under_transformation():
         result = _with_bar(play, start, rounds)
     else:
@@ -92,6 +97,7 @@ def stream(
     *,
     state: State | None = None,
     actions: bool = False,
+    grads: bool = False,
     predictions: Predictions = False,
 ) -> Iterator[Result]:
     """Like `run`, for data that comes in chunks. It yields a result for each, and keeps no data.
@@ -108,14 +114,14 @@ def stream(
         `(data, side)`. The other arguments are as in `run`.
 
     Yields:
-      A result for each chunk. Its losses, actions and predictions are NumPy arrays.
+      A result for each chunk. All but its state are NumPy arrays.
     """
     state, size = _start(learner, params, state), 1
-    play = _player(learner, loss, actions, predictions)
+    play = _player(learner, loss, actions, grads, predictions)
     for chunk in chunks:
         if learner.takes_side and not (isinstance(chunk, tuple) and len(chunk) == 2):
             raise TypeError(f"{learner.name} takes side, so each of chunks must be (data, side)")
-        rounds = _rounds(learner, *(chunk if learner.takes_side else (chunk, None)))
+        rounds = _rounds(learner, loss, *(chunk if learner.takes_side else (chunk, None)))
         size = max(size, _length(rounds))
         result = _padded(play, state, rounds, size)
         _warn(state, result.state)
@@ -133,14 +139,16 @@ def _start(learner: Learner, params: PyTree, state: State | None) -> State:
     return state
 
 
-def _rounds(learner: Learner, data: PyTree, side: PyTree) -> Rounds:
+def _rounds(learner: Learner, loss: losses.Loss, data: PyTree, side: PyTree) -> Rounds:
     """Checks `data` and `side`, and turns them into arrays of one length."""
     if isinstance(data, Iterator):
         raise TypeError("data is an iterator; to learn from an iterator of chunks, use stream")
     if side is not None and not learner.takes_side:
         warnings.warn(f"side is ignored: {learner.name} takes none", BadInputWarning, stacklevel=3)
         side = None
-    data = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else np.asarray(x), data)
+    data = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else as_numbers("data", x), data)
+    if loss is losses.logistic and isinstance(data, tuple | list) and len(data) == 2:
+        checks.two_classes(data[1])
     rounds = Rounds(data, as_side(side))
     shapes = {
         jax.tree_util.keystr(path).lstrip("."): leaf.shape
@@ -160,7 +168,9 @@ def _length(rounds: Rounds) -> int:
     return len(jax.tree.leaves(rounds)[0])
 
 
-def _player(learner: Learner, loss: losses.Loss, actions: bool, predictions: Predictions) -> Play:
+def _player(
+    learner: Learner, loss: losses.Loss, actions: bool, grads: bool, predictions: Predictions
+) -> Play:
     """Returns a function that plays some rounds from a given state."""
     if not callable(loss):
         raise TypeError(f"loss must be a function of (params, example), got {loss!r}")
@@ -172,7 +182,7 @@ def _player(learner: Learner, loss: losses.Loss, actions: bool, predictions: Pre
         pair = isinstance(rounds.data, tuple | list) and len(rounds.data) == 2
         features = pair and loss is not losses.linear
         arguments = learner, traceable(loss), state, rounds, predictor
-        return scan(*arguments, actions=actions, has_features=features)
+        return scan(*arguments, actions=actions, grads=grads, has_features=features)
 
     return play
 

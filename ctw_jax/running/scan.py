@@ -26,16 +26,18 @@ class Result(Frozen):
       state: the state after the last round.
       actions: each round's action, if asked for.
       predictions: each round's prediction, if asked for.
+      grads: each round's gradient, if asked for.
     """
 
     losses: Array
     state: State
     actions: PyTree = None
     predictions: PyTree = None
+    grads: PyTree = None
 
     def __repr__(self) -> str:
         lines = [f"losses={tree_type(self.losses)}", f"state={self.state!r}"]
-        for name in ("actions", "predictions"):
+        for name in ("actions", "predictions", "grads"):
             if getattr(self, name) is not None:
                 lines.append(f"{name}={tree_type(getattr(self, name))}")
         return "Result(\n" + "".join(f"    {line},\n" for line in lines) + ")"
@@ -55,7 +57,7 @@ class Rounds(Frozen):
     live: Array | None = None
 
 
-@functools.partial(jax.jit, static_argnames=["actions", "has_features"])
+@functools.partial(jax.jit, static_argnames=["actions", "grads", "has_features"])
 def scan(
     learner: Learner,
     loss: Loss,
@@ -64,11 +66,12 @@ def scan(
     predictor: Callable[[PyTree, PyTree], PyTree] | None,
     *,
     actions: bool,
+    grads: bool,
     has_features: bool,
 ) -> Result:
     """Plays `rounds`. If `has_features`, each example is a pair that starts with the features."""
 
-    def play(state: State, now: Rounds) -> tuple[State, tuple[Array, PyTree, PyTree]]:
+    def play(state: State, now: Rounds) -> tuple[State, tuple[PyTree, ...]]:
         size = _norm(now.data[0], working_dtype(state.origin)) if has_features else 1.0
         action = learner.predict(state, now.side, instance_norm=size)
         value, grad = jax.value_and_grad(loss)(action, now.data)
@@ -77,7 +80,7 @@ def scan(
         live = True if now.live is None else now.live
         state = learner.update(state, grad, now.side, instance_norm=size, where=live)
         forecast = None if predictor is None else predictor(action, now.data)
-        return state, (value, action if actions else None, forecast)
+        return state, (value, action if actions else None, forecast, grad if grads else None)
 
     state = on_current_mesh(state)
     state, (losses, *records) = as_one_kernel(functools.partial(lax.scan, play), state, rounds)

@@ -90,3 +90,59 @@ def test_no_bound_is_given_where_none_holds(learner, scale, message):
     states = cj.context_states(TRUE_TREE, SOURCE.gradients)
     with pytest.raises((TypeError, ValueError), match=message):
         cj.regret_bound(learner, scale * SOURCE.gradients, np.ones((3, 1)), states)
+
+
+def test_regret_and_bound_take_one_competitor_wherever_the_start_is():
+    grads = np.where(np.arange(400) % 20 < 11, 1.0, -1.0)[:, None]
+    result = play_from(10.0, grads)
+    regret, bound = cj.regret_and_bound(cj.kt(), result, np.zeros(1))
+    assert regret == pytest.approx(np.sum(grads * result.actions))
+    assert bound == pytest.approx(cj.regret_bound(cj.kt(), grads, np.array([-10.0])))
+    assert 399 < regret < bound
+
+
+def play_from(start, grads, **options):
+    arguments = cj.kt(), cj.losses.linear, np.array([start]), grads
+    return cj.run(*arguments, actions=True, grads=True, **options)
+
+
+def test_regret_and_bound_refuse_a_run_for_which_the_bound_does_not_hold():
+    first = play_from(0.0, SOURCE.gradients)
+    cases = [
+        (cj.kt(), first.replace(grads=None), "grads=True"),
+        (cj.kt(init_wealth=2), first, "not that of kt"),
+        (cj.kt(), play_from(0.0, SOURCE.gradients, state=first.state), "from a fresh state"),
+    ]
+    for learner, result, message in cases:
+        with pytest.raises(ValueError, match=message):
+            cj.regret_and_bound(learner, result, np.ones(1))
+
+
+def test_wide_trees_pay_their_priors():
+    """The root splits in three, and one child in two. Each of those four nodes made a choice."""
+    side, grads = np.arange(60)[:, None] % [3, 2], gradients(dim=1)
+    states = np.where(side[:, 0] == 2, 2 + side[:, 1], side[:, 0])
+    points, learner = np.array([[1.0], [-2.0], [0.5], [3.0]]), cj.given_ctw([3, 2])
+    alone = cj.regret_bound(cj.kt(cj.given(4), 2.0**-4), grads, points, states, side=states)
+    result = play(learner, grads, side=side, grads=True)
+    regret, bound = cj.regret_and_bound(learner, result, points, states, side=side)
+    assert bound - 1 == pytest.approx(alone - 2.0**-4)
+    assert regret < bound
+
+
+@pytest.mark.parametrize("count", [1, 16, 256])
+def test_the_bound_grows_with_every_state_as_the_docs_say(count):
+    states, points = np.arange(1000 * count) % count, np.eye(count, 1)
+    learner, grads = cj.kt(cj.given(count)), np.zeros((len(states), 1))
+    size = 1000**0.5
+    formula = size * np.sqrt(2 * np.log1p(size) + count * np.log1p(1000 * np.pi / 2))
+    bound = cj.regret_bound(learner, grads, points, states, side=states)
+    assert 0.7 < bound / (1 + min(formula, 1000)) <= 1 + 1e-6
+
+
+def test_a_mixture_can_lose_more_than_one_members_share_of_the_wealth():
+    """The paper's dual form allows a regret of at most w W0 = 0.5 against standing still."""
+    learner = cj.mixture([cj.kt(), cj.kt(cj.markov(1, AXIS))])
+    grads = np.random.default_rng(0).choice([-1.0, 1.0], (1000, 1))
+    regret, bound = cj.regret_and_bound(learner, play(learner, grads, grads=True), np.zeros(1))
+    assert 0.5 < regret < bound < 1

@@ -149,10 +149,9 @@ def test_a_python_loop_keeps_each_precision_and_survives_use_under_jit():
     def action(dtype):
         return learner.predict(learner.update(learner.init(np.zeros((), dtype)), dtype(1)))
 
-    state = learner.init(0.0)
-    assert jax.jit(lambda grad: learner.predict(learner.update(state, grad)))(1.0) == np.float32(
-        -0.1
-    )
-    assert action(np.float32) == np.float32(-0.1)
+    with jax.enable_x64(False):
+        state = learner.init(0.0)
+        step = jax.jit(lambda grad: learner.predict(learner.update(state, grad)))
+        assert step(1.0) == action(np.float32) == np.float32(-0.1)
     with jax.enable_x64():
         assert action(np.float64) == -0.1
