@@ -37,6 +37,10 @@ LEAST_WATCH = 64  # A watch lasts an eighth to a quarter of the run so far, and 
 # of a settled run would lower the scale until the run became unstable.
 STALL_FALL, STALL_RISE = 0.97, 1.028
 RECOVERED = 0.04  # The stall is over when the gradient is this share of the scale.
+# Rounding can hold a settled coordinate still while its scale falls too far, and it then swings. So
+# a stall that ends with a change of sign lifts the scale by this factor. With a larger one, a
+# coordinate would be slow to follow a real change.
+SWING_RISE = 8.0
 
 
 class Coordinates(NamedTuple):
@@ -111,13 +115,13 @@ def _watch_for_stall(watch: Array, scale: Array, grad: Array, step: Array) -> tu
     whole_log2 = 31 - lax.clz(step)
     period = jnp.maximum(1 << jnp.maximum(whole_log2 - 2, 0), LEAST_WATCH)
     tick = (step % period == 0).astype(watch.dtype)
-    stalled = (watch >= _STALLED) & (size < RECOVERED * scale) & (size > 0)
-    change = jnp.where(
-        watch == _STALLED + positive, STALL_FALL, jnp.asarray(STALL_RISE, grad.dtype)
-    )
+    kept, was_stalled = watch == _STALLED + positive, (watch >= _STALLED) & (size > 0)
+    stalled = was_stalled & (size < RECOVERED * scale)
+    rise = jnp.where(stalled, STALL_RISE, jnp.asarray(SWING_RISE, grad.dtype))
+    change = jnp.where(kept, jnp.where(stalled, STALL_FALL, jnp.ones_like(rise)), rise)
     waited = jnp.where(size < QUIET * scale, watch + tick, _AWAKE)
     new = jnp.where(stalled | (waited > _WATCHED), _STALLED + positive, waited)
-    return jnp.where(size > 0, new, watch), jnp.where(stalled, change * scale, scale)
+    return jnp.where(size > 0, new, watch), jnp.where(was_stalled, change * scale, scale)
 
 
 def _measure(scale: Array, grad: Array, step: Array) -> tuple[Array, Array]:

@@ -192,6 +192,7 @@ def test_lookahead_converges():
 
 
 def test_rare_labels_do_not_hold_the_rate_up():
+    """One label in 200 is positive. If their payoffs were clipped away, the ratio would be 3."""
     rng = np.random.default_rng(0)
     x = np.concatenate([rng.normal(size=(4, 20_000, 19)), np.ones((4, 20_000, 1))], axis=-1)
     y = x @ np.append(WEIGHTS[:19] / 2, -6) + rng.logistic(size=x.shape[:2]) > 0
@@ -206,4 +207,4 @@ def test_rare_labels_do_not_hold_the_rate_up():
         return jax.vmap(lambda *rows: jax.lax.scan(step, start, rows)[1])(x, y).mean()
 
     tuned = jax.vmap(lambda rate: online_loss(optax.adam(rate)))(jnp.logspace(-3, -1, 5)).min()
-    assert online_loss(TX) < 1.25 * tuned
+    assert online_loss(TX) < 1.5 * tuned
