@@ -129,14 +129,21 @@ def start(level: ArrayLike, depth: int, dtype: np.dtype) -> IntervalState:
 
 def radius_of(state: IntervalState, depth: int) -> Array:
     """Returns the radius for the next round."""
-    return _first_guess(state) * jnp.exp(jnp.clip(_correction(state, depth), -_REACH, _REACH))
+    guess = state.means[0] * guessed_factor(state.level, state.seen)
+    return guess * jnp.exp(jnp.clip(_correction(state, depth), -_REACH, _REACH))
 
 
-def observe(state: IntervalState, error: Array, radius: Array, depth: int) -> IntervalState:
-    """Returns the state after a round with this `error`, whose interval had this `radius`."""
+def observe(
+    state: IntervalState, error: Array, radius: Array, depth: int, tail: int = 0
+) -> IntervalState:
+    """Returns the state after a round with this `error`, whose interval had this `radius`.
+
+    With a `tail` of 1 or -1, only a miss above or below counts, and half as many are due. That end
+    of the interval is then a quantile, even if the errors are skewed.
+    """
     size = jnp.abs(error).astype(state.means.dtype)
-    known, missed = ~jnp.isnan(size), size > radius
-    coin = missed.astype(size.dtype) - (1 - state.level)
+    known, missed = ~jnp.isnan(size), (tail * error if tail else size) > radius
+    coin = missed.astype(size.dtype) - (1 - state.level) / (2 if tail else 1)
     # At the end of its reach, the radius is pushed no further, so that it can soon come back.
     correction = _correction(state, depth)
     learns = known & (state.seen > 0) & (correction * jnp.sign(coin) < _REACH)
@@ -159,11 +166,10 @@ def _bettor(depth: int) -> Learner:
     return ctw(depth, init_wealth=_WEALTH)
 
 
-def _first_guess(state: IntervalState) -> Array:
-    """The radius that would be right if the errors had a logistic distribution."""
-    tail = log((1 + state.level) / (1 - state.level))
-    few = 1 + _FEW * tail / jnp.maximum(state.seen, 1).astype(tail.dtype)
-    return state.means[0] * tail / (2 * math.log(2)) * few
+def guessed_factor(level: Array, errors: Array) -> Array:
+    """The radius over the mean of so many `errors`, if they have a logistic distribution."""
+    tail = log((1 + level) / (1 - level))
+    return tail / (2 * math.log(2)) * (1 + _FEW * tail / jnp.maximum(errors, 1).astype(tail.dtype))
 
 
 def _features(state: IntervalState) -> Array:

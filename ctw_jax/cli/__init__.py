@@ -1,4 +1,4 @@
-"""The `ctw-jax` command. Each module here is one subcommand, with `configure` and `main`."""
+"""The `ctw-jax` command. Each subcommand is a module with `configure` and `main`."""
 
 import argparse
 import importlib.metadata
@@ -22,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         command.set_defaults(main=module.main)
         module.configure(command)
-    options = parser.parse_args(arguments)
+    options = parser.parse_args(_glued(sys.argv[1:] if arguments is None else arguments))
     try:
         require("tqdm")
         options.main(options)
@@ -32,3 +32,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _glued(arguments: Sequence[str]) -> list[str]:
+    """Joins --na to its value, which argparse would take for an option if it starts with a minus."""
+    glued: list[str] = []
+    for word in arguments:
+        if glued[-1:] == ["--na"] and not (word.startswith("--") and word[2:3].isalpha()):
+            glued[-1] += f"={word}"
+        else:
+            glued.append(word)
+    return glued

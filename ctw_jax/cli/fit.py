@@ -1,13 +1,14 @@
-"""Forecast one column of a table in time order, learning row by row with nothing to tune."""
+"""Forecast one column of a table, for one series or many, with nothing to tune."""
 
 import argparse
 import contextlib
 import dataclasses
 import json
+import shutil
 import sys
-import warnings
+import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ctw_jax._support.extras import require
 from ctw_jax._support.files import replacing
@@ -15,17 +16,22 @@ from ctw_jax._support.files import replacing
 if TYPE_CHECKING:
     from ctw_jax.forecast import Forecaster
 
-_MOST_CONTEXTS = 8  # The printed report lists only the busiest contexts.
 # These options are passed to the forecaster, and must match those of a checkpoint.
-_OPTIONS = ("target", "features", "side", "lags", "depth", "loss", "text")
+_OPTIONS = "target features side lags depth loss text time series season".split()
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", help="a CSV file, oldest row first, or - for standard input")
+    add("file", metavar="FILE", help="a CSV file, a workbook or Parquet, or - for standard input")
     add("--target", metavar="COLUMN", help="the column to forecast (needed unless resuming)")
+    add("--horizon", type=int, metavar="H", help="forecast the next H times of each series")
+    add("--level", type=numbers, metavar="80,95", help="give intervals that hold these percentages")
+    add("--time", type=names, metavar="A,B", help="the column or columns of the time")
+    add("--series", type=names, metavar="A,B", help="the column or columns that name a series")
+    add("--season", type=numbers, metavar="24,168", help="the steps in a season, or 1 for none")
+    add = parser.add_argument_group("model").add_argument
     add("--features", type=names, metavar="A,B", help="the columns to use (default: all others)")
-    add("--side", metavar="COLUMN", help="a known context, such as the hour")
+    add("--side", metavar="COLUMN", help="a known context, such as the shift")
     add(
         "--lags",
         type=lags,
@@ -35,10 +41,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--depth", type=int, help="how many past errors make a context (default: 5)")
     add("--loss", help="absolute (default), squared, logistic, or a quantile such as 0.9")
     add = parser.add_argument_group("output").add_argument
-    add("--out", metavar="CSV", help="write each row's prediction")
-    add("--plot", metavar="PNG", help="draw the predictions and the error")
+    add("--out", metavar="CSV", help="write each row's prediction, and the forecast")
+    add("--plot", metavar="PNG", help="draw the forecast and the errors")
     add("--save", metavar="FILE", help="write a checkpoint")
-    add("--resume", metavar="FILE", help="go on from a checkpoint; FILE holds only the new rows")
+    add("--resume", metavar="FILE", help="go on from a checkpoint, with the rows that are new")
     add("--json", action="store_true", help="print the report as JSON")
     add = parser.add_argument_group("where the file is ambiguous").add_argument
     add("--encoding", help="such as cp1252")
@@ -56,40 +62,39 @@ def lags(text: str) -> tuple[int, ...]:
     return tuple(map(int, names(text)))
 
 
+def numbers(text: str) -> tuple[float, ...]:
+    return tuple(float(name.removesuffix("%")) for name in names(text))
+
+
 def main(options: argparse.Namespace) -> None:
-    from ctw_jax.forecast import read_table
-    from ctw_jax.forecast.chart import Chart
+    from ctw_jax.cli.fit_outputs import Outputs
+    from ctw_jax.forecast.files import fit_file
+    from ctw_jax.forecast.printing import in_words
 
     _check_paths(options)
-    forecaster = _forecaster(options)
-    target, chart = forecaster.options.target, Chart() if options.plot else None
-    rows = forecaster.report()["rows"] if options.resume else 0
     # The files take their places only when all has gone well.
     with contextlib.ExitStack() as stack:
-        notes = stack.enter_context(warnings.catch_warnings(record=True))
         out, plot = (p and stack.enter_context(replacing(p)) for p in (options.out, options.plot))
         bar = stack.enter_context(require("tqdm").tqdm(unit=" rows", delay=3, unit_scale=True))
-        columns = None
-        for frame in read_table(options.file, expect=target, encoding=options.encoding):
-            result = forecaster.update(frame).set_axis(range(rows + 1, rows + len(frame) + 1))
-            # Only numbers and ISO times are written, so no cell can become a spreadsheet formula.
-            if out:
-                first, columns = columns is None, columns or list(result.columns)
-                result.to_csv(out, columns=columns, header=first, index_label="row")
-            if chart:
-                chart.add(result)
-            rows += len(frame)
-            bar.update(len(frame))
-        report = forecaster.report()
-        if not report["scored"]:
+        outputs = Outputs(out and stack.enter_context(tempfile.TemporaryFile()), bool(plot), bar)
+        forecaster, notes = fit_file(
+            lambda: _forecaster(options), options.file, options.encoding, outputs
+        )
+        report, target = forecaster.report() | {"notes": notes}, forecaster.options.target
+        if not (report["scored"] or report["forecast"]):
             raise ValueError(f"the target {target!r} has fewer than two values")
-        if chart:
-            chart.draw(target).savefig(plot, format=Path(options.plot).suffix[1:] or "png")
+        if outputs.table:
+            outputs.table.seek(0)
+            shutil.copyfileobj(outputs.table, out)
+        if outputs.chart:
+            outputs.chart.draw(target, report).savefig(
+                plot, format=Path(options.plot).suffix[1:] or "png"
+            )
         if options.save:
             forecaster.save(options.save)
     for note in notes:
-        print(f"ctw-jax: note: {note.message}", file=sys.stderr)
-    print(json.dumps(report, indent=1) if options.json else _in_words(report))
+        print(f"ctw-jax: note: {note}", file=sys.stderr)
+    print(json.dumps(report, indent=1) if options.json else in_words(report))
 
 
 def _check_paths(options: argparse.Namespace) -> None:
@@ -109,14 +114,15 @@ def _forecaster(options: argparse.Namespace) -> "Forecaster":
 
     given = {name: value for name in _OPTIONS if (value := getattr(options, name)) is not None}
     if options.resume:
-        forecaster = Forecaster.load(options.resume)
+        forecaster = Forecaster.load(options.resume, horizon=options.horizon, level=options.level)
         for name, value in given.items():
-            if value != (saved := getattr(forecaster.options, name)):
+            saved = getattr(forecaster.options, name)
+            if dataclasses.replace(forecaster.options, **{name: value}) != forecaster.options:
                 raise ValueError(f"--{name} is {value!r}, but {options.resume} has {saved!r}")
     elif options.target is None:
         raise ValueError("name the column to forecast with --target")
     else:
-        forecaster = Forecaster(**given)
+        forecaster = Forecaster(**given, horizon=options.horizon, level=options.level)
     known = forecaster.spelling
     forecaster.spelling = dataclasses.replace(
         known,
@@ -125,31 +131,3 @@ def _forecaster(options: argparse.Namespace) -> "Forecaster":
         na=tuple(dict.fromkeys([*known.na, *options.na])),
     )
     return forecaster
-
-
-def _in_words(report: dict[str, Any]) -> str:
-    width = max(map(len, report["columns"]))
-    quantizer = max(report["quantizers"], key=report["quantizers"].get)
-    contexts = report["contexts"]
-    share = report["baseline_mae"] and report["mae"] / report["baseline_mae"]
-    return "\n".join(
-        [
-            f"{report['rows']:,} rows, {report['scored']:,} scored",
-            f"Mean absolute error:       {report['mae']:.6g}",
-            f"Repeating the last target: {report['baseline_mae']:.6g}"
-            + f" (ratio {share:.3f})" * bool(share),
-            "\nColumns",
-            *(f"  {name:<{width}}  {use}" for name, use in report["columns"].items()),
-            f"\nContexts: {len(contexts)}, from the {quantizer}",
-            "(oldest first; an error is + if the forecast was too high)",
-            *(
-                f"  {c['suffix'] or '(any)':>12}  {c['visits']:>9,} rows"
-                for c in contexts[:_MOST_CONTEXTS]
-            ),
-            *(
-                [f"  and {len(contexts) - _MOST_CONTEXTS} rarer"]
-                if len(contexts) > _MOST_CONTEXTS
-                else []
-            ),
-        ]
-    )

@@ -1,134 +1,233 @@
-"""Turns a chunk of a table into a regression problem for a learner."""
+"""Works out the part that each column of a table plays, and turns its rows into numbers."""
 
+import copy
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ctw_jax.forecast.features import Column, Features
+from ctw_jax.forecast.columns import Column, pooled
+from ctw_jax.forecast.model.setup import Row, Setup
 from ctw_jax.forecast.options import Options
-from ctw_jax.forecast.statistics import Track, in_units
 from ctw_jax.tables import names
-from ctw_jax.tables.cells import Spelling
-
-SIDE_STATES = 512  # The table is allocated in advance, and has room for the 366 days of a year.
-# Features are clipped to these many typical sizes, so that an outlier cannot wreck a forecast.
-_CHANGE_LIMIT, _LEVEL_LIMIT = 25.0, 5.0
-
-
-class Problem(NamedTuple):
-    """A regression problem with an entry for each row. An output m means `last + unit * m`.
-
-    Attributes:
-      x: a bias, the target's change at each lag, its level, and then the other columns' features.
-      y: what to fit, or NaN where there is nothing to learn.
-      states: the states of the side column, if there is one.
-      actual: the target as the table has it.
-      last: the last known target, or NaN before the first.
-      unit: the typical change of the target so far.
-      times: the rows' times, if there is a date column.
-    """
-
-    x: np.ndarray
-    y: np.ndarray
-    states: np.ndarray | None
-    actual: np.ndarray
-    last: np.ndarray
-    unit: np.ndarray
-    times: pd.DatetimeIndex | None
+from ctw_jax.tables.cells import Spelling, place
+from ctw_jax.tables.finding_time import find_time, may_be_clock, named_time
+from ctw_jax.tables.sentinels import Sentinels
+from ctw_jax.tables.series import describes_series, find_series
+from ctw_jax.tables.spacing import Season
+from ctw_jax.tables.timeline import Placed, Timeline
+from ctw_jax.tables.times import DAY, NONE, TimeColumns
 
 
 @dataclasses.dataclass
 class Design:
-    """All that has been learned about the table itself, such as its columns' kinds and scales."""
+    """All that has been learned about the table's columns.
 
-    features: Features
+    Attributes:
+      columns: the features, in an order that does not depend on the table's.
+      side: the side column, if there is one.
+      unused: the reason why each of the other columns is not a feature.
+      has_labels: whether the model has room for labels.
+      has_calendar: whether it has room for the hour and the weekday.
+      shows_time: whether results have the time. They do not if the features leave it out, and no
+        other option asks for it.
+      known: how many targets there have been.
+      sentinels: watches the target for numbers that stand for a missing value.
+    """
+
+    columns: list[Column]
     side: Column | None
-    ignored: list[str]
-    target: Track = dataclasses.field(default_factory=Track)
+    unused: dict[str, str]
+    has_labels: bool
+    has_calendar: bool
+    shows_time: bool
+    known: int = 0
+    sentinels: Sentinels = dataclasses.field(default_factory=Sentinels)
 
     @classmethod
-    def of(cls, columns: list[Any], options: Options) -> "Design":
-        """Makes the design for a table with these `columns`. Their order does not matter."""
-        target = names.find(options.target, columns)
-        text = [names.find(name, columns) for name in options.text]
-        wanted = columns if options.features is None else options.features
-        used = {names.find(str(name), columns) for name in wanted} - {target}
-        side = None if options.side is None else names.find(options.side, columns)
+    def of(
+        cls,
+        frame: pd.DataFrame,
+        options: Options,
+        timeline: Timeline,
+        placed: Placed,
+        spelling: Spelling,
+    ) -> "Design":
+        """Makes the design from the first rows, which are in the order that `placed` gives."""
+        found = {name: names.find(name, frame.columns) for name in _named(options)}
+        time = [names.find(name, frame.columns) for name in timeline.time_columns]
+        taken = {
+            found[options.target],
+            *time,
+            *(names.find(n, frame.columns) for n in timeline.series),
+        }
+        wanted = (
+            set(frame.columns) if options.features is None else {found[n] for n in options.features}
+        )
+        side, text = options.side and found[options.side], [found[name] for name in options.text]
 
         def column(name: Any) -> Column:
             return Column(str(name), "text" if name in text else None)
 
-        in_order = sorted(used, key=lambda name: (names.folded(name), str(name)))
-        ignored = [str(name) for name in columns if name not in {*used, target, side}]
-        features = Features([column(name) for name in in_order])
-        return cls(features, None if side is None else column(side), ignored)
+        columns, unused = [], {}
+        for name in sorted(set(frame.columns) - taken, key=lambda n: (names.folded(n), str(n))):
+            if name not in wanted:
+                unused |= {} if name == side else {str(name): "not among the features"}
+            elif describes_series(cells := _cells(frame, str(name)), placed.series):
+                unused[str(name)] = "it is the same all through each series"
+            else:
+                columns.append(column(name))
+                columns[-1].settle(cells, spelling)
+        uses_time = bool(time) and (bool(wanted.intersection(time)) or options.time is not None)
+        return cls(
+            columns,
+            None if side is None else column(side),
+            unused,
+            has_labels=any(own.kind in ("text", None) for own in columns),
+            has_calendar=uses_time and _has_calendar(timeline),
+            shows_time=uses_time or bool(timeline.series),
+        )
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Design":
         """Undoes `dataclasses.asdict`."""
-        side = saved["side"] and Column.from_dict(saved["side"])
-        features = Features.from_dict(saved["features"])
-        return cls(features, side, saved["ignored"], Track.from_dict(saved["target"]))
+        parts = {
+            "columns": list(map(Column.from_dict, saved["columns"])),
+            "side": saved["side"] and Column.from_dict(saved["side"]),
+            "sentinels": Sentinels(**saved["sentinels"]),
+        }
+        return cls(**saved | parts)
 
-    def width(self, options: Options) -> int:
-        """Returns the number of features, which include a bias and the level of the target."""
-        return 2 + len(options.lags) + self.features.width
+    def setup(self, options: Options, timeline: Timeline) -> Setup:
+        """Returns the options of the model for this table."""
+        seasons = (
+            timeline.grid.seasons if options.season is None else map(Season.of, options.season)
+        )
+        return Setup(
+            lags=options.lags,
+            depth=options.depth,
+            loss=options.loss,
+            levels=tuple(level / 100 for level in options.level),
+            horizon=options.horizon or 1,
+            seasons=() if options.loss == "logistic" else tuple(seasons),
+            columns=len(self.columns),
+            has_labels=self.has_labels,
+            has_calendar=self.has_calendar,
+            has_side=self.side is not None,
+        )
 
-    def advance(self, frame: pd.DataFrame, options: Options, spelling: Spelling) -> Problem:
-        """Takes in the next rows, and returns their problem."""
+    def encode(
+        self,
+        frame: pd.DataFrame,
+        target: np.ndarray,
+        timeline: Timeline,
+        placed: Placed,
+        spelling: Spelling,
+    ) -> Row:
+        """Takes in the next rows, in the order that `placed` gives, and returns them as numbers."""
+        rows, known, labels = self.blank(timeline, placed), ~np.isnan(target), {}
+        grouped = np.argsort(placed.series, kind="stable")
+        follows = np.diff(placed.series[grouped], prepend=-1) == 0
+        for i, column in enumerate(self.columns):
+            cells = _cells(frame, column.name)
+            column.settle(cells, spelling)
+            if column.kind == "text":
+                labels[i] = spelling.labels(cells)
+            elif column.kind == "number":
+                values = rows.numbers[:, i] = spelling.numbers(cells)  # type: ignore[index]
+                column.gaps += int(np.sum(np.isnan(values) & known))
+                column.sentinels.add(values)
+                column.likeness.add(values[grouped], target[grouped], follows)
+        places, labelled = pooled(self.columns, labels, known)
+        self.known += int(known.sum())
+        self.sentinels.add(target)
+        rows = rows.replace(value=target, labels=places, labelled=np.where(labelled, 1.0, np.nan))
+        if self.side:
+            rows = rows.replace(side=self.side.states(_cells(frame, self.side.name), spelling))
+        return rows
 
-        def cells(name: str) -> pd.Series:
-            return frame[names.find(name, frame.columns)]
-
-        target, others = cells(options.target), [cells(c.name) for c in self.features.columns]
-        side = [cells(self.side.name)] if self.side else []
-        parsed = [
-            own for own, c in zip(others, self.features.columns, strict=True) if c.kind != "text"
-        ]
-        spelling.settle([target, *parsed, *side], frame.attrs.get("separator"))
-        actual = spelling.numbers(target)
-        if options.loss == "logistic":
-            actual = _as_labels(actual, target)
-        past = self.target.advance(actual, max(options.lags, default=0) + 1)
-        last = past.lag(1)
-        if options.loss == "logistic":
-            own, y = [np.nan_to_num(2 * past.lag(k) - 1) for k in options.lags], actual
-        else:
-            changes = [past.lag(k) - past.lag(k + 1) for k in options.lags]
-            own = [in_units(change, past.step, _CHANGE_LIMIT) for change in changes]
-            y = (actual - last) / np.where(past.step > 0, past.step, np.nan)
-        level = in_units(last - past.mean, past.spread, _LEVEL_LIMIT)
-        rest, times = self.features.encode(others, spelling, len(frame))
-        x = np.column_stack([np.ones(len(frame)), *own, level, rest])
-        states = _states(self.side, side[0], spelling) if self.side else None
-        return Problem(x, y, states, actual, last, past.step, times)
+    def blank(self, timeline: Timeline, placed: Placed) -> Row:
+        """Returns rows of which nothing is known but their times."""
+        count, columns = len(placed.gap), len(self.columns)
+        missing: Any = np.full(count, np.nan)
+        hour = weekday = missing
+        if _has_calendar(timeline):
+            clock = placed.times.clock()
+            hour, weekday = clock.hour.to_numpy(float), clock.day_of_week.to_numpy(float)
+        numbers: Any = np.full((count, columns), np.nan)
+        labels: Any = np.full((count, columns), -1.0)
+        side = np.full(count, self.side.places.get("", len(self.side.places)) if self.side else 0.0)
+        gap, ticks, side = (own.astype(float) for own in (placed.gap, placed.clock, side))
+        return Row(missing, gap, ticks, numbers, labels, missing, hour, weekday, side)  # type: ignore[arg-type]
 
 
-def _as_labels(values: np.ndarray, cells: pd.Series) -> np.ndarray:
-    """Checks the targets of the logistic loss, and turns -1 into 0."""
+def read_target(frame: pd.DataFrame, options: Options, spelling: Spelling) -> np.ndarray:
+    """Settles the decimal mark from the columns in use, and returns the target as numbers."""
+    text = [names.find(name, frame.columns) for name in options.text]
+    used = [str(c) for c in frame.columns] if options.features is None else _named(options)
+    cells = _cells(frame, options.target)
+    others = (_cells(frame, name) for name in used if not may_be_clock(name))
+    spelling.settle(
+        [cells, *(c for c in others if c.name not in text)], frame.attrs.get("separator")
+    )
+    values = spelling.numbers(cells)
+    if options.loss != "logistic":
+        return values
     if (wrong := ~np.isnan(values) & ~np.isin(values, [-1, 0, 1])).any():
         raise ValueError(
-            f"{cells.index.name or 'row'} {cells.index[wrong][0]}: the logistic loss needs a "
-            f"target of 0 and 1, -1 and 1, or no and yes, but it is {values[wrong][0]:g}"
+            f"{place(cells, wrong)}: the logistic loss needs a target of 0 and 1, -1 and 1, or no "
+            f"and yes, but it is {values[wrong][0]:g}"
         )
     return np.maximum(values, 0)
 
 
-def _states(column: Column, cells: pd.Series, spelling: Spelling) -> np.ndarray:
-    """Numbers the side column's values in the order of their arrival. A date counts as its hour."""
-    column.settle(cells, spelling)
-    values: Any
-    if column.kind == "date":
-        values = spelling.dates(cells).hour.to_numpy(float)
-    else:
-        values = spelling.numbers(cells) if column.kind == "number" else spelling.labels(cells)
-    places = column.places
-    states = [places.setdefault("" if pd.isna(v) else str(v), len(places)) for v in values]
-    if len(places) > SIDE_STATES:
-        raise ValueError(
-            f"the side column {column.name!r} has over {SIDE_STATES} different values; a context "
-            "should recur, as the hour does"
-        )
-    return np.array(states)
+def time_of(frame: pd.DataFrame, options: Options, spelling: Spelling) -> TimeColumns | None:
+    """Returns the time columns that the options name, or else those that the first rows show."""
+    if options.time is not None:
+        return named_time(frame, spelling, options.time) if options.time else None
+    others = [options.target, *options.text, *(options.series or ())]
+    left_out = {names.find(name, frame.columns) for name in others}
+    if options.features is not None:  # A date among the features goes before any other.
+        unwanted = set(frame.columns) - {names.find(n, frame.columns) for n in options.features}
+        if found := find_time(frame, spelling, left_out | unwanted):
+            wider = find_time(frame, spelling, left_out)
+            return (
+                wider if wider and set(found.roles.values()) < set(wider.roles.values()) else found
+            )
+    return find_time(frame, spelling, left_out)
+
+
+def timeline_of(
+    frame: pd.DataFrame, target: np.ndarray, options: Options, spelling: Spelling
+) -> Timeline:
+    """Makes the timeline for a table that starts with these rows."""
+    timeline = Timeline(time_of(frame, options, spelling), [])
+    if options.series is not None:
+        timeline.series = [str(names.find(name, frame.columns)) for name in options.series]
+        return timeline
+    taken = [names.find(name, frame.columns) for name in [options.target, *timeline.time_columns]]
+    others, ticks = frame.drop(columns=taken), None
+    if timeline.time is not None:
+        instants = copy.copy(timeline.time).read(frame, spelling).instants
+        dated = instants != NONE
+        others, target = others[dated], target[dated]
+        ticks = np.unique(instants[dated], return_inverse=True)[1]
+    timeline.series = find_series(others, ticks, target, spelling) if len(others) else []
+    return timeline
+
+
+def _named(options: Options) -> list[str]:
+    return [options.target, *(options.features or ()), *options.text, *filter(None, [options.side])]
+
+
+def _cells(frame: pd.DataFrame, name: str) -> pd.Series:
+    return frame[names.find(name, frame.columns)]
+
+
+def _has_calendar(timeline: Timeline) -> bool:
+    """The hour and the weekday can matter only if the rows are at most a day apart."""
+    spacing = timeline.spacing
+    return timeline.has_dates and (
+        spacing is None or (spacing.unit != "month" and spacing.step <= DAY)
+    )

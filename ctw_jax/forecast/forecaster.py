@@ -5,41 +5,44 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 import ctw_jax as cj
 from ctw_jax._support.files import PathLike
-from ctw_jax.forecast import model
-from ctw_jax.forecast.design import Design
-from ctw_jax.forecast.options import Options
-from ctw_jax.forecast.statistics import Mean
+from ctw_jax.forecast import report, storage
+from ctw_jax.forecast.learned import Learned, advance
+from ctw_jax.forecast.options import Options, checked_horizon
 from ctw_jax.tables.cells import Spelling
-from ctw_jax.tables.reader import CHUNK_ROWS
-
-_VERSION = 1
+from ctw_jax.tables.timeline import Placed, Timeline
 
 
 class Forecaster:
-    """Predicts each row's target from the row's other columns and from earlier rows, then learns.
+    """Forecasts one column of a table, for one series or many, learning row by row.
 
-    >>> frame = pd.DataFrame({"sales": [10.0, 20.0] * 200})
+    >>> days = pd.date_range("2024-01-01", periods=60)
     >>> forecaster = Forecaster("sales")
-    >>> list(forecaster.update(frame).columns)
-    ['actual', 'prediction', 'baseline']
-    >>> forecaster.report()["mae"] < forecaster.report()["baseline_mae"] / 5
-    True
+    >>> past = forecaster.update(pd.DataFrame({"day": days, "sales": 100 + 10 * np.arange(60)}))
+    >>> forecaster.forecast(2)[["time", "prediction"]].round({"prediction": 1})
+            time  prediction
+    0 2024-03-01       700.0
+    1 2024-03-02       710.0
 
     Args:
       target: the column to forecast.
       features: the columns to use. By default, all others.
-      side: a column that names a known context, such as the hour.
-      lags: the target's change that many rows ago is a feature.
+      side: a column that names a known context, such as the shift.
+      lags: the target's change that many steps ago is a feature.
       depth: how many past errors' signs make a context.
       loss: "absolute", "squared", "logistic", or a quantile such as 0.9.
       text: columns to read as labels, even if they look like numbers.
       spelling: how the cells are written, where they do not show it.
+      time: the column or columns of the time. By default they are found; `()` goes by the rows.
+      series: the column or columns that name a series. By default they are found; `()` is none.
+      season: one or two lengths of a season in steps, or 1 for none. By default they follow from
+        the spacing.
+      horizon: the default for `forecast`, and the horizon whose past error is reported.
+      level: the percentage of the truth that an interval should hold, or several, such as [80, 95].
     """
 
     def __init__(
@@ -53,112 +56,129 @@ class Forecaster:
         loss: str | float = "absolute",
         text: Sequence[str] = (),
         spelling: Spelling | None = None,
+        time: str | Sequence[str] | None = None,
+        series: str | Sequence[str] | None = None,
+        season: float | Sequence[float] | None = None,
+        horizon: int | None = None,
+        level: float | Sequence[float] | None = None,
     ) -> None:
         if isinstance(features, str) or isinstance(text, str):
             raise TypeError("features and text must be lists of columns, not a string")
         chosen = None if features is None else tuple(features)
-        self.options = Options(target, chosen, side, tuple(lags), depth, str(loss), tuple(text))
+        model = target, chosen, side, tuple(lags), depth, str(loss), tuple(text)
+        self.options = Options(*model, time, series, season, horizon, level)  # type: ignore[arg-type]
         self.spelling = spelling or Spelling()
-        self._rows, self._error, self._baseline_error = 0, Mean(), Mean()
-        self._learned: tuple[Design, cj.State] | None = None
+        self._learned: Learned | None = None
+        self._futures: dict[int, tuple[pd.DataFrame, np.ndarray]] = {}
 
     def update(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Predicts and learns from the next rows, oldest first. If it raises, it learns nothing.
+        """Predicts and learns from the next rows. If it raises, it learns nothing.
+
+        A row with no target is forecast from the last target of its series, and leaves no trace.
+        Rows that are out of order are sorted, and those whose times have been learned already are
+        left out, both with a warning.
 
         Returns:
-          For each row: `time` if there is a date column, `actual`, `prediction`, and `baseline`,
-          the last known target. A row is scored if it has both `actual` and `baseline`.
+          For each row, under its own index: `series` and `time` if the table has them, `actual`,
+          `prediction`, `baseline`, which is the last known target, and the ends of each interval,
+          such as `lo_80` and `hi_80`. There is no prediction before a series' first target.
         """
         if frame.empty:
-            return pd.DataFrame(columns=["actual", "prediction", "baseline"], dtype=float)
-        design, state = self._learned or self._start(Design.of(list(frame.columns), self.options))
-        design, spelling, pieces = copy.deepcopy(design), copy.copy(self.spelling), []
-        for first in range(0, len(frame), CHUNK_ROWS):
-            rows = frame.iloc[first : first + CHUNK_ROWS]
-            problem = design.advance(rows, self.options, spelling)
-            state, outputs = model.play(self.options, state, problem)
-            if self.options.loss == "logistic":
-                forecasts = np.exp(-np.logaddexp(0, -outputs))
-            else:
-                forecasts = np.nan_to_num(problem.last) + problem.unit * outputs
-            columns = {} if problem.times is None else {"time": problem.times}
-            columns |= {"actual": problem.actual, "prediction": forecasts, "baseline": problem.last}
-            pieces.append(pd.DataFrame(columns, rows.index))
-        result = pd.concat(pieces)
-        self._learned, self.spelling = (design, state), spelling
-        self._rows += len(result)
-        errors = absolute_errors(result)
-        self._error.before(errors[:, 0])
-        self._baseline_error.before(errors[:, 1])
-        return result
+            columns = ["actual", "prediction", "baseline", *self.options.interval_columns]
+            return pd.DataFrame(columns=columns, dtype=float)
+        spelling = copy.copy(self.spelling)
+        self._learned, placed, target, outputs = advance(
+            self._learned, _with_time_column(frame), self.options, spelling
+        )
+        self.spelling, self._futures = spelling, {}
+        return self._frame(placed, target, outputs).set_axis(frame.index[placed.rows])
+
+    def forecast(self, horizon: int | None = None) -> pd.DataFrame:
+        """Returns the `horizon` times after each series' last target, with the columns of `update`.
+
+        Where `update` was given one of those rows, the forecast uses its other columns.
+        """
+        return self._future(horizon)[0].copy()
 
     def report(self) -> dict[str, Any]:
-        """Returns the errors so far, each column's use and the contexts, as data for JSON."""
-        design, _ = self._require_rows()
-        found = self.explain()
-        assert found.tree is not None
-        known = design.target.known
-        columns = {self.options.target: f"target: {known:,} values, {self._rows - known:,} missing"}
-        columns |= {c.name: design.features.describe(c) for c in design.features.columns}
-        if side := design.side:
-            also = f"; also {columns[side.name]}" if side.name in columns else ""
-            columns[side.name] = f"side: {len(side.places)} contexts{also}"
-        columns |= dict.fromkeys(design.ignored, "unused: not among the features")
-        return {
-            "rows": self._rows,
-            "scored": self._error.count,
-            "loss": self.options.loss,
-            "mae": self._error.value,
-            "baseline_mae": self._baseline_error.value,
-            "columns": columns,
-            "quantizers": dict(zip(found.names, found.weights.tolist(), strict=True)),
-            "contexts": [
-                {"suffix": leaf.suffix, "visits": leaf.visits, "posterior": leaf.posterior}
-                for leaf in found.tree.busiest(len(found.tree.leaves))
-            ],
-        }
+        """Returns the errors so far, the forecast and what was done, as data for JSON."""
+        learned = self._require_rows()
+        return report.report(self.options, learned, self._outlook())
 
-    def explain(self) -> cj.Explanation:
-        """Returns the patterns of past errors that it has found to matter."""
-        return model.explain(self.options, self._require_rows()[1])
+    def explain(self, series: str | None = None) -> cj.Explanation:
+        """Returns the patterns of past errors that matter in a series, by default the longest."""
+        return report.explain(self.options, self._require_rows(), series)
 
     def save(self, path: PathLike) -> None:
         """Writes a checkpoint, from which `load` goes on as if there had been no break."""
-        design, state = self._require_rows()
-        parts: dict[str, Any] = {
-            "options": self.options,
-            "spelling": self.spelling,
-            "design": design,
-            "error": self._error,
-            "baseline_error": self._baseline_error,
-        }
-        saved = {name: dataclasses.asdict(part) for name, part in parts.items()}
-        cj.save(path, state, metadata=saved | {"forecaster": _VERSION, "rows": self._rows})
+        storage.save(path, self.options, self.spelling, self._require_rows())
 
     @classmethod
-    def load(cls, path: PathLike) -> "Forecaster":
-        """Reads what `save` wrote."""
-        saved = cj.load_metadata(path)
-        if not isinstance(saved, dict) or saved.get("forecaster") != _VERSION:
-            raise cj.CheckpointError(f"{path} is not a forecaster of format version {_VERSION}")
-        self = cls(**saved["options"], spelling=Spelling(**saved["spelling"]))
-        design, like = self._start(Design.from_dict(saved["design"]))
-        with jax.enable_x64():
-            self._learned = design, cj.load(path, like)
-        self._rows = saved["rows"]
-        self._error, self._baseline_error = Mean(**saved["error"]), Mean(**saved["baseline_error"])
+    def load(
+        cls,
+        path: PathLike,
+        *,
+        horizon: int | None = None,
+        level: float | Sequence[float] | None = None,
+    ) -> "Forecaster":
+        """Reads what `save` wrote. A `horizon` or a `level` takes the place of the saved one."""
+        options, spelling, learned = storage.load(path)
+        changes = {k: v for k, v in {"horizon": horizon, "level": level}.items() if v is not None}
+        self = cls(options.target, spelling=spelling)
+        self.options, self._learned = dataclasses.replace(options, **changes), learned  # type: ignore[arg-type]
+        learned.panel = learned.panel.with_outputs(
+            learned.design.setup(self.options, learned.timeline)
+        )
         return self
 
-    def _start(self, design: Design) -> tuple[Design, cj.State]:
-        return design, model.start(self.options, design.width(self.options))
+    @property
+    def _timeline(self) -> Timeline:
+        return self._require_rows().timeline
 
-    def _require_rows(self) -> tuple[Design, cj.State]:
+    def _future(self, horizon: int | None) -> tuple[pd.DataFrame, np.ndarray]:
+        """Returns the forecast, and which of its rows `update` has returned already."""
+        if horizon is None and self.options.horizon is None:
+            raise ValueError("give a horizon, to forecast or to the Forecaster")
+        steps = checked_horizon(self.options.horizon if horizon is None else horizon)
+        if steps not in self._futures:
+            placed, outputs, had = self._require_rows().future(steps)
+            frame = self._frame(placed, np.full(len(had), np.nan), outputs, asked=True)
+            self._futures = {steps: (frame, had)}
+        return self._futures[steps]
+
+    def _outlook(self) -> pd.DataFrame | None:
+        """The forecast to report: that of the horizon, or else the rows that were appended."""
+        learned = self._require_rows()
+        if not (learned.design.known and self._timeline.knows_spacing):
+            return None
+        if self.options.horizon:
+            return self._future(None)[0]
+        if not learned.appended:
+            return None
+        placed, outputs = learned.appended_rows()
+        return self._frame(placed, np.full(len(outputs), np.nan), outputs, asked=True)
+
+    def _frame(
+        self, placed: Placed, target: np.ndarray, outputs: np.ndarray, asked: bool = False
+    ) -> pd.DataFrame:
+        learned, columns = self._require_rows(), {}
+        timeline = learned.timeline
+        if timeline.series:
+            columns["series"] = np.array(timeline.names, object)[placed.series]
+        if timeline.time and (learned.design.shows_time or self.options.horizon or asked):
+            columns["time"] = timeline.time.as_column(placed.times)
+        names = ["prediction", "baseline", *self.options.interval_columns]
+        return pd.DataFrame(columns | {"actual": target} | dict(zip(names, outputs.T, strict=True)))
+
+    def _require_rows(self) -> Learned:
         if self._learned is None:
             raise ValueError("the forecaster has seen no rows yet")
         return self._learned
 
 
-def absolute_errors(result: pd.DataFrame) -> np.ndarray:
-    """Returns the forecast's and the baseline's errors `[rows, 2]`, with NaN in unscored rows."""
-    errors = np.abs(result[["prediction", "baseline"]].to_numpy() - result[["actual"]].to_numpy())
-    return np.where(np.isnan(errors[:, 1:]), np.nan, errors)
+def _with_time_column(frame: pd.DataFrame) -> pd.DataFrame:
+    """Makes a column of an index of times, unless the frame has such a column already."""
+    name = frame.index.name or "time"
+    if not isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) or name in frame.columns:
+        return frame
+    return frame.assign(**{str(name): frame.index})

@@ -1,19 +1,22 @@
 """The options of a forecast."""
 
 import dataclasses
+import numbers
 import re
+from typing import Any
 
 from ctw_jax import losses
 from ctw_jax._support import checks
 from ctw_jax.tables.names import folded
 
 _LONGEST_LAG = 10**6  # A checkpoint holds this many past targets, so there has to be a limit.
+_LONGEST_HORIZON = 10**5  # It also holds a forecast for each step of the horizon.
 _NAMED = {"absolute": losses.absolute, "squared": losses.squared, "logistic": losses.logistic}
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The arguments of `Forecaster`. They are checked when it is made."""
+    """The arguments of `Forecaster`. They are checked and put in one form when it is made."""
 
     target: str
     features: tuple[str, ...] | None
@@ -22,23 +25,89 @@ class Options:
     depth: int
     loss: str
     text: tuple[str, ...]
+    time: tuple[str, ...] | None = None
+    series: tuple[str, ...] | None = None
+    season: tuple[float, ...] | None = None
+    horizon: int | None = None
+    level: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        checks.whole_number("depth", self.depth)
-        if not all(
-            checks.whole_number("each of lags", lag, 1) <= _LONGEST_LAG for lag in self.lags
-        ):
+        tidy: dict[str, Any] = {
+            "lags": tuple(checks.whole_number("each of lags", lag, 1) for lag in self.lags),
+            "depth": checks.whole_number("depth", self.depth),
+            "time": _tuple(self.time),
+            "series": _tuple(self.series),
+            "season": _seasons(self.season),
+            "horizon": None if self.horizon is None else checked_horizon(self.horizon),
+            "level": _levels(self.level),
+        }
+        vars(self).update(tidy)
+        if max(self.lags, default=0) > _LONGEST_LAG:
             raise ValueError(f"lags must be at most {_LONGEST_LAG:,}, got {self.lags}")
         if folded(self.target) in map(folded, [*(self.features or ()), *filter(None, [self.side])]):
             raise ValueError(f"the target {self.target!r} cannot be one of features, or the side")
-        self.loss_function()
+        named = list(map(folded, [self.target, *(self.time or ()), *(self.series or ())]))
+        if len(set(named)) < len(named):
+            raise ValueError("the target, the time and the series must all be different columns")
+        loss_function(self.loss)
+        if self.level and self.loss not in ("absolute", "squared"):
+            raise ValueError(f"level needs the absolute or the squared loss, not {self.loss}")
 
     def loss_function(self) -> losses.Loss:
         """Returns the loss that the option `loss` names."""
-        if self.loss in _NAMED:
-            return _NAMED[self.loss]
-        if quantile := re.fullmatch(r"(?:(?:quantile|pinball|q)[:=]?)?(\d*\.\d+)", self.loss):
-            return losses.pinball(float(quantile[1]))
-        raise ValueError(
-            f"loss must be absolute, squared, logistic or a quantile such as 0.9, not {self.loss!r}"
-        )
+        return loss_function(self.loss)
+
+    @property
+    def interval_columns(self) -> list[str]:
+        """The names of the two ends of each interval."""
+        return [f"{end}_{level:g}" for level in self.level for end in ("lo", "hi")]
+
+
+def quantile_of(loss: str) -> float | None:
+    """Returns the quantile that `loss` names, if it names one."""
+    found = re.fullmatch(r"(?:(?:quantile|pinball|q)[:=]?)?(\d*\.\d+)", loss)
+    return float(found[1]) if found else None
+
+
+def loss_function(loss: str) -> losses.Loss:
+    """Returns the loss that `loss` names."""
+    if loss in _NAMED:
+        return _NAMED[loss]
+    if (quantile := quantile_of(loss)) is not None:
+        return losses.pinball(quantile)
+    raise ValueError(
+        f"loss must be absolute, squared, logistic or a quantile such as 0.9, not {loss!r}"
+    )
+
+
+def checked_horizon(horizon: Any) -> int:
+    """Returns a number of steps ahead, or raises."""
+    if (steps := checks.whole_number("horizon", horizon, 1)) > _LONGEST_HORIZON:
+        raise ValueError(f"horizon must be at most {_LONGEST_HORIZON:,}, got {horizon}")
+    return steps
+
+
+def _tuple(values: Any) -> tuple[Any, ...] | None:
+    """One name or number stands for a list of it, and the empty name for an empty list."""
+    if isinstance(values, str | numbers.Real):
+        return () if values == "" else (values,)
+    return None if values is None else tuple(values)
+
+
+def _seasons(season: Any) -> tuple[float, ...] | None:
+    if (periods := _tuple(season)) is None:
+        return None
+    found = sorted(
+        {checks.positive("season", period) for period in periods if period not in (0, 1)}
+    )
+    if len(found) > 2 or min(found, default=2) < 2:
+        raise ValueError(f"season must be one or two lengths of at least 2 steps, got {season}")
+    return tuple(found)
+
+
+def _levels(level: Any) -> tuple[float, ...]:
+    """Returns percentages. A level below 1 is a share, as `intervals` takes it."""
+    found = [checks.positive("level", each) for each in _tuple(level) or ()]
+    if any(each == 1 or each >= 100 for each in found):
+        raise ValueError(f"level must be a percentage below 100, such as 80 or 95, got {level}")
+    return tuple(sorted({round(each * 100 if each < 1 else each, 8) for each in found}))

@@ -1,26 +1,30 @@
-"""Running statistics of the rows before each row. How the rows are chunked does not matter."""
+"""Statistics of a whole table that go into the report. They take its rows in chunks."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
-import pandas as pd
+
+_LEAST_ROWS = 10  # With fewer changes than this, any column may follow the target by chance.
+_CLOSER = 0.8  # A column's own distance from the target is suspect below this share of a change,
+_BRACKET = 1.5  # or below this many changes if it is always on the same side, as a high is.
+_LOCKSTEP = 0.98  # So is this correlation with the target's change,
+_MANY_CHANGES = 0.7  # unless the column often stays as it was, as a planned price or a flag does.
 
 
 @dataclasses.dataclass
 class Mean:
-    """A running mean that ignores NaN."""
+    """A running mean that ignores NaN. How the values are chunked does not change its rounding."""
 
     total: float = 0.0
     count: int = 0
 
-    def before(self, values: np.ndarray) -> np.ndarray:
-        """Takes in `values`, and returns the mean before each, or NaN while there is none."""
-        known = ~np.isnan(values)
-        totals = np.cumsum(np.r_[self.total, np.where(known, values, 0)])
-        counts = np.cumsum(np.r_[self.count, known])
-        self.total, self.count = float(totals[-1]), int(counts[-1])
-        return (totals / np.where(counts > 0, counts, np.nan))[:-1]
+    def add(self, values: np.ndarray) -> None:
+        """Takes in the next `values`."""
+        known = values[~np.isnan(values)]
+        self.total, self.count = (
+            float(np.cumsum(np.r_[self.total, known])[-1]),
+            self.count + len(known),
+        )
 
     @property
     def value(self) -> float | None:
@@ -28,69 +32,43 @@ class Mean:
 
 
 @dataclasses.dataclass
-class Size(Mean):
-    """The typical size of the values that are not 0.
+class Likeness:
+    """Sums that show whether a column gives away the target of its own row."""
 
-    It is the fourth power of their mean fourth root, which an outlier hardly moves.
-    """
+    sums: dict[str, float] = dataclasses.field(default_factory=dict)
 
-    def before(self, values: np.ndarray) -> np.ndarray:
-        roots = np.sqrt(np.sqrt(np.where(values == 0, np.nan, np.abs(values))))
-        return np.nan_to_num(np.square(np.square(super().before(roots))))
+    def add(self, column: np.ndarray, target: np.ndarray, follows: np.ndarray) -> None:
+        """Takes in some rows. `follows` marks each that is of the same series as the one before."""
+        x, dx, y, dy = column[1:], np.diff(column), target[1:], np.diff(target)
+        x, dx, y, dy = (own[follows[1:] & ~np.isnan(dx + dy)] for own in (x, dx, y, dy))
+        terms = {
+            **{"rows": x == x, "above": x > y, "below": x < y, "moves": dx != 0},
+            **{"distance": np.abs(x - y), "change": np.abs(dy)},
+            **{"dy dy": dy * dy, "dx dy": dx * dy, "dx dx": dx * dx, "x dy": x * dy, "x x": x * x},
+            **{"x": x, "dx": dx, "dy": dy},
+        }
+        self.sums = {name: self.sums.get(name, 0) + float(own.sum()) for name, own in terms.items()}
 
+    @property
+    def is_suspect(self) -> bool:
+        s = self.sums
+        if s.get("rows", 0) < _LEAST_ROWS or s["change"] == 0:
+            return False
+        one_sided = min(s["above"], s["below"]) == 0 and s["moves"] > s["rows"] / 2
+        if s["distance"] < (_BRACKET if one_sided else _CLOSER) * s["change"]:
+            return True
+        lockstep = max(self._correlation("dx"), self._correlation("x")) > _LOCKSTEP
+        return lockstep and s["moves"] > _MANY_CHANGES * s["rows"]
 
-@dataclasses.dataclass
-class Track:
-    """The running statistics of a column of numbers.
+    def _correlation(self, name: str) -> float:
+        def covariance(a: str, b: str) -> float:
+            return self.sums[f"{a} {b}"] - self.sums[a] * self.sums[b] / self.sums["rows"]
 
-    Attributes:
-      latest: its last few values, with gaps filled by the value before.
-      known: how many values it has had.
-      mean: the mean of the medians of three values in a row, which leaves out single spikes.
-      spread: the typical size of a value less the mean.
-      step: the typical size of a value less the one before.
-    """
-
-    latest: list[float] = dataclasses.field(default_factory=list)
-    known: int = 0
-    mean: Mean = dataclasses.field(default_factory=Mean)
-    spread: Size = dataclasses.field(default_factory=Size)
-    step: Size = dataclasses.field(default_factory=Size)
-
-    @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> "Track":
-        """Undoes `dataclasses.asdict`."""
-        sizes = Size(**saved["spread"]), Size(**saved["step"])
-        return cls(saved["latest"], saved["known"], Mean(**saved["mean"]), *sizes)
-
-    def advance(self, values: np.ndarray, reach: int = 1) -> "Past":
-        """Takes in `values`, and returns what was known before each, up to `reach` rows back."""
-        reach = max(reach, 2)
-        earlier = np.r_[np.full(reach - len(self.latest), np.nan), self.latest]
-        filled = pd.Series(np.r_[earlier, values]).ffill().to_numpy()
-        self.latest = [value for value in filled[-reach:].tolist() if not np.isnan(value)]
-        self.known += int(np.count_nonzero(~np.isnan(values)))
-        last, second_last = filled[reach - 1 : -1], filled[reach - 2 : -2]
-        mean = self.mean.before(np.median([values, last, second_last], axis=0))
-        spread = self.spread.before(values - mean)
-        return Past(filled, mean, spread, self.step.before(values - last))
-
-
-@dataclasses.dataclass(frozen=True)
-class Past:
-    """The statistics of a `Track` as they stood before each row of a chunk."""
-
-    filled: np.ndarray
-    mean: np.ndarray
-    spread: np.ndarray
-    step: np.ndarray
-
-    def lag(self, rows: int) -> np.ndarray:
-        """Returns the value `rows` rows before each row, or NaN if there was none yet."""
-        return self.filled[len(self.filled) - len(self.mean) - rows : len(self.filled) - rows]
-
-
-def in_units(values: np.ndarray, unit: np.ndarray, limit: float) -> np.ndarray:
-    """Returns `values / unit`, clipped to `limit`. It is 0 where either is not known yet."""
-    ratio = np.divide(values, unit, out=np.zeros_like(values), where=unit > 0)
-    return np.clip(np.nan_to_num(ratio), -limit, limit)
+        spreads = [covariance(own, own) for own in (name, "dy")]
+        # A change that is constant but for rounding has no correlation.
+        if (
+            spreads[0] <= 1e-9 * self.sums[f"{name} {name}"]
+            or spreads[1] <= 1e-9 * self.sums["dy dy"]
+        ):
+            return 0.0
+        return abs(covariance(name, "dy")) / spreads[0] ** 0.5 / spreads[1] ** 0.5

@@ -1,18 +1,17 @@
-"""Reads cells, as people write them, as numbers, dates and labels."""
+"""Reads columns of cells, as people write them, as numbers, dates and labels."""
 
 import contextlib
 import dataclasses
 import datetime
-import functools
 import re
-import unicodedata
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import dateutil.parser
 import numpy as np
 import pandas as pd
 
+from ctw_jax.tables import moments, numerals
 from ctw_jax.tables.names import folded
 
 _MISSING = re.compile(
@@ -20,27 +19,10 @@ _MISSING = re.compile(
     r"|#(value!|div/0!|ref!|num!|null!|name\?)"
 )
 _TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
-# Currency and per cent signs say nothing about a number, and people type three kinds of minus.
-_DECORATION = str.maketrans("\u2212\u2013\u2019", "--'", "$€£¥%")
-_NUMBER = {
-    mark: re.compile(
-        rf"[+-]?(?=\{mark}?\d)([1-9]\d{{0,2}}([{other} ']\d{{3}})+|\d*)(\{mark}\d*)?([eE][+-]?\d+)?"
-    )
-    for mark, other in (".,", ",.")
-}
 _DAY_ZERO = datetime.datetime(1899, 12, 30)  # A spreadsheet counts its days from here.
 _SERIAL_1970, _SERIAL_2100 = 25569, 73051  # These are its numbers for the first days of two years.
 _LARGEST = 1e150  # The square of a number must still be finite.
-_WEAK_VOTE = 1e-9  # However many of these there are, one clear cell outvotes them.
-_CLOCK = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?"
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DAY_AND_MONTH = re.compile(r"(?<!\d)(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d\d)(?!\d)")
-_DATE = re.compile(
-    rf"([a-z]+,? )?(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{{2,4}}"
-    rf"|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})"
-    rf"(,?[ t]+{_CLOCK} ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)?)?|{_CLOCK}",
-    re.IGNORECASE,
-)
+_SAMPLE = 100  # This many distinct values are looked at to tell what a column holds.
 
 
 @dataclasses.dataclass
@@ -50,7 +32,7 @@ class Spelling:
     Attributes:
       decimal: the decimal mark, "." or ",".
       day_first: whether 01/02/2024 is the first of February.
-      na: further spellings of a missing value.
+      na: further spellings of a missing value. One that is a number matches by its value.
     """
 
     decimal: str | None = None
@@ -58,35 +40,66 @@ class Spelling:
     na: tuple[str, ...] = ()
 
     def settle(self, columns: Iterable[pd.Series], separator: str | None) -> None:
-        """Learns the decimal mark and the date order from these cells, or raises if in doubt."""
-        if self.decimal is None or self.day_first is None:
-            texts = sorted(
-                {cell for own in columns for cell in _distinct(own) if type(cell) is str}
-            )
-            if self.decimal is None:
-                self.decimal = _decimal_mark(texts, separator)
-            if self.day_first is None:
-                self.day_first = _day_first(texts)
+        """Learns the decimal mark from these cells, or raises if it is in doubt."""
+        if self.decimal is None:
+            texts = {cell for own in columns for cell in _texts(own) if "." in cell or "," in cell}
+            self.decimal = numerals.decimal_mark(sorted(texts), separator)
+
+    def settle_dates(self, column: pd.Series) -> None:
+        """Learns whether the day or the month comes first, or raises if that is in doubt."""
+        if self.day_first is not None:
+            return
+        doubtful = None
+        for date in filter(None, map(moments.DAY_AND_MONTH.search, _texts(column))):
+            if int(date[1]) > 12 or int(date[3]) > 12 or date[2] == ".":
+                self.day_first = int(date[3]) <= 12
+                return
+            if int(date[1]) != int(date[3]):
+                doubtful = doubtful or date[0]
+        if doubtful:
+            raise ValueError(f"{doubtful!r} may have the day or the month first; set --date-order")
 
     def is_missing(self, cell: Any) -> bool:
         """Whether a cell is empty, or is one of the ways to write a missing value."""
         if not isinstance(cell, str):
-            return bool(pd.isna(cell)) or cell in (np.inf, -np.inf) or str(cell) in self.na
-        return cell.strip() in self.na or bool(_MISSING.fullmatch(cell.strip().casefold()))
+            if bool(pd.isna(cell)) or cell in (np.inf, -np.inf) or str(cell) in self.na:
+                return True
+            return isinstance(cell, float | int | np.number) and cell in self._missing_numbers()
+        if cell.strip() in self.na or _MISSING.fullmatch(cell.strip().casefold()):
+            return True
+        return bool(self.na) and self._number(cell) in self._missing_numbers()
 
     def kind(self, cell: Any) -> str:
         """Says whether a cell that is not missing is a "number", a "date" or "text"."""
-        if isinstance(cell, datetime.date | np.datetime64):
+        if isinstance(cell, datetime.date | datetime.time | np.datetime64 | pd.Period):
             return "date"
         if not isinstance(cell, str):
-            return "number" if isinstance(cell, float | int | np.number | np.bool_) else "text"
-        if cell.casefold() in _TRUTHS or any(_number(cell, mark) is not None for mark in ".,"):
+            return "number" if hasattr(cell, "__float__") else "text"
+        if cell.casefold() in _TRUTHS or _is_number(cell, numerals.plain_number):
             return "number"
-        return "date" if _DATE.fullmatch(cell.strip()) else "text"
+        return "date" if moments.is_moment(cell) else "text"
+
+    def sample(self, column: pd.Series) -> list[Any]:
+        """Returns the first distinct cells of a column that are not missing."""
+        found = []
+        for cell in column.drop_duplicates():
+            if not self.is_missing(cell):
+                found.append(cell)
+            if len(found) == _SAMPLE:
+                break
+        return found
+
+    def kinds(self, cells: list[Any]) -> list[str]:
+        """Returns the `kind` of each cell. 2K and <1 are numbers only where all the others are."""
+        kinds = list(map(self.kind, cells))
+        others = (cell for cell, kind in zip(cells, kinds, strict=True) if kind != "number")
+        if all(_is_number(str(cell), numerals.number) for cell in others):
+            return ["number"] * len(cells)
+        return kinds
 
     def is_serial_day(self, cell: Any) -> bool:
         """Whether a spreadsheet would show this number as a date from 1970 to 2099."""
-        number = _number(cell, self.decimal or ".") if isinstance(cell, str) else cell
+        number = self._number(cell) if isinstance(cell, str) else cell
         return (
             isinstance(number, float | int | np.number)
             and _SERIAL_1970 <= float(number) < _SERIAL_2100
@@ -94,103 +107,89 @@ class Spelling:
 
     def numbers(self, column: pd.Series) -> np.ndarray:
         """Reads a column as floats, with NaN where a cell is missing."""
-        return self._parsed(column, self._as_number, np.nan, "a number").astype(float)
+        if (self.decimal != "," and column.dtype.kind == "O") or column.dtype.kind in "biuf":
+            with contextlib.suppress(ValueError, TypeError):  # Most columns need no tidying.
+                values = column.to_numpy().astype(float)
+                if (np.abs(values) < _LARGEST).all():
+                    return np.where(np.isin(values, self._missing_numbers()), np.nan, values)
+        values = self.parsed(column, self._as_number, np.nan, "a number").astype(float)
+        self._note_shorthand(column)
+        return values
 
     def dates(self, column: pd.Series) -> pd.DatetimeIndex:
         """Reads a column as local clock times, with NaT where a cell is missing."""
-        return pd.DatetimeIndex(self._parsed(column, self._as_date, None, "a date like the others"))
+
+        def local(cell: Any) -> datetime.datetime:
+            return self.moment(cell).time.replace(tzinfo=None)
+
+        return pd.DatetimeIndex(self.parsed(column, local, None, "a date like the others"))
 
     def labels(self, column: pd.Series) -> np.ndarray:
         """Reads a column as labels that ignore case and spacing, with None where one is missing."""
-        return self._parsed(column, folded, None, "text")
+        return self.parsed(column, folded, None, "text")
 
-    def _parsed(
+    def moment(self, cell: Any, year_first: bool = False) -> moments.Moment:
+        """Reads one cell as a time, or raises ValueError."""
+        if isinstance(cell, pd.Period):
+            cell = cell.start_time
+        if isinstance(cell, str) and cell[4:5] == "-":
+            return moments.parse(cell)
+        if self.is_serial_day(cell):
+            seconds = round(86400 * self._as_number(cell))
+            return moments.Moment(_DAY_ZERO + datetime.timedelta(seconds=seconds))
+        return moments.parse(str(cell), bool(self.day_first), year_first)
+
+    def parsed(
         self, column: pd.Series, parse: Callable[[Any], Any], missing: Any, what: str
     ) -> np.ndarray:
         """Parses each distinct cell once. A failure names the cell, its row and its column."""
         codes, cells = pd.factorize(column)
-        values = []
+        values = np.full(len(cells) + 1, missing, object)
         for code, cell in enumerate(cells.tolist()):
             try:
-                values.append(missing if self.is_missing(cell) else parse(cell))
+                values[code] = missing if self.is_missing(cell) else parse(cell)
             except (ValueError, TypeError, OverflowError):
-                place = f"{column.index.name or 'row'} {column.index[np.argmax(codes == code)]}"
                 raise ValueError(
-                    f"{place}: {cell!r} in column {column.name!r} is not {what}. Mend it, or if "
-                    "it means a missing value, name it with --na; --text reads a column as labels"
+                    f"{place(column, codes == code)}: {cell!r} in column {column.name!r} is not "
+                    f"{what}. Mend it, or if it means a missing value, name it with --na; --text "
+                    "reads a column as labels"
                 ) from None
-        return np.array([*values, missing], object)[codes]
+        return values[codes]
+
+    def _number(self, text: str) -> float | None:
+        return numerals.number(text, self.decimal or ".")
+
+    def _missing_numbers(self) -> list[float]:
+        values = (numerals.plain_number(str(text), ".") for text in self.na)
+        return [value for value in values if value is not None]
 
     def _as_number(self, cell: Any) -> float:
-        value = cell
-        if isinstance(cell, str):
-            value = _TRUTHS.get(cell.casefold(), _number(cell, self.decimal or "."))
-        if not abs(value := float(value)) < _LARGEST:
+        value = _TRUTHS.get(cell.casefold(), self._number(cell)) if isinstance(cell, str) else cell
+        if not abs(number := float(value)) < _LARGEST:  # type: ignore[arg-type]
             raise OverflowError
-        return value
+        return number
 
-    def _as_date(self, cell: Any) -> datetime.datetime:
-        if str(cell)[4:5] == "-":
-            with contextlib.suppress(ValueError):
-                return datetime.datetime.fromisoformat(str(cell)).replace(tzinfo=None)
-        if self.is_serial_day(cell):
-            return _DAY_ZERO + datetime.timedelta(seconds=round(86400 * self._as_number(cell)))
-        if self.kind(cell) != "date":
-            raise ValueError
-        numeric = _DAY_AND_MONTH.search(cell)
-        day_first = bool(numeric and self.day_first)
-        moment = dateutil.parser.parse(
-            cell, default=datetime.datetime(2000, 1, 1), dayfirst=day_first, ignoretz=True
-        )
-        if numeric and moment.day != int(numeric[1 if day_first else 3]):
-            raise ValueError  # dateutil has swapped the day and the month to make them fit.
-        return moment
+    def _note_shorthand(self, column: pd.Series) -> None:
+        """Says how 2K and <1 were read. The words hold no cell, so that they are given once."""
+        odd = [text for text in _texts(column) if text[:1] in "<>" or text[-1:].isalpha()]
+        odd = [text for text in odd if not self.is_missing(text) and self._number(text) is not None]
+        if any(text[0] in "<>" for text in odd):
+            rule = "bounds; one such as <1 is read as half its limit, and any other as the limit"
+            warnings.warn(f"column {column.name!r} has {rule}", stacklevel=3)
+        if any(text[-1].isalpha() for text in odd):
+            rule = "K, M, B and T are read as thousands, millions, billions and trillions"
+            warnings.warn(f"in column {column.name!r}, {rule}", stacklevel=3)
 
 
-def _distinct(column: pd.Series) -> Iterable[Any]:
-    return () if pd.api.types.is_numeric_dtype(column) else column.unique()
+def place(column: pd.Series, where: np.ndarray) -> str:
+    """Names the first row of `column` in which `where` is true, such as "line 12"."""
+    return f"{column.index.name or 'row'} {column.index[np.argmax(where)]}"
 
 
-@functools.lru_cache(maxsize=1 << 15)
-def _number(text: str, mark: str) -> float | None:
-    """Reads `text` with the decimal mark `mark`, and returns None if it is not a number."""
-    text = unicodedata.normalize("NFKC", text).translate(_DECORATION).strip()
-    if text.startswith("(") and text.endswith(")"):  # Accountants write a minus so.
-        text = "-" + text[1:-1].strip()
-    elif text.endswith("-"):
-        text = "-" + text[:-1]
-    if not _NUMBER[mark].fullmatch(text):
-        return None
-    return float(re.sub(rf"[^\d{mark}eE+-]", "", text).replace(mark, "."))
+def _texts(column: pd.Series) -> list[str]:
+    cells = () if column.dtype.kind != "O" else column.unique()
+    return [cell for cell in cells if isinstance(cell, str)]
 
 
-def _decimal_mark(texts: list[str], separator: str | None) -> str | None:
-    """Chooses the decimal mark by a vote of the cells that can be read with only one of the two.
-
-    A cell that needs the other mark is later reported as an error in its own row.
-    """
-    votes, doubtful = {".": 0.0, ",": 0.0}, None
-    for text in texts:
-        if "." in text or "," in text:
-            point, comma = _number(text, "."), _number(text, ",")
-            if (point is None) != (comma is None):
-                votes["." if comma is None else ","] += 1
-            elif point != comma and ("," in text or separator == ";"):
-                doubtful = text
-            elif point != comma:
-                # In a comma-separated file, 1.234 has a decimal point unless any cell says not.
-                votes["."] += _WEAK_VOTE
-    if doubtful and max(votes.values()) < 1:
-        raise ValueError(f"{doubtful!r} may have a decimal or a thousands mark; set --decimal")
-    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
-
-
-def _day_first(texts: list[str]) -> bool | None:
-    """Says whether the dates have the day first, or None if no date shows it."""
-    dates = [d for text in texts if (d := _DAY_AND_MONTH.search(text)) and _DATE.fullmatch(text)]
-    for date in dates:
-        if int(date[1]) > 12 or int(date[3]) > 12 or date[2] == ".":
-            return int(date[3]) <= 12
-    if doubtful := [date[0] for date in dates if int(date[1]) != int(date[3])]:
-        raise ValueError(f"{doubtful[0]!r} may have the day or the month first; set --date-order")
-    return None
+def _is_number(text: str, read: Callable[[str, str], float | None]) -> bool:
+    return read(text, ".") is not None or read(text, ",") is not None

@@ -1,4 +1,4 @@
-"""Opens a file or standard input as text, whatever its compression and its encoding."""
+"""Opens a file or standard input, whatever its compression and its encoding."""
 
 import bz2
 import codecs
@@ -18,8 +18,6 @@ from ctw_jax._support.extras import require
 from ctw_jax._support.files import PathLike
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91": bz2, b"\xfd7zXZ": lzma}
-# These bytes start a zip archive or workbook, an old Excel file, Parquet and PDF.
-_NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"%PDF")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # This must come first, as it starts with UTF-16's mark.
     codecs.BOM_UTF32_BE: "utf-32",
@@ -31,32 +29,41 @@ _BLOCK = 1 << 16  # Files are examined this many bytes at a time.
 
 
 @contextlib.contextmanager
-def open_text(path: PathLike, encoding: str | None) -> Iterator[TextIO]:
-    """Opens `path`, or standard input for "-". The text can be read more than once."""
+def open_bytes(path: PathLike) -> Iterator[IO[bytes]]:
+    """Opens `path`, or standard input for "-", and unpacks it. It can be read more than once."""
     with contextlib.ExitStack() as stack:
         raw: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
         if path == "-" or not raw.seekable():
             pipe, raw = raw, stack.enter_context(tempfile.TemporaryFile())
             shutil.copyfileobj(pipe, raw)
-        head = _head(raw)
+        head = head_of(raw)
         for magic, module in _COMPRESSED.items():
             if head.startswith(magic):
                 raw = stack.enter_context(module.open(raw))
         try:
-            if _head(raw).startswith(_NOT_TEXT):
-                raise ValueError(f"{path} is a workbook, archive or document; save it as CSV")
-            encoding = codecs.lookup(encoding or _detect(raw, path)).name
-            raw.seek(0)
-            yield io.TextIOWrapper(
-                raw, "utf-8-sig" if encoding == "utf-8" else encoding, newline=""
-            )
-        except (UnicodeError, LookupError) as error:
-            raise ValueError(f"cannot read {path} as {encoding}: {error}; set --encoding") from None
+            yield raw
         except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
             raise ValueError(f"{path} is truncated or damaged: {error}") from None
 
 
-def _head(raw: IO[bytes]) -> bytes:
+@contextlib.contextmanager
+def as_text(raw: IO[bytes], path: PathLike, encoding: str | None) -> Iterator[TextIO]:
+    """Decodes the file `raw` from its start, and leaves it open."""
+    try:
+        encoding = codecs.lookup(encoding or _detect(raw, path)).name
+        raw.seek(0)
+        text = io.TextIOWrapper(raw, "utf-8-sig" if encoding == "utf-8" else encoding, newline="")
+        try:
+            yield text
+        finally:
+            if not raw.closed:
+                text.detach()
+    except (UnicodeError, LookupError) as error:
+        raise ValueError(f"cannot read {path} as {encoding}: {error}; set --encoding") from None
+
+
+def head_of(raw: IO[bytes]) -> bytes:
+    """Returns the first bytes of a file, and rewinds it."""
     raw.seek(0)
     head = raw.read(_BLOCK)
     raw.seek(0)
@@ -65,7 +72,7 @@ def _head(raw: IO[bytes]) -> bytes:
 
 def _detect(raw: IO[bytes], path: PathLike) -> str:
     """Finds the encoding from a byte-order mark, from zero bytes, or else by trying UTF-8."""
-    head = _head(raw)
+    head = head_of(raw)
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding

@@ -1,0 +1,126 @@
+"""What is known of each column that is a feature, and how its cells become numbers."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ctw_jax.forecast.model.setup import POOL, SIDE_STATES
+from ctw_jax.forecast.statistics import Likeness
+from ctw_jax.tables.cells import Spelling
+from ctw_jax.tables.names import folded
+from ctw_jax.tables.sentinels import Sentinels
+
+_LABELS_PER_COLUMN = 24  # One column of names or identifiers then cannot use up the pool.
+_LEAST_TEXT = 0.2  # A text column with a smaller share of text probably has a stray first cell.
+
+
+@dataclasses.dataclass
+class Column:
+    """What is known of one column.
+
+    Attributes:
+      name: its name in the table.
+      kind: "number", "date" or "text". Its first value decides, and until then it is None.
+      gaps: how many of its cells were missing in rows that have a target.
+      places: the place of each of its labels in the pool.
+      unplaced: how many rows had a label that found no place.
+      sentinels: watches for numbers that stand for a missing value.
+      likeness: watches whether it gives the target away.
+    """
+
+    name: str
+    kind: str | None = None
+    gaps: int = 0
+    places: dict[str, int] = dataclasses.field(default_factory=dict)
+    unplaced: int = 0
+    sentinels: Sentinels = dataclasses.field(default_factory=Sentinels)
+    likeness: Likeness = dataclasses.field(default_factory=Likeness)
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "Column":
+        """Undoes `dataclasses.asdict`."""
+        watches = {
+            "sentinels": Sentinels(**saved["sentinels"]),
+            "likeness": Likeness(**saved["likeness"]),
+        }
+        return cls(**saved | watches)
+
+    def settle(self, cells: pd.Series, spelling: Spelling) -> None:
+        """Sets the kind at the first value. Raises if text has turned out to be numbers."""
+        if self.kind is not None or not (values := spelling.sample(cells)):
+            return
+        kinds = spelling.kinds(values)
+        self.kind = kinds[0]
+        if {"date", "datetime", "timestamp"} & set(folded(self.name).split()):
+            self.kind = "date" if spelling.is_serial_day(values[0]) else self.kind
+        if self.kind == "text" and kinds.count("text") < _LEAST_TEXT * len(kinds):
+            raise ValueError(
+                f"column {self.name!r} starts with {values[0]!r}, but most of it is not text. If "
+                "that means a missing value, name it with --na; --text reads a column as labels"
+            )
+
+    def states(self, cells: pd.Series, spelling: Spelling) -> np.ndarray:
+        """Numbers a side column's values in the order of their arrival. A date counts as its hour."""
+        self.settle(cells, spelling)
+        values: Any
+        if self.kind == "date":
+            spelling.settle_dates(cells)
+            values = spelling.dates(cells).hour.to_numpy(float)
+        else:
+            values = spelling.numbers(cells) if self.kind == "number" else spelling.labels(cells)
+        places = self.places
+        states = [places.setdefault("" if pd.isna(v) else str(v), len(places)) for v in values]
+        if len(places) > SIDE_STATES:
+            raise ValueError(
+                f"the side column {self.name!r} has over {SIDE_STATES} different values; a context "
+                "should recur, as the hour does"
+            )
+        return np.array(states, float)
+
+    def describe(self) -> str:
+        """Says in words what is done with the column as a feature."""
+        if self.kind in (None, "date"):
+            return "unused: it has no value" if self.kind is None else "unused: another date"
+        note = f"text: {len(self.places)} labels"
+        if self.kind == "number":
+            note = "number: its level and its change, scaled by the past"
+        if self.unplaced:
+            note += f"; later labels, in {self.unplaced:,} rows, are ignored"
+        return note + f"; {self.gaps:,} missing" * bool(self.gaps)
+
+
+def pooled(
+    columns: list[Column], labels: dict[int, np.ndarray], known: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gives places in the pool to new labels, in the order in which they first occur.
+
+    Args:
+      columns: all the feature columns.
+      labels: the labels of each column that has some, by its position in `columns`.
+      known: which rows have a target. Only those bring new labels.
+
+    Returns:
+      The place `[rows, columns]` of each label, and whether each row's labels are known. They are
+      not if all are missing, unless a column has had gaps before, as a column of holidays has.
+    """
+    arrivals = sorted(
+        (row, i, label)
+        for i, own in labels.items()
+        for row, label in pd.Series(own, dtype=object)[known].dropna().drop_duplicates().items()
+    )
+    taken = sum(len(column.places) for column in columns)
+    for _, i, label in arrivals:
+        places = columns[i].places
+        if label not in places and len(places) < _LABELS_PER_COLUMN and taken < POOL:
+            places[label], taken = taken, taken + 1
+    found, labelled = np.full((len(known), len(columns)), -1.0), np.zeros(len(known), bool)
+    for i, own in labels.items():
+        column, missing = columns[i], pd.isna(own)
+        found[:, i] = [column.places.get(label, -1) for label in own]
+        gaps = missing & known
+        labelled |= ~missing | (column.gaps + np.cumsum(gaps) - gaps > 0)
+        column.unplaced += int(np.sum((found[:, i] < 0) & ~missing & known))
+        column.gaps += int(gaps.sum())
+    return found, labelled

@@ -1,0 +1,91 @@
+"""Feeds a whole file to a forecaster, in flat memory if its rows allow that."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import IO, NamedTuple, Protocol
+
+import pandas as pd
+
+from ctw_jax._support.files import PathLike
+from ctw_jax.forecast.forecaster import Forecaster
+from ctw_jax.tables import reader
+from ctw_jax.tables.decoding import open_bytes
+
+_ROWS_PER_SERIES = 24  # A chunk of interleaved series is worth playing once each has this many.
+
+
+class Sink(Protocol):
+    """Takes the results as they come, numbered from the forecaster's first row."""
+
+    def restart(self) -> None:
+        """Forgets the results so far."""
+
+    def add(self, result: pd.DataFrame) -> None:
+        """Takes in the next results."""
+
+
+class Fitted(NamedTuple):
+    """The forecaster after the file, and the notes that were given on the way."""
+
+    forecaster: Forecaster
+    notes: list[str]
+
+
+def fit_file(
+    make: Callable[[], Forecaster], path: PathLike, encoding: str | None, sink: Sink
+) -> Fitted:
+    """Streams the file into the forecaster that `make` returns, and then adds its forecast.
+
+    A file may turn out to be unsorted, or to have series that its first rows did not show. It is
+    then read again as a whole, by a new forecaster.
+    """
+    with open_bytes(path) as raw:
+        for whole in (False, True):
+            sink.restart()
+            with warnings.catch_warnings(record=True) as notes:
+                warnings.simplefilter("always", UserWarning)
+                if _feed(forecaster := make(), raw, path, encoding, sink, whole):
+                    break
+    return Fitted(forecaster, list(dict.fromkeys(str(note.message) for note in notes)))
+
+
+def _feed(
+    forecaster: Forecaster,
+    raw: IO[bytes],
+    path: PathLike,
+    encoding: str | None,
+    sink: Sink,
+    whole: bool,
+) -> bool:
+    """Returns whether it got through the file."""
+    frames = reader.frames(raw, path, forecaster.options.target, encoding)
+    for number, frame in enumerate(_joined(frames, forecaster, whole)):
+        if number and forecaster._timeline.disorder:
+            return False
+        result = forecaster.update(frame)
+        if number and forecaster._timeline.disorder:
+            return False
+        sink.add(_numbered(result, forecaster._timeline.rows - len(result)))
+    if forecaster.options.horizon:
+        future, had = forecaster._future(None)
+        sink.add(_numbered(future[~had], forecaster._timeline.rows))
+    return True
+
+
+def _joined(
+    frames: Iterator[pd.DataFrame], forecaster: Forecaster, whole: bool
+) -> Iterator[pd.DataFrame]:
+    """Joins the frames into one if `whole`, and else into chunks that suit the number of series."""
+    held: list[pd.DataFrame] = []
+    wanted = 0
+    for frame in frames:
+        held.append(frame)
+        if not whole and sum(map(len, held)) >= wanted:
+            yield pd.concat(held) if len(held) > 1 else frame
+            held, wanted = [], _ROWS_PER_SERIES * len(forecaster._timeline.names)
+    if held:
+        yield pd.concat(held)
+
+
+def _numbered(result: pd.DataFrame, before: int) -> pd.DataFrame:
+    return result.set_axis(range(before + 1, before + len(result) + 1))

@@ -1,0 +1,93 @@
+"""What fixes the shapes of the model's arrays, and the form in which it takes a row."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from ctw_jax._numerics.pytrees import Frozen
+from ctw_jax.forecast.options import loss_function, quantile_of
+from ctw_jax.losses import Loss
+from ctw_jax.tables.spacing import Season
+
+SIDE_STATES = 512  # The table is allocated in advance, and has room for the 366 days of a year.
+POOL = 64  # All text columns together get this many features, one for each label.
+HOURS, WEEKDAYS = 24, 7
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """The options that a compiled model is made for.
+
+    Attributes:
+      lags: as in `Forecaster`.
+      depth: as in `Forecaster`.
+      loss: as in `Forecaster`.
+      levels: the share of the truth that each interval should hold, in rising order.
+      horizon: the number of steps ahead at which the past error is reported.
+      seasons: at most two seasons, the shorter first.
+      columns: the number of other columns.
+      has_labels: whether any of those may hold labels.
+      has_calendar: whether the hour and the weekday are features.
+      has_side: whether there is a side column.
+    """
+
+    lags: tuple[int, ...]
+    depth: int
+    loss: str
+    levels: tuple[float, ...]
+    horizon: int
+    seasons: tuple[Season, ...]
+    columns: int
+    has_labels: bool
+    has_calendar: bool
+    has_side: bool
+
+    @property
+    def is_logistic(self) -> bool:
+        return self.loss == "logistic"
+
+    @property
+    def tail(self) -> int:
+        """It is 1 or -1 if the forecast is a quantile above or below the median, and else 0."""
+        quantile = quantile_of(self.loss) or 0.5
+        return (quantile > 0.5) - (quantile < 0.5)
+
+    @property
+    def band_levels(self) -> tuple[float, ...]:
+        """The levels of the intervals to learn. A quantile is one end of an interval."""
+        return (abs(2 * (quantile_of(self.loss) or 0.5) - 1),) if self.tail else self.levels
+
+    def loss_function(self) -> Loss:
+        """Returns the loss that `loss` names."""
+        return loss_function(self.loss)
+
+
+class Row(Frozen):
+    """One row of a series, or many along leading axes. All are floats, and NaN is a missing one.
+
+    Attributes:
+      value: the target.
+      gap: the steps since the last row that had a target.
+      clock: the tick that places the row in the seasons.
+      numbers: the value of each other column that holds numbers.
+      labels: the place in the pool of each other column's label, or -1 if it has none there.
+      labelled: 1 if the row's labels are known, and otherwise NaN.
+      hour: the hour of the day.
+      weekday: the day of the week.
+      side: the state of the side column.
+    """
+
+    value: Array
+    gap: Array
+    clock: Array
+    numbers: Array
+    labels: Array
+    labelled: Array
+    hour: Array
+    weekday: Array
+    side: Array
+
+    def pool(self, size: int) -> Array:
+        """Returns 1 for each of the first `size` labels that the row has, and 0 for the others."""
+        return jnp.sum(self.labels[:, None] == jnp.arange(size)[None], axis=0).astype(float)
