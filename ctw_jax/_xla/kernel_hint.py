@@ -20,6 +20,9 @@ from ctw_jax._xla.transforms import with_rules
 
 PyTree = Any
 
+# A large kernel of small arrays runs no slower with these options, and compiles a third faster.
+QUICK_TO_COMPILE = {"xla_backend_optimization_level": 1}
+
 # These operations only move data or control the flow, and are safe at any size.
 _MOVES = frozenset(
     """broadcast_in_dim closed_call concatenate convert_element_type copy custom_jvp_call

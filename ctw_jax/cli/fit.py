@@ -75,7 +75,9 @@ def main(options: argparse.Namespace) -> None:
     # The files take their places only when all has gone well.
     with contextlib.ExitStack() as stack:
         out, plot = (p and stack.enter_context(replacing(p)) for p in (options.out, options.plot))
-        bar = stack.enter_context(require("tqdm").tqdm(unit=" rows", delay=3, unit_scale=True))
+        bar = stack.enter_context(
+            require("tqdm").tqdm(unit=" rows", delay=3, unit_scale=True, disable=None)
+        )
         outputs = Outputs(out and stack.enter_context(tempfile.TemporaryFile()), bool(plot), bar)
         forecaster, notes = fit_file(
             lambda: _forecaster(options), options.file, options.encoding, outputs

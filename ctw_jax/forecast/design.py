@@ -109,7 +109,7 @@ class Design:
             depth=options.depth,
             loss=options.loss,
             levels=tuple(level / 100 for level in options.level),
-            horizon=options.horizon or 1,
+            horizon=options.horizon,
             seasons=() if options.loss == "logistic" else tuple(seasons),
             columns=len(self.columns),
             has_labels=self.has_labels,
@@ -134,15 +134,19 @@ class Design:
             column.settle(cells, spelling)
             if column.kind == "text":
                 labels[i] = spelling.labels(cells)
+            elif column.kind is None:
+                column.gaps += int(known.sum())
             elif column.kind == "number":
                 values = rows.numbers[:, i] = spelling.numbers(cells)  # type: ignore[index]
                 column.gaps += int(np.sum(np.isnan(values) & known))
                 column.sentinels.add(values)
                 column.likeness.add(values[grouped], target[grouped], follows)
-        places, labelled = pooled(self.columns, labels, known)
+        if self.columns:
+            places, labelled = pooled(self.columns, labels, known)
+            rows = rows.replace(labels=places, labelled=np.where(labelled, 1.0, np.nan))
         self.known += int(known.sum())
         self.sentinels.add(target)
-        rows = rows.replace(value=target, labels=places, labelled=np.where(labelled, 1.0, np.nan))
+        rows = rows.replace(value=target)
         if self.side:
             rows = rows.replace(side=self.side.states(_cells(frame, self.side.name), spelling))
         return rows
@@ -155,8 +159,8 @@ class Design:
         if _has_calendar(timeline):
             clock = placed.times.clock()
             hour, weekday = clock.hour.to_numpy(float), clock.day_of_week.to_numpy(float)
-        numbers: Any = np.full((count, columns), np.nan)
-        labels: Any = np.full((count, columns), -1.0)
+        numbers: Any = np.full((count, columns), np.nan) if columns else None
+        labels: Any = np.full((count, columns), -1.0) if columns else None
         side = np.full(count, self.side.places.get("", len(self.side.places)) if self.side else 0.0)
         gap, ticks, side = (own.astype(float) for own in (placed.gap, placed.clock, side))
         return Row(missing, gap, ticks, numbers, labels, missing, hour, weekday, side)  # type: ignore[arg-type]

@@ -11,7 +11,7 @@ from ctw_jax.forecast.forecaster import Forecaster
 from ctw_jax.tables import reader
 from ctw_jax.tables.decoding import open_bytes
 
-_ROWS_PER_SERIES = 24  # A chunk of interleaved series is worth playing once each has this many.
+_ROWS_PER_SERIES = 32  # A chunk of interleaved series is worth playing once each has this many.
 
 
 class Sink(Protocol):
@@ -39,12 +39,15 @@ def fit_file(
     A file may turn out to be unsorted, or to have series that its first rows did not show. It is
     then read again as a whole, by a new forecaster.
     """
+    forecaster = make()
     with open_bytes(path) as raw:
         for whole in (False, True):
-            sink.restart()
+            if whole:
+                forecaster = make()
+                sink.restart()
             with warnings.catch_warnings(record=True) as notes:
                 warnings.simplefilter("always", UserWarning)
-                if _feed(forecaster := make(), raw, path, encoding, sink, whole):
+                if _feed(forecaster, raw, path, encoding, sink, whole):
                     break
     return Fitted(forecaster, list(dict.fromkeys(str(note.message) for note in notes)))
 

@@ -5,23 +5,21 @@ shape, padded with rows that have no target, so that one compiled program serves
 """
 
 import dataclasses
-import functools
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ctw_jax._xla.kernel_hint import as_one_kernel
+from ctw_jax.forecast import programs
 from ctw_jax.forecast.model.setup import Row, Setup
 from ctw_jax.forecast.model.smoothers import Smoothers
-from ctw_jax.forecast.model.step import Series, step
+from ctw_jax.forecast.model.stages import Series
 
 # A block is this many series and this many rows of each. A few series go one at a time.
-_WIDE, _LONG = (8, 24), (1, 256)
+_WIDE, _LONG = (32, 32), (1, 512)
 
 
 @dataclasses.dataclass
@@ -36,7 +34,9 @@ class Panel:
     def start(cls, setup: Setup, count: int) -> "Panel":
         """Makes the states of series that have had no rows."""
         return cls(
-            setup, jax.tree.map(lambda x: np.repeat(x[None], count, 0), _fresh(setup)), count
+            setup,
+            jax.tree.map(lambda x: np.repeat(x[None], count, 0), programs.fresh(setup)),
+            count,
         )
 
     def used(self) -> Series:
@@ -49,7 +49,7 @@ class Panel:
 
     def grown(self, count: int) -> "Panel":
         """Returns a panel of `count` series. Its room doubles, so that growing costs little."""
-        states, room = self.states, len(self.states.copies)
+        states, room = self.states, len(self.states.smoothers.count)
         if count > room:
             more = Panel.start(self.setup, max(count, 2 * room) - room).states
             states = jax.tree.map(lambda *both: np.concatenate(both), states, more)
@@ -83,14 +83,13 @@ class Panel:
         )
         return Panel(setup, states, self.count)
 
-    @jax.enable_x64()
     def play(self, series: np.ndarray, rows: Row) -> tuple[np.ndarray, Callable[[], None]]:
         """Plays each row in its `series`, in order.
 
         Returns:
-          What `step` gives for each row, and a function that keeps what has been learned.
+          What `programs.play` gives for each row, and a function that keeps what has been learned.
         """
-        lanes, length = _WIDE if self.count >= _WIDE[0] else _LONG
+        lanes, length = _WIDE if 2 * self.count >= _WIDE[0] else _LONG
         order, counts = np.argsort(series, kind="stable"), np.bincount(series)
         starts = np.cumsum(counts) - counts
         # Series of like lengths go together, so that there is little padding.
@@ -106,7 +105,7 @@ class Panel:
                 places = order[np.minimum(starts[group, None] + steps, len(order) - 1)]
                 places = np.where(steps < counts[group, None], places, len(series))
                 block = jax.tree.map(operator.itemgetter(places), padded)
-                states, outputs[places] = _play(self.setup, states, block)
+                states, outputs[places] = programs.play(self.setup, states, block)
             if not np.isnan(rows.value).all():
                 learned.append((group, jax.device_get(states)))
 
@@ -116,23 +115,6 @@ class Panel:
                     own[group] = new
 
         return outputs[:-1], keep
-
-
-@functools.lru_cache(maxsize=8)
-@jax.enable_x64()
-def _fresh(setup: Setup) -> Any:
-    return jax.device_get(jax.jit(Series.start, static_argnums=0)(setup))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _play(setup: Setup, states: Series, rows: Row) -> tuple[Series, Array]:
-    def play(state: Series, own: Row) -> tuple[Series, Array]:
-        return lax.scan(functools.partial(step, setup), state, own)
-
-    if len(rows.value) > 1:
-        return as_one_kernel(jax.vmap(play), states, rows)
-    one = jax.tree.map(operator.itemgetter(0), (states, rows))
-    return jax.tree.map(lambda x: x[None], as_one_kernel(play, *one))
 
 
 @jax.jit

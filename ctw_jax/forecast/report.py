@@ -85,6 +85,7 @@ def _columns(options: Options, learned: Learned) -> dict[str, str]:
 def _past_errors(learned: Learned) -> dict[str, Any]:
     """The mean absolute errors of all the forecasts that were made a whole horizon ahead."""
     setup, record = learned.panel.setup, learned.panel.used().record
+    assert record is not None
     count = int(record.count.sum())
     means = (np.sum(record.totals, axis=0) / count).tolist() if count else [None] * 3
     return {

@@ -16,7 +16,7 @@ from ctw_jax.tables.names import folded
 
 _MISSING = re.compile(
     r"|#?n[./]?a\.?|[+-]?nan|nat|null|none|nil|missing|<na>|\\n|[-\u2013\u2014?.]+|[+-]?inf(inity)?"
-    r"|#(value!|div/0!|ref!|num!|null!|name\?)"
+    r"|#(value!|div/0!|ref!|num!|null!|name\?)|\? ?[\d.,]+|[\d.,]+ ?\?"
 )
 _TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _DAY_ZERO = datetime.datetime(1899, 12, 30)  # A spreadsheet counts its days from here.
@@ -170,7 +170,10 @@ class Spelling:
         return number
 
     def _note_shorthand(self, column: pd.Series) -> None:
-        """Says how 2K and <1 were read. The words hold no cell, so that they are given once."""
+        """Says how ?5, 2K and <1 were read. The words hold no cell, so that they are given once."""
+        if any("?" in text and text.strip("? .") for text in _texts(column) if text[:1] != "#"):
+            rule = "a number with a question mark is read as missing"
+            warnings.warn(f"in column {column.name!r}, {rule}", stacklevel=3)
         odd = [text for text in _texts(column) if text[:1] in "<>" or text[-1:].isalpha()]
         odd = [text for text in odd if not self.is_missing(text) and self._number(text) is not None]
         if any(text[0] in "<>" for text in odd):

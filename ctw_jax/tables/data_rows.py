@@ -1,5 +1,6 @@
 """Tells the data under a header from comments, totals and footers."""
 
+import functools
 import itertools
 import re
 import warnings
@@ -77,10 +78,12 @@ class _Judge:
     def kind(self, cells: list[str]) -> str:
         """Returns "data", "comment", "total", "repeated header", or "footer" if it may be one."""
         fits = self._fits(cells)
+        # Nearly every row has a figure in its date column, or else in its first one.
+        key = cells[(self.dates or self.named)[0]] if fits else ""
+        if key[:1].isdigit() and not (key[-1].isalpha() and _TOTAL.fullmatch(key)):
+            return "data"
         first = next(i for i, cell in enumerate(cells) if cell)
         text, undated = cells[first], fits and any(not cells[i] for i in self.dates)
-        if fits and not undated and text[0].isdigit() and not text[-1].isalpha():
-            return "data"
         if cells == self.header:
             return "repeated header"
         wordy = _kind(text) == "text" and bool(re.search(r"[^\W\d]{3}|^[#*]", text))
@@ -114,6 +117,7 @@ class _Judge:
         return len(cells) > self.named[-1] and not any(cells[len(self.header) :])
 
 
+@functools.lru_cache(maxsize=1 << 10)
 def _kind(cell: str) -> str | None:
     return None if _SPELLING.is_missing(cell) else _SPELLING.kinds([cell])[0]
 

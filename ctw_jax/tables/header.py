@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import csv
+import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from ctw_jax.tables.names import folded
 
 SAMPLE_ROWS = 200  # The layout is judged from this many rows,
 _HEADER_ROWS = 50  # and the header must be among this many, not counting comments.
+_COMMENT = re.compile(r'"?#(?!\d|N/A)')
 _SEPARATORS = ",;\t| "
 Row = tuple[int, list[str]]  # A row is the number of the line on which it ends, and its cells.
 
@@ -42,7 +44,7 @@ def text_layout(lines: Iterator[str], expect: str | None) -> Layout | None:
     for number, line in enumerate(lines, 1):
         sample.append(line)
         # Of the comments at the top, only the last is kept, as it may be the header.
-        if line.startswith(("#", '"#')) and not "".join(sample[comment is not None : -1]).strip():
+        if _COMMENT.match(line) and not "".join(sample[comment is not None : -1]).strip():
             sample, first, comment = [line], number, number
         if len(sample) == SAMPLE_ROWS:
             break

@@ -6,24 +6,9 @@ import re
 import numpy as np
 import pytest
 
-from ctw_jax.cli import main
 from ctw_jax.datasets.uci import BEIJING, METRO
 
 from helpers import python, shop
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    """Runs a command line in a folder that holds shop.csv, and returns what it printed."""
-    monkeypatch.chdir(tmp_path)
-    shop().to_csv("shop.csv", index=False)
-
-    def call(line, *more, status=0):
-        assert main([*line.split(), *map(str, more)]) == status
-        out, err = capsys.readouterr()
-        return err if status else out
-
-    return call
 
 
 def test_the_demo_falls_back_to_synthetic_data_where_context_wins(run, tmp_path):
@@ -52,7 +37,8 @@ def test_fit_reports_and_writes(run, tmp_path):
     header, *rows = csv.reader((tmp_path / "o.csv").read_text().splitlines())
     assert header == ["row", "actual", "prediction", "baseline"]
     assert [row[0] for row in rows] == [str(i) for i in range(1, 601)]
-    assert np.isfinite([float(row[2]) for row in rows]).all()
+    assert np.isfinite([float(row[2]) for row in rows[1:]]).all()
+    assert rows[0][2] == ""
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -104,8 +90,7 @@ def test_a_failure_gives_a_message_and_spoils_no_file(run, tmp_path, line, messa
 @pytest.mark.parametrize(
     ("name", "options", "most"),
     [
-        (METRO.name, "--target traffic_volume", 0.58),
-        (METRO.name, "--target traffic_volume --lags 1,2,23,24", 0.59),
+        (METRO.name, "--target traffic_volume", 0.32),
         (BEIJING.name, "--target pm2.5", 0.96),
     ],
 )

@@ -62,10 +62,28 @@ def test_resuming_equals_one_pass(tmp_path, cut):
     assert second.report() == whole.report()
 
 
-def test_a_version_1_forecaster_loads():
-    """The fixture is `forecaster(depth=1)` after the first 300 rows, its zip deflated."""
-    resumed = Forecaster.load(FIXTURE).update(shop()[300:])["prediction"]
-    np.testing.assert_allclose(resumed, predictions(shop(), depth=1)[300:], rtol=1e-6)
+def test_a_version_1_forecaster_keeps_all_that_it_learned_and_goes_on(tmp_path):
+    """The fixture is `forecaster(depth=1)` after the first 300 rows, its zip deflated.
+
+    The figures are what the release that wrote it reported, and then predicted for later rows.
+    """
+    model = Forecaster.load(FIXTURE)
+    report = model.report()
+    assert (report["rows"], report["scored"]) == (300, 294)
+    assert report["mae"] == pytest.approx(137.26375)
+    model.save(tmp_path / "again")
+    result = model.update(shop()[300:])
+    np.testing.assert_allclose(result["prediction"][:1], 1708.78, rtol=1e-3)
+    assert (result["prediction"] - result["actual"]).abs().mean() < 70.5
+    assert model.forecast(1)["time"][0] == pd.Timestamp("2024-02-04")
+    pd.testing.assert_frame_equal(Forecaster.load(tmp_path / "again").update(shop()[300:]), result)
+
+
+def test_a_version_2_forecaster_loads():
+    """The fixture is `forecaster(depth=1, level=80, season=24)` after 300 rows, its zip deflated."""
+    resumed = Forecaster.load(FIXTURE.with_name("forecaster-v2.ckpt")).update(shop()[300:])
+    expected = forecaster(depth=1, level=80, season=24).update(shop())[300:]
+    pd.testing.assert_frame_equal(resumed, expected, rtol=1e-6)
 
 
 def test_rows_with_no_target_are_predicted_but_not_learned_from_or_scored():
@@ -117,7 +135,7 @@ def test_a_side_column_helps_and_contexts_are_found():
     assert told.report()["mae"] < 0.5 * plain.report()["mae"]
     regimes = Forecaster("y", lags=[])
     regimes.update(pd.DataFrame({"y": np.cumsum(cj.datasets.tree_source(3000).data[1])}))
-    assert len(regimes.report()["contexts"]) > 1
+    assert len(regimes.report()["policy"]["contexts"]) > 1
 
 
 @pytest.mark.parametrize(

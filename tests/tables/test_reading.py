@@ -61,18 +61,20 @@ FORMS = {
     "named months": text(date_format="%d %b %Y %H:%M"),
     "zoned": text(date_format="%Y-%m-%dT%H:%M:%S+02:00"),
     "serial dates": text(FRAME.assign(date=45301 + np.arange(150) / 24).drop(columns="when")),
+    "newest first": text(FRAME[::-1]),
     "gzip": gzip.compress(text().encode()),
     "bzip2": bz2.compress(text().encode()),
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*is not UTF-8")
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_frames_forecasts(tmp_path, form):
     expected = Forecaster("sales").update(FRAME)["prediction"]
     np.testing.assert_allclose(forecasts(tmp_path / "table", FORMS[form]), expected, rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:skipped 1 line")
 def test_the_header_is_found_with_no_name_to_look_for(tmp_path):
     (tmp_path / "table").write_text("Report\nholiday,sales\nNone,1\nNone,2\n")
     assert list(next(read_table(tmp_path / "table")).columns) == ["holiday", "sales"]
@@ -100,7 +102,6 @@ def test_the_size_of_a_chunk_changes_nothing(tmp_path, monkeypatch):
         ("a;sales\n1;1.234\n2;2.345\n", "decimal or a thousands mark; set --decimal"),
         ("a,sales\n01/02/2024,1\n02/02/2024,2\n", "day or the month first; set --date-order"),
         ("a,sales\n01/13/2024,1\n14/01/2024,2\n", "line 3: '14/01/2024' .* is not a date"),
-        (text(FRAME[::-1]), "'when' runs backwards"),
         (text(FRAME.assign(price=["tbd", *FRAME["price"][1:]])), "starts with 'tbd', but most"),
         (gzip.compress(text().encode())[:-30], "truncated or damaged"),
         (b"PK\x03\x04" + bytes(50), "save it as CSV"),
@@ -112,6 +113,7 @@ def test_an_ambiguous_or_broken_table_gets_a_message(tmp_path, content, message)
         forecasts(tmp_path / "table", content)
 
 
+@pytest.mark.filterwarnings("ignore:most times are repeated")
 def test_options_settle_what_is_ambiguous():
     frame = pd.DataFrame({"a": ["01/02/2024"] * 3, "b": ["1", "2b", "3"], "y": ["1,234", "x", "2"]})
     spelling = Spelling(decimal=",", day_first=True, na=("x",))

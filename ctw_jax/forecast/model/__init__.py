@@ -1,1 +1,1 @@
-"""The model of one series, in pure JAX and float64. `step.py` goes through one row in order."""
+"""The model of one series, in pure JAX and float64. `stages.py` follows a row through it."""

@@ -16,7 +16,7 @@ from ctw_jax import conformal
 from ctw_jax._numerics.pytrees import Frozen, static
 
 _DEEPEST = 3  # A deeper tree of hits and misses gains nothing.
-_PRIOR = 30.0  # The guess counts for as much as this many errors.
+_PRIORS = 150.0, 30.0  # The guess counts for as much as this many near errors, or far ones.
 _LEAST_EVIDENCE = 2.0  # The guess is widened as if it rested on at least this many errors.
 
 
@@ -57,9 +57,10 @@ class Bands(Frozen):
           nearest: the expected error one step ahead.
         """
         seen = self.states.seen.astype(float)
+        prior = np.repeat(_PRIORS, len(seen) // 2)
         guesses = conformal.guessed_factor(self.states.level, evidence + _LEAST_EVIDENCE)
-        own, factors = jnp.split(seen / (seen + _PRIOR) * learned, 2)
-        own_guess, factor_guess = jnp.split(_PRIOR / (seen + _PRIOR) * guesses, 2)
+        own, factors = jnp.split(seen / (seen + prior) * learned, 2)
+        own_guess, factor_guess = jnp.split(prior / (seen + prior) * guesses, 2)
         own = own + own_guess * nearest
         radii = jnp.where(near, own, (factors + factor_guess) * size)
         if not self.tail:

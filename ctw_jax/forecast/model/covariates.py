@@ -15,6 +15,7 @@ from ctw_jax.tables.spacing import Season
 
 _MEMORY = 10_000  # This many rows count at most, which is enough for a holiday to come again.
 _OUTLIER = 10  # A surprise is clipped to this many times the column's largest so far.
+_ROBUST = 2.0  # What the fit leaves of an error counts as at most this many times its mean size.
 _SHRINKAGE = 2.0  # A weight is halved if its t statistic is the root of this.
 
 
@@ -58,6 +59,12 @@ class Covariates(Frozen):
         """Whether a row has none of the columns, though earlier rows had some."""
         return jnp.isnan(values).all() & ~jnp.isnan(self.level).all()
 
+    @property
+    def explained(self) -> Array:
+        """The share of the recent error that the effects have taken away."""
+        without, with_them = self.duel.errors
+        return jnp.where(with_them < without, 1 - with_them / without, 0)
+
     def effect(self, surprises: Array) -> Array:
         """Returns what to add to the forecast. It counts only as far as it has helped so far."""
         return self.duel.share * jnp.sum(self.weights * surprises)
@@ -74,6 +81,9 @@ class Covariates(Frozen):
         """Takes in a row in which the smoothers were off by `error`, if `where`."""
         x = self.surprises(values, bins)
         left = error - jnp.sum(self.weights * x)
+        duel = self.duel.add(jnp.abs(jnp.stack([error, left])), where)
+        limit = _ROBUST * duel.errors[1]
+        error, left = error - left + jnp.clip(left, -limit, limit), jnp.clip(left, -limit, limit)
         count = jnp.minimum(self.duel.count + 1, _MEMORY)
         rate = recent_rate(self.duel.count, _MEMORY)
         gram = self.gram + rate * (x[:, None] * x[None] - self.gram)
@@ -84,7 +94,6 @@ class Covariates(Frozen):
         strength = jnp.square(moments / jnp.sqrt(jnp.maximum(sizes, TINY))) * count
         ridge = sizes * jnp.minimum(_SHRINKAGE * noise / jnp.maximum(strength, TINY), _MEMORY)
         weights = _descend(gram, ridge, sizes, moments, self.weights)
-        duel = self.duel.add(jnp.abs(jnp.stack([error, left])), where)
 
         fitted = Covariates(self.level, (), self.largest, gram, moments, noise, weights, duel)
         new = select(where & (x != 0).any(), fitted, self.replace(cycles=()))

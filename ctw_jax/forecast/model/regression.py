@@ -7,6 +7,7 @@ each other column, the labels, the calendar, and last the change that the smooth
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 import ctw_jax as cj
@@ -20,6 +21,9 @@ _CHANGE_LIMIT, _LEVEL_LIMIT = 25.0, 5.0
 # The learner does best when all features have like sizes on average. A number is in units of its
 # spread and is there in every row. A label is there in few rows, so it is made larger.
 _NUMBER_SIZE, _LABEL_SIZE, _CALENDAR_SIZE = 0.4, 2.0, 4.0
+_SWING_SPANS = 4, 500  # The recent changes are compared with the usual ones over these many rows.
+_STEADY = 1000  # The centring moves as slowly at first as after this many rows.
+_CALM = 0.5  # This many typical changes are added to both, so that no effect fades away.
 
 
 def learner(setup: Setup) -> cj.Learner:
@@ -49,6 +53,8 @@ class Regression(Frozen):
       bettors: the learner's state.
       trust: 1 if it corrects the smoothers' forecast, and 0 if it corrects the last value, as one
         from a version-1 checkpoint has learned to do.
+      swings: the mean size of the target's last few changes, and that of many, in typical changes.
+      lean: how many more of the final forecasts were too low than too high.
       duel: the errors without the correction and with it.
     """
 
@@ -56,6 +62,8 @@ class Regression(Frozen):
     columns: Track | None
     bettors: cj.State
     trust: Array
+    swings: Array
+    lean: Array
     duel: Duel
 
     @classmethod
@@ -64,7 +72,12 @@ class Regression(Frozen):
         target = Track.start(max([1, *setup.lags]) + 1)
         columns = Track.start(2, (setup.columns,)) if setup.columns else None
         bettors = learner(setup).init(jnp.zeros(width(setup)))
-        return cls(target, columns, bettors, jnp.ones(()), Duel.start())
+        return cls(target, columns, bettors, jnp.ones(()), jnp.ones(2), jnp.zeros(()), Duel.start())
+
+    @property
+    def centring(self) -> Array:
+        """A small offset that keeps the forecast at the median, where skewed errors pull it off."""
+        return self.lean * self.duel.errors.min() / (3 * jnp.sqrt(self.duel.count + _STEADY))
 
     def step(
         self, setup: Setup, row: Row, smoothed: Array, tracks: Array, learns: Array
@@ -98,8 +111,11 @@ class Regression(Frozen):
         forecast = jax.nn.sigmoid(output) if setup.is_logistic else base + unit * output
 
         tracked = target.add(row.value), self.columns and self.columns.add(row.numbers)
-        target, columns = select(tracks, tracked, (self.target, self.columns))
-        return self.replace(target=target, columns=columns, bettors=state), forecast
+        change = jnp.abs(in_units(row.value - last, target.step, _CHANGE_LIMIT))
+        swings = self.swings + (change - self.swings) / np.array(_SWING_SPANS, float)
+        old = self.target, self.columns, self.swings
+        target, columns, swings = select(tracks, (*tracked, swings), old)
+        return self.replace(target=target, columns=columns, bettors=state, swings=swings), forecast
 
     def _features(self, setup: Setup, row: Row, target: Track, smoothed: Array) -> Array:
         past = target.latest
@@ -108,7 +124,7 @@ class Regression(Frozen):
         else:
             own = [in_units(past[k - 1] - past[k], target.step, _CHANGE_LIMIT) for k in setup.lags]
         level = in_units(past[0] - target.mean.value, target.spread, _LEVEL_LIMIT)
-        blocks = [jnp.stack([jnp.ones(()), *own, level])]
+        blocks = [level[None]]
         if track := self.columns:
             now = track.filled(row.numbers)
             levels = in_units(now - track.mean.value, track.spread, _LEVEL_LIMIT)
@@ -120,4 +136,7 @@ class Regression(Frozen):
             hour, weekday = jnp.arange(HOURS) == row.hour, jnp.arange(WEEKDAYS) == row.weekday
             blocks.append(_CALENDAR_SIZE * jnp.concatenate([hour, weekday]))
         foreseen = in_units(smoothed - past[0], target.step, _CHANGE_LIMIT)
-        return jnp.concatenate([*blocks, foreseen[None]])
+        # Effects are larger while the series swings widely. The changes grow with that already.
+        swing = 1.0 if setup.is_logistic else (self.swings[0] + _CALM) / (self.swings[1] + _CALM)
+        first = jnp.stack([swing * jnp.ones(()), *own])
+        return jnp.concatenate([first, swing * jnp.concatenate(blocks), foreseen[None]])

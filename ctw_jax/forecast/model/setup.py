@@ -24,7 +24,7 @@ class Setup:
       depth: as in `Forecaster`.
       loss: as in `Forecaster`.
       levels: the share of the truth that each interval should hold, in rising order.
-      horizon: the number of steps ahead at which the past error is reported.
+      horizon: the number of steps ahead at which the past error is reported, if any.
       seasons: at most two seasons, the shorter first.
       columns: the number of other columns.
       has_labels: whether any of those may hold labels.
@@ -36,7 +36,7 @@ class Setup:
     depth: int
     loss: str
     levels: tuple[float, ...]
-    horizon: int
+    horizon: int | None
     seasons: tuple[Season, ...]
     columns: int
     has_labels: bool
@@ -70,8 +70,8 @@ class Row(Frozen):
       value: the target.
       gap: the steps since the last row that had a target.
       clock: the tick that places the row in the seasons.
-      numbers: the value of each other column that holds numbers.
-      labels: the place in the pool of each other column's label, or -1 if it has none there.
+      numbers: the value of each other column that holds numbers, or None if there are no columns.
+      labels: the place in the pool of each other column's label, or -1 if it has none there; or None.
       labelled: 1 if the row's labels are known, and otherwise NaN.
       hour: the hour of the day.
       weekday: the day of the week.

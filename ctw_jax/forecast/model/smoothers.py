@@ -25,6 +25,7 @@ _LEVEL_RATES = (0.01, 0.08, 0.25, 0.55, 1.0)
 # A trend is a rate and a damping. These are no trend, the whole series' slope, and a recent slope.
 _TRENDS = ((0.0, 0.0), (0.0, 1.0), (0.15, 0.95))
 _LOG_DAMPING = 0.98  # Growth by a constant factor is never carried on without end.
+_MOST_GROWTH = 2  # Nor does it rise by more than this many of the largest changes a step.
 _SLOW, _QUICK = 0.05, 0.3  # These are the rates of the seasons.
 # A weight is the error to the power of minus this times the root of the number of errors.
 _NEAR_STEEPNESS, _FAR_STEEPNESS = 1.5, 3.0
@@ -92,6 +93,7 @@ class Smoothers(Frozen):
       last: the last value.
       least: the least value.
       largest_change: the largest change from one value to the next.
+      mean_change: the mean of those changes.
       squared: whether errors are squared, so that the forecast aims at the mean.
     """
 
@@ -106,6 +108,7 @@ class Smoothers(Frozen):
     last: Array
     least: Array
     largest_change: Array
+    mean_change: Array
     squared: bool = static()
 
     @classmethod
@@ -115,7 +118,19 @@ class Smoothers(Frozen):
         cycles = tuple(Cycle.start(season, zeros.shape) for season in seasons)
         line, score = Line(zeros, zeros), Score(zeros, zeros)
         return cls(
-            line, line, zero, cycles, score, score, zero, zero, zero, zero + np.inf, zero, squared
+            line,
+            line,
+            zero,
+            cycles,
+            score,
+            score,
+            zero,
+            zero,
+            zero,
+            zero + np.inf,
+            zero,
+            zero,
+            squared,
         )
 
     def tamed(self, value: Array) -> Array:
@@ -131,7 +146,8 @@ class Smoothers(Frozen):
         weights = self.far.weights + (self.near.weights - self.far.weights) / jnp.maximum(steps, 1)
         shares = weights.sum(axis=-1)
         means = (weights * paths).sum(axis=-1) / jnp.maximum(shares, TINY)
-        return shares[:, 0] * means[:, 0] + shares[:, 1] * _exp(means[:, 1])
+        most = self.last + _MOST_GROWTH * jnp.maximum(steps[:, 0, 0], 1) * self.largest_change
+        return shares[:, 0] * means[:, 0] + shares[:, 1] * jnp.minimum(_exp(means[:, 1]), most)
 
     def learn(
         self, value: Array, gap: Array, clock: Array, bins: list[tuple[Array, Array]], where: Array
@@ -183,6 +199,7 @@ class Smoothers(Frozen):
             last=value,
             least=least,
             largest_change=jnp.maximum(self.largest_change, change),
+            mean_change=self.mean_change + (change - self.mean_change) / jnp.maximum(n - 1, 1),
         )
         new = new.replace(**self._scores(near, far, self._ready(age, least), n))
         cycles = tuple(
@@ -200,7 +217,9 @@ class Smoothers(Frozen):
 
     def _damped(self, steps: Array | np.ndarray) -> Array:
         """The share of each trend that is left after some `steps`."""
-        return jnp.exp(steps * np.log(np.maximum(rates(len(self.cycles)).damping, TINY)))
+        damping = rates(len(self.cycles)).damping
+        powers = [(damping == d) * jnp.exp(steps * np.log(d)) for d in np.unique(damping) if d > 0]
+        return functools.reduce(jnp.add, powers)
 
     def _along(self, line: Line, steps: Array | np.ndarray) -> Array:
         damping = rates(len(self.cycles)).damping
@@ -210,10 +229,14 @@ class Smoothers(Frozen):
         )
 
     def _ready(self, age: Array, least: Array) -> Array:
-        """A smoother counts once it has seen its seasons through, and logs need positive values."""
+        """A smoother counts once it has seen its seasons through, and logs need positive values.
+
+        Two values always lie on a line, so a trend needs a third.
+        """
         fixed = rates(len(self.cycles))
         pairs = zip(fixed.seasons, self.cycles, strict=True)
         needed = np.max([0 * fixed.level, *((r > 0) * c.season.period for r, c in pairs)], axis=0)
+        needed = np.maximum(needed, _UNSCORED * (fixed.damping > 0))
         return (age > needed) & (np.array([[True], [False]]) | (least > 0))
 
     def _errors(self, score: Score, paths: Array, value: Array, steps: Array) -> Array:

@@ -1,0 +1,237 @@
+"""The stages that a row goes through. Each is the step of a scan over the rows of one series.
+
+    smooth    the forecast at any horizon, from the series' own past
+    adjust    adds the effect of the row's other columns
+    correct   lets the coin bettors correct it one step ahead
+    bound     gives the intervals, from the past errors at each horizon
+
+No stage lets a row's target change that row's forecast, and a row with no target leaves every state
+as it was. So a forecast for any horizon is just such a row, with its `gap` set to that horizon.
+The stages are separate scans because one large loop takes several times as long to compile.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ctw_jax._numerics.pytrees import Frozen
+from ctw_jax.forecast.model.backtest import RUNGS, Ladder, Record
+from ctw_jax.forecast.model.bands import Bands
+from ctw_jax.forecast.model.covariates import Covariates
+from ctw_jax.forecast.model.demand import Demand
+from ctw_jax.forecast.model.regression import Regression
+from ctw_jax.forecast.model.setup import Row, Setup
+from ctw_jax.forecast.model.smoothers import Gains, Smoothers
+
+_LABELS = 32  # The covariates take only the first labels, as their cost grows with the square.
+
+
+class Series(Frozen):
+    """All that has been learned of one series. A part that the setup does not need is None."""
+
+    smoothers: Smoothers
+    covariates: Covariates | None
+    regression: Regression
+    demand: Demand
+    ladder: Ladder
+    record: Record | None
+    bands: Bands | None
+
+    @classmethod
+    def start(cls, setup: Setup) -> "Series":
+        """Returns the state before the first row."""
+        columns, levels = setup.columns + _LABELS * setup.has_labels, setup.band_levels
+        return cls(
+            Smoothers.start(setup.seasons, setup.loss == "squared"),
+            Covariates.start(setup.seasons, columns) if setup.columns else None,
+            Regression.start(setup),
+            Demand.start(),
+            Ladder.start(),
+            Record.start(setup.horizon, setup.seasons) if setup.horizon else None,
+            Bands.start(levels, setup.depth, setup.tail) if levels else None,
+        )
+
+
+class Draft(Frozen):
+    """What the stages have made of a row so far.
+
+    Attributes:
+      forecast: the row's forecast.
+      last: the last target before it, or NaN.
+      floor: the least that a forecast may be.
+      near: whether the row is at most one step ahead, and has its other columns.
+      explained: the share of the error that the other columns have explained of late.
+      blind: whether the row lacks all of those columns.
+      actual: the target.
+      value: the target with an outlier cut back, or 0 if there is none.
+      learns: whether the row has anything to teach.
+      gap: as in `Row`.
+      clock: as in `Row`.
+      count: how many values the series has after the row.
+      age: how many steps those span.
+      step: the typical change of the series before the row.
+      gains: how the smoothers shared out the row's error.
+      ahead: their forecasts after the row, for each of the `RUNGS` and then for the horizon.
+    """
+
+    forecast: Array
+    last: Array
+    floor: Array
+    near: Array
+    explained: Array
+    blind: Array
+    actual: Array
+    value: Array
+    learns: Array
+    gap: Array
+    clock: Array
+    count: Array
+    age: Array
+    step: Array
+    gains: Gains
+    ahead: Array
+
+
+# This takes a stage, its options, its state and its rows, and returns the next state and outputs.
+Scan = Callable[[Callable[..., Any], Any, Any, Any], tuple[Any, Any]]
+
+
+def play(scan: Scan, setup: Setup, state: Series, rows: Row) -> tuple[Series, tuple[Any, ...]]:
+    """Takes rows through the stages. Returns the next state, the drafts and the intervals' radii.
+
+    Each stage gets only the options that it reads, so that setups can share its compiled program.
+    """
+    smoothers, drafts = scan(
+        smooth, setup.horizon, state.smoothers, (rows.value, rows.gap, rows.clock)
+    )
+    covariates, radii = state.covariates, None
+    if covariates:
+        covariates, drafts = scan(adjust, setup.has_labels, covariates, (rows, drafts))
+    spread = state.ladder, state.record, state.bands
+    if setup.tail:  # A quantile is one end of an interval, which the bettors then correct.
+        spread, (drafts, _) = scan(bound, None, spread, drafts)
+    options = dataclasses.replace(setup, levels=(), horizon=None, seasons=())
+    correction, drafts = scan(correct, options, (state.regression, state.demand), (rows, drafts))
+    if not setup.tail:
+        spread, (drafts, radii) = scan(bound, None, spread, drafts)
+    return Series(smoothers, covariates, *correction, *spread), (drafts, radii)
+
+
+def smooth(horizon: int | None, old: Smoothers, row: tuple[Array, ...]) -> tuple[Smoothers, Draft]:
+    """Makes the first draft."""
+    actual, gap, clock = row
+    known, begun = ~jnp.isnan(actual), old.count > 0
+    # A row that repeats both the time and the target of the one before has nothing to teach.
+    learns = known & ~(begun & (gap == 0) & (actual == old.last))
+    value = old.tamed(jnp.where(known, actual, 0))
+    bins = [cycle.get(clock) for cycle in old.cycles]
+    forecast = old.forecast(gap[None], sum(shape for shape, _ in bins))[0]
+    new, gains = old.learn(value, gap, clock, bins, learns)
+    steps = np.r_[RUNGS, horizon or 1].astype(float)
+    ahead = new.forecast(steps, sum(cycle.at(clock + steps) for cycle in new.cycles))
+    # A series that has never been negative is not forecast below zero.
+    floor, next_floor = (jnp.where(own.least >= 0, 0.0, -np.inf) for own in (old, new))
+    return new, Draft(
+        forecast=jnp.where(begun, forecast, value),
+        last=jnp.where(begun, old.last, np.nan),
+        floor=floor.astype(float),
+        near=begun & (gap <= 1),
+        explained=jnp.zeros(()),
+        blind=jnp.array(False),
+        actual=actual,
+        value=value,
+        learns=learns,
+        gap=gap,
+        clock=clock,
+        count=new.count,
+        age=new.age,
+        step=old.mean_change,
+        gains=gains,
+        ahead=jnp.maximum(ahead, next_floor),
+    )
+
+
+def adjust(
+    has_labels: bool, old: Covariates, inputs: tuple[Row, Draft]
+) -> tuple[Covariates, Draft]:
+    """Adds the effect of the other columns."""
+    row, draft = inputs
+    values = jnp.concatenate([row.numbers, *[row.labelled * row.pool(_LABELS)] * has_labels])
+    bins, blind = [cycle.get(row.clock) for cycle in old.cycles], old.is_blind(values)
+    new = old.learn(
+        values, draft.value - draft.forecast, row.clock, bins, draft.gains, draft.learns
+    )
+    forecast = draft.forecast + old.effect(old.surprises(values, bins))
+    return new, draft.replace(
+        forecast=forecast, near=draft.near & ~blind, blind=blind, explained=old.explained
+    )
+
+
+def correct(
+    setup: Setup, state: tuple[Regression, Demand], inputs: tuple[Row, Draft]
+) -> tuple[tuple[Regression, Demand], Draft]:
+    """Blends in the bettors' forecast, as far as it has done better, and applies the limits."""
+    (old, demand), (row, draft) = state, inputs
+    draft = draft.replace(last=old.target.latest[0])
+    if setup.is_logistic:
+        known = ~jnp.isnan(row.value)
+        new, chance = old.step(setup, row, draft.last, known, known)
+        return (new, demand), draft.replace(forecast=chance)
+    new, corrected = old.step(setup, row, draft.forecast, draft.learns, draft.learns & draft.near)
+    zero, loss = jnp.zeros(()), setup.loss_function()
+    losses = jnp.stack(
+        [loss(zero, (zero, draft.value - own)) for own in (draft.forecast, corrected)]
+    )
+    new = new.replace(duel=old.duel.add(losses, _is_scored(draft)))
+    change = jnp.where(draft.near, old.duel.share * (corrected - draft.forecast), 0)
+    forecast = draft.forecast + change
+    if setup.loss == "absolute":
+        forecast += jnp.where(draft.near, old.centring, 0)
+        side = jnp.sign(draft.value - jnp.maximum(forecast, draft.floor))
+        new = new.replace(lean=old.lean + jnp.where(_is_scored(draft), side, 0))
+    forecast = jnp.maximum(forecast, draft.floor)
+
+    repeat = ~jnp.isnan(row.value + draft.last) & (row.gap == 0)
+    after, ahead = demand.add(draft.value, forecast, draft.learns, repeat), draft.ahead
+    if not setup.tail and setup.loss != "squared":
+        forecast = jnp.where(demand.is_mostly_zero & (draft.floor == 0), 0, forecast)
+        ahead = jnp.where(after.is_mostly_zero & (draft.floor == 0), 0, ahead)
+    forecast = jnp.where((row.gap == 0) & (demand.copies > 0), draft.last, forecast)
+    return (new, after), draft.replace(forecast=forecast, ahead=ahead)
+
+
+Spread = tuple[Ladder, Record | None, Bands | None]
+
+
+def bound(_: None, state: Spread, draft: Draft) -> tuple[Spread, tuple[Draft, Array | None]]:
+    """Gives the radius of each interval, and scores the forecasts that were made for this row."""
+    old, record, bands = state
+    moves_on = draft.learns & (draft.gap > 0)
+    notes, radii = moves_on & (draft.count > 1), None
+    ladder, far_error = old.score(draft.value, draft.age, moves_on)
+    ladder = ladder.note(draft.age, draft.ahead[:-1], draft.step, notes)
+    if record:
+        record = record.step(draft.actual, draft.age, draft.clock, draft.ahead[-1], notes)
+    if bands:
+        size, evidence = old.at(draft.gap, draft.step)
+        nearest = old.sizes(draft.step)[0]
+        # Columns that are known take the part that they explain out of the error.
+        left = (1 - draft.explained) * nearest
+        helped = jnp.sqrt(jnp.maximum(size**2 - nearest**2, 0) + left**2)
+        learned = bands.learned()
+        radii = bands.radii(
+            learned, jnp.where(draft.blind, size, helped), evidence, draft.near, left
+        )
+        near_error = jnp.where(_is_scored(draft), draft.value - draft.forecast, np.nan)
+        draft = draft.replace(forecast=draft.forecast + bands.tail * radii[0])
+        bands = bands.learn(learned, near_error, far_error)
+    return (ladder, record, bands), (draft, radii)
+
+
+def _is_scored(draft: Draft) -> Array:
+    """The forecast of the second value is only the first value, so its error says little."""
+    return draft.learns & draft.near & (draft.count > 2)

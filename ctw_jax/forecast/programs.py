@@ -1,0 +1,68 @@
+"""Compiles the stages of the model, and runs them on a block of rows of several series."""
+
+import functools
+import operator
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from ctw_jax._xla.kernel_hint import QUICK_TO_COMPILE, as_one_kernel
+from ctw_jax.forecast.model import stages
+from ctw_jax.forecast.model.setup import Row, Setup
+from ctw_jax.forecast.model.stages import Series
+
+
+@functools.lru_cache(maxsize=8)
+@jax.enable_x64()
+def fresh(setup: Setup) -> Series:
+    """Returns the state of a series that has had no rows, as NumPy arrays."""
+    return jax.device_get(
+        jax.jit(Series.start, static_argnums=0, compiler_options=QUICK_TO_COMPILE)(setup)
+    )
+
+
+@jax.enable_x64()
+def play(setup: Setup, states: Series, rows: Row) -> tuple[Series, np.ndarray]:
+    """Plays `rows` `[series, rows]`.
+
+    Returns:
+      The next states, and for each row the forecast, the last target and each interval's two ends.
+    """
+    _compile(setup, rows.value.shape)
+    states, (drafts, radii) = stages.play(_scan, setup, states, rows)
+    forecast, last, floor = map(np.asarray, (drafts.forecast, drafts.last, drafts.floor))
+    columns = [forecast, last]
+    for radius in () if radii is None else np.moveaxis(np.asarray(radii), -1, 0):
+        columns += [np.maximum(forecast - radius, floor), forecast + radius]
+    return states, np.where(np.isnan(last)[..., None], np.nan, np.stack(columns, axis=-1))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1), compiler_options=QUICK_TO_COMPILE)
+def _scan(stage: Callable[..., Any], options: Any, states: Any, rows: Any) -> tuple[Any, Any]:
+    scan = functools.partial(lax.scan, functools.partial(stage, options))
+    if len(jax.tree.leaves(rows)[0]) > 1:
+        return as_one_kernel(jax.vmap(scan), states, rows)
+    one = jax.tree.map(operator.itemgetter(0), (states, rows))
+    return jax.tree.map(lambda x: x[None], as_one_kernel(scan, *one))
+
+
+@functools.lru_cache(maxsize=8)
+def _compile(setup: Setup, shape: tuple[int, int]) -> None:
+    """Compiles the stages side by side, as compiling is most of the time that a short table takes."""
+
+    def typed(*lengths: int, dtype: Any = np.float64) -> Any:
+        return jax.ShapeDtypeStruct(lengths, dtype)
+
+    def lowered(*arguments: Any) -> Any:
+        program = _scan.lower(*arguments)
+        pool.submit(jax.enable_x64()(program.compile))
+        return jax.tree.map(lambda x: typed(*x.shape, dtype=x.dtype), program.out_info)
+
+    states = jax.tree.map(lambda x: typed(shape[0], *x.shape, dtype=x.dtype), fresh(setup))
+    single, wide = typed(*shape), typed(*shape, setup.columns) if setup.columns else None
+    with ThreadPoolExecutor() as pool:
+        stages.play(lowered, setup, states, Row(*[single] * 3, wide, wide, *[single] * 4))
