@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS := scan_speed live_loop footprint forecast_peers \
+BENCHMARKS := scan_speed live_loop footprint forecast_quality one_step interval_quality \
 	optimizer_cost optimizer_quality large_transformer
 
 .PHONY: demo check test lint bench

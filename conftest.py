@@ -19,7 +19,8 @@ QUICK = re.compile(
             r"test_checkpoint\.py::test_(a_version_1_opt|orbax_restores|a_damaged)",
             r"test_recovery\.py::test_(a_wild|a_start|weights_loaded)",
             r"test_explanation\.py::test_a_forest.*mixture",
-            r"test_cli\.py::test_fit_reports",
+            r"test_future\.py::test_(a_rising|seasons_count|counts_stay)",
+            r"^tests/tables/test_(time|not_data)\.py",
             r"test_docs\.py::test_(links|the_references)",
         ]
     )

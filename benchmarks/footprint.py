@@ -1,4 +1,7 @@
-"""Whole processes from start to exit: their time and peak memory, at one and ten times the rows."""
+"""Whole processes from start to exit: their time and peak memory, at one and ten times the rows.
+
+Arguments choose the cases whose names contain one of them.
+"""
 
 import os
 import subprocess
@@ -7,8 +10,12 @@ import tempfile
 import time
 from pathlib import Path
 
+import pandas as pd
+
 import ctw_jax as cj
 from ctw_jax.datasets.uci import METRO
+
+from series_sets import from_competition
 
 STREAM = """
 import sys, numpy as np, ctw_jax as cj
@@ -29,18 +36,33 @@ def footprint(*arguments: object) -> tuple[float, float]:
     return time.perf_counter() - start, usage.ru_maxrss / 1024  # Linux counts KiB
 
 
+def write_tables(metro: Path, long: Path, m3: Path, m3_long: Path) -> None:
+    """Writes Metro ten times on end, and the past of M3's monthly series once and ten times."""
+    traffic = pd.read_csv(metro, parse_dates=["date_time"], keep_default_na=False)
+    table, _ = from_competition("M3", "monthly")
+    past = table[table.groupby("series").cumcount(ascending=False) >= 18].drop(columns="step")
+    past.to_csv(m3, index=False)
+    for i in range(10):
+        later = traffic.assign(date_time=traffic["date_time"] + pd.Timedelta(weeks=313 * i))
+        later.to_csv(long, index=False, header=not i, mode="a")
+        others = past.assign(series=past["series"] + 10_000 * i)
+        others.to_csv(m3_long, index=False, header=not i, mode="a")
+
+
 if __name__ == "__main__":
     if METRO.find(None) is None:
         cj.datasets.metro()  # downloads it
     metro = Path(METRO.find(None))
     with tempfile.TemporaryDirectory() as scratch:
-        header, *rows = metro.read_text().splitlines(keepends=True)
-        long = Path(scratch, "long.csv")
-        long.write_text(header + 10 * "".join(rows))
-        fit = "-m", "ctw_jax", "fit", "--target", "traffic_volume", "--out", f"{scratch}/out.csv"
+        long, m3, m3_long = (Path(scratch, f"{name}.csv") for name in ("long", "m3", "m3_long"))
+        write_tables(metro, long, m3, m3_long)
+        fit = "-m", "ctw_jax", "fit", "--out", f"{scratch}/out.csv", "--target"
+        ahead = "y", "--horizon", 18, "--level", "80,95"
         cases = {
-            "`fit`, Metro": (*fit, metro),
-            "`fit`, Metro 10 times over": (*fit, long),
+            "`fit`, Metro": (*fit, "traffic_volume", metro),
+            "`fit`, Metro 10 times over": (*fit, "traffic_volume", long),
+            "`fit`, M3's 1,428 monthly series": (*fit, *ahead, m3),
+            "`fit`, 10 times as many series": (*fit, *ahead, m3_long),
             "`stream`, 1 million rounds": ("-c", STREAM, 10),
             "`stream`, 10 million rounds": ("-c", STREAM, 100),
             "`reproduce metro`": ("-m", "ctw_jax", "reproduce", "metro", "--out", scratch),
@@ -48,4 +70,6 @@ if __name__ == "__main__":
         }
         print("| process | seconds | peak MiB |\n" + "| --- " * 3 + "|")
         for case, arguments in cases.items():
+            if not any(word in case for word in sys.argv[1:] or [""]):
+                continue
             print("| {} | {:.1f} | {:,.0f} |".format(case, *footprint(*arguments)), flush=True)

@@ -28,7 +28,7 @@ LONGEST_PAST, MOST_HOURLY = 2000, 21  # These keep AutoETS within minutes.
 
 
 class Task(NamedTuple):
-    """Some series to forecast. `past` has the columns of `from_file`, and `truth` is `[series, horizon]`."""
+    """Some series to forecast. `past` is as `from_file` gives it, and `truth` is a matrix."""
 
     past: pd.DataFrame
     truth: np.ndarray
@@ -43,7 +43,7 @@ class Task(NamedTuple):
 
 
 def held_out(table: pd.DataFrame, file: File) -> Task:
-    """Holds out the last horizon of each series, and of a file with few series some earlier ones too."""
+    """Holds out the last horizon of each series, and if there are few, earlier ones too."""
     groups = [own for _, own in table.groupby("series")]
     if file.horizon == 48:
         groups = groups[:: len(groups) // (MOST_HOURLY - 1)]

@@ -17,7 +17,7 @@ from ctw_jax.forecast.design import read_target, timeline_of
 
 
 class File(NamedTuple):
-    """A file's target column, its horizon, and the season that the peers and the naive forecast get."""
+    """A file's target column, its horizon, and the season that the peers get."""
 
     target: str
     horizon: int
@@ -49,7 +49,7 @@ MONTHS_A_STEP = {"yearly": 12, "quarterly": 3, "monthly": 1}
 
 
 def from_file(name: str) -> pd.DataFrame:
-    """Returns the known values of a file as `series`, `step`, `time` and `y`, in the order of time."""
+    """Returns the known values of a file in order, as `series`, `step`, `time` and `y`."""
     path, target = Path(os.environ["CTW_JAX_DATA"]).parent / "series" / name, FILES[name].target
     options, spelling = Forecaster(target).options, Spelling(na=("-200",))
     with warnings.catch_warnings(action="ignore"):

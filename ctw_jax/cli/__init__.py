@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _glued(arguments: Sequence[str]) -> list[str]:
-    """Joins --na to its value, which argparse would take for an option if it starts with a minus."""
+    """Joins --na to its value, which argparse takes for an option if it starts with a minus."""
     glued: list[str] = []
     for word in arguments:
         if glued[-1:] == ["--na"] and not (word.startswith("--") and word[2:3].isalpha()):

@@ -1,4 +1,4 @@
-"""Forecasts one column of a table, for one series or many, with nothing to tune. Needs the `cli` extra."""
+"""Forecasts one column of a table, for one series or many. It needs the `cli` extra."""
 
 from ctw_jax._support.extras import require
 

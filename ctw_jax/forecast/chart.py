@@ -49,7 +49,8 @@ class Chart:
         """Draws a panel for each series, and under them the errors that `report` has."""
         count, past = len(self._recent), report["horizon"]
         figure = new_figure(10, 2.2 + (3.6 if count == 1 else 2.4 * count))
-        upper, lower = figure.subfigures(2, height_ratios=[figure.get_figheight() - 2.2, 2.2])
+        heights = [figure.get_figheight() - 2.2, 2.2]
+        upper, lower = figure.subfigures(2, height_ratios=heights, squeeze=False)[:, 0]
         panels = upper.subplots(count, squeeze=False)[:, 0]
         for axes, (name, rows) in zip(panels, self._recent.items(), strict=True):
             _draw_series(axes, rows)
@@ -77,10 +78,15 @@ def _draw_series(axes: "Axes", rows: pd.DataFrame) -> None:
     if x.dtype == object:  # Times with offsets are drawn on their local clock.
         x = pd.DatetimeIndex([time.replace(tzinfo=None) for time in x]).to_numpy()
     banded = slice(past if ahead else 0, None)
-    for lower in [name for name in rows if name.startswith("lo_")][::-1]:
+    for i, lower in enumerate([name for name in rows if name.startswith("lo_")][::-1]):
         ends = rows[lower].to_numpy()[banded], rows[f"hi_{lower[3:]}"].to_numpy()[banded]
         axes.fill_between(
-            x[banded], *ends, color="tab:blue", alpha=0.2, linewidth=0, label=f"{lower[3:]}%"
+            x[banded],
+            *ends,
+            color="tab:blue",
+            alpha=0.15 + 0.1 * min(i, 4),
+            linewidth=0,
+            label=f"{lower[3:]}%",
         )
     axes.plot(x, rows["actual"], color="black", label="actual")
     forecast = rows["prediction"].to_numpy()

@@ -41,7 +41,7 @@ class Column:
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Column":
         """Undoes `dataclasses.asdict`."""
-        watches = {
+        watches: dict[str, Any] = {
             "sentinels": Sentinels(**saved["sentinels"]),
             "likeness": Likeness(**saved["likeness"]),
         }
@@ -62,7 +62,7 @@ class Column:
             )
 
     def states(self, cells: pd.Series, spelling: Spelling) -> np.ndarray:
-        """Numbers a side column's values in the order of their arrival. A date counts as its hour."""
+        """Numbers a side column's values as they arrive. A date counts as its hour."""
         self.settle(cells, spelling)
         values: Any
         if self.kind == "date":

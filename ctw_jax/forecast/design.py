@@ -70,7 +70,8 @@ class Design:
         def column(name: Any) -> Column:
             return Column(str(name), "text" if name in text else None)
 
-        columns, unused = [], {}
+        columns: list[Column] = []
+        unused: dict[str, str] = {}
         for name in sorted(set(frame.columns) - taken, key=lambda n: (names.folded(n), str(n))):
             if name not in wanted:
                 unused |= {} if name == side else {str(name): "not among the features"}
@@ -92,7 +93,7 @@ class Design:
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Design":
         """Undoes `dataclasses.asdict`."""
-        parts = {
+        parts: dict[str, Any] = {
             "columns": list(map(Column.from_dict, saved["columns"])),
             "side": saved["side"] and Column.from_dict(saved["side"]),
             "sentinels": Sentinels(**saved["sentinels"]),
@@ -137,7 +138,7 @@ class Design:
             elif column.kind is None:
                 column.gaps += int(known.sum())
             elif column.kind == "number":
-                values = rows.numbers[:, i] = spelling.numbers(cells)  # type: ignore[index]
+                values = rows.numbers[:, i] = spelling.numbers(cells)
                 column.gaps += int(np.sum(np.isnan(values) & known))
                 column.sentinels.add(values)
                 column.likeness.add(values[grouped], target[grouped], follows)

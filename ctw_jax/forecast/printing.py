@@ -93,7 +93,7 @@ def _policy(report: dict[str, Any]) -> list[str]:
         return [f"Contexts: the last errors make no difference to the next forecast{whose}"]
     lines = [
         f"Contexts: {len(contexts)}{whose}, from the {report['policy']['quantizer']}",
-        "(oldest first; an error is + if the forecast was too high; the bias is in typical changes)",
+        "(oldest first; + is a forecast that was too high; the bias is in typical changes)",
     ]
     for context in contexts[:_MOST_CONTEXTS]:
         lines.append(

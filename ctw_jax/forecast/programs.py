@@ -52,7 +52,7 @@ def _scan(stage: Callable[..., Any], options: Any, states: Any, rows: Any) -> tu
 
 @functools.lru_cache(maxsize=8)
 def _compile(setup: Setup, shape: tuple[int, int]) -> None:
-    """Compiles the stages side by side, as compiling is most of the time that a short table takes."""
+    """Compiles the stages side by side, as compiling takes most of a short table's time."""
 
     def typed(*lengths: int, dtype: Any = np.float64) -> Any:
         return jax.ShapeDtypeStruct(lengths, dtype)
@@ -63,6 +63,7 @@ def _compile(setup: Setup, shape: tuple[int, int]) -> None:
         return jax.tree.map(lambda x: typed(*x.shape, dtype=x.dtype), program.out_info)
 
     states = jax.tree.map(lambda x: typed(shape[0], *x.shape, dtype=x.dtype), fresh(setup))
-    single, wide = typed(*shape), typed(*shape, setup.columns) if setup.columns else None
+    single = typed(*shape)
+    wide: Any = typed(*shape, setup.columns) if setup.columns else None
     with ThreadPoolExecutor() as pool:
-        stages.play(lowered, setup, states, Row(*[single] * 3, wide, wide, *[single] * 4))
+        stages.play(lowered, setup, states, Row(single, single, single, wide, wide, *[single] * 4))

@@ -44,9 +44,8 @@ def load(path: PathLike) -> tuple[Options, Spelling, Learned]:
     version = saved.get("forecaster") if isinstance(saved, dict) else None
     if version not in (1, _VERSION):
         raise cj.CheckpointError(f"{path} is not a forecaster of format version 1 or {_VERSION}")
-    options = Options(
-        **{k: tuple(v) if isinstance(v, list) else v for k, v in saved["options"].items()}
-    )
+    given: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in saved["options"].items()}
+    options = Options(**given)
     spelling = Spelling(**saved["spelling"] | {"na": tuple(saved["spelling"]["na"])})
     with jax.enable_x64():
         learned = (_version_1 if version == 1 else _version_2)(path, saved, options)

@@ -124,4 +124,4 @@ def _kind(cell: str) -> str | None:
 
 def _is_rule(cells: list[str], least: int = 0) -> bool:
     """Whether a row holds only dashes, as a line under a header does."""
-    return len(text := "".join(cells)) >= least and not text.strip("-=:")
+    return len(text := "".join(cells)) >= least and not text.strip("-=:`")

@@ -25,7 +25,7 @@ _ROLE_NAMES = {
 }
 _QUALIFIERS = {"utc", "gmt", "local", "calendar", "ending", "number"}
 _DATE_WORDS = {"date", "datetime", "timestamp", "datum", "fecha"}
-_TIME_WORDS = _DATE_WORDS | {"time", "ds", "dt", "ts", "unix", "epoch", "day", "month", "period"}
+_TIME_WORDS = _DATE_WORDS | set("time when ds dt ts unix epoch day week month period".split())
 _COUNT_NAMES = {"t", "ds", "time", "step", "period", "timestamp", "time idx"}
 _UNIX_RANGE = 1e14, 4.2e15  # In microseconds, these are the years 1973 and 2103.
 _LEAST_YEAR, _GREATEST_YEAR = 1600, 2200
@@ -115,8 +115,9 @@ def _form(cells: pd.Series, spelling: Spelling, named: bool = False) -> str | No
             return "compact"
         if years and (consecutive or len(sample) < _ENOUGH) and hinted:
             return "compact"
-    if (named or words & _DATE_WORDS) and all(map(spelling.is_serial_day, sample)):
-        return "text"
+    if hinted and all(map(spelling.is_serial_day, sample)):
+        surely = named or words & _DATE_WORDS
+        return "text" if surely or _is_ordered(spelling.numbers(cells), or_distinct=False) else None
     if not _all(sample, float):
         return None
     values = np.array(sample, float)

@@ -1,4 +1,4 @@
-"""Reads one cell of text as a moment in time. dateutil does the parsing, once the text is tidied."""
+"""Reads one cell of text as a moment in time. dateutil does the parsing, once it is tidied."""
 
 import contextlib
 import datetime

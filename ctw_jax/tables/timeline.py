@@ -170,7 +170,7 @@ class Timeline:
         self.evidence = None if len(rows) - len(self.names) >= _EVIDENCE else rows
 
     def _filled(self, series: np.ndarray, times: Times, known: np.ndarray) -> Times:
-        """Gives a row with no time that of the row above, or the next if it has no target either."""
+        """Gives a row with no time that of the row above, or the next if it has no target."""
         undated = times.local == NONE
         warnings.warn("rows that have no time are taken to follow the row above", stacklevel=4)
         places = pd.Series(np.where(undated, np.nan, np.arange(len(series)))).groupby(series)

@@ -184,9 +184,9 @@ def _from_parts(parts: dict[str, np.ndarray], cells: dict[str, pd.Series]) -> Ti
     """Puts dates together from a year and, if there are such, a quarter, week, month and day."""
     missing = np.isnan(sum(parts.values()))
     whole = {role: np.nan_to_num(own, nan=1).astype(np.int64) for role, own in parts.items()}
-    month = whole.get("month", 3 * whole.get("quarter", 1) - 2)  # type: ignore[call-overload]
+    month = whole.get("month", 3 * whole.get("quarter", 1) - 2)
     months = (12 * (whole["year"] - 1970) + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (whole.get("day", 1) - 1)  # type: ignore[call-overload]
+    days = months.astype("datetime64[D]") + (whole.get("day", 1) - 1)
     if (wrong := days.astype("datetime64[M]") != months).any():
         raise ValueError(f"{place(cells['day'], wrong)}: {months[wrong][0]} has no such day")
     if "week" in whole:  # The first week of a year is the one that has the fourth of January.

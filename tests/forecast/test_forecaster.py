@@ -80,7 +80,7 @@ def test_a_version_1_forecaster_keeps_all_that_it_learned_and_goes_on(tmp_path):
 
 
 def test_a_version_2_forecaster_loads():
-    """The fixture is `forecaster(depth=1, level=80, season=24)` after 300 rows, its zip deflated."""
+    """The fixture is `forecaster(depth=1, level=80, season=24)` after 300 rows, deflated."""
     resumed = Forecaster.load(FIXTURE.with_name("forecaster-v2.ckpt")).update(shop()[300:])
     expected = forecaster(depth=1, level=80, season=24).update(shop())[300:]
     pd.testing.assert_frame_equal(resumed, expected, rtol=1e-6)

@@ -117,6 +117,12 @@ def test_intervals_hold_their_level_and_widen_as_the_errors_do(walks):
     assert widths[-1] / widths[0] == pytest.approx(12**0.5 if walks else 1, rel=0.25)
 
 
+def test_a_constant_start_does_not_blow_up_the_intervals():
+    y = np.r_[[1021.0] * 9, 1021 + np.random.default_rng(0).normal(size=200)]
+    found = future(daily(y))
+    assert (found["hi_80"] - found["prediction"]).between(0.8, 2.2).all()
+
+
 @pytest.mark.parametrize("quantile", [0.1, 0.9])
 def test_a_quantile_holds_far_ahead(quantile):
     values = np.random.default_rng(2).normal(size=(192, 112)).cumsum(axis=1)
@@ -127,13 +133,13 @@ def test_a_quantile_holds_far_ahead(quantile):
 def test_the_report_has_the_past_errors_at_the_horizon():
     y = np.tile(WEEK, 12) + np.random.default_rng(0).normal(size=84)
     past = fitted(daily(y)).report()["horizon"]
-    model, made = fitted(daily(y[:1])), []
-    for row in range(1, 72):
+    model, made = fitted(daily(y[:7])), []
+    for row in range(7, 72):
         model.update(daily(y)[row : row + 1])
         made.append(model.forecast()["prediction"].iloc[-1])
-    assert past["scored"] == 71
-    assert past["mae"] == pytest.approx(np.abs(made - y[13:]).mean())
-    assert past["baseline_mae"] == pytest.approx(np.abs(y[13:] - y[1:72]).mean())
+    assert past["scored"] == 65
+    assert past["mae"] == pytest.approx(np.abs(made - y[19:]).mean())
+    assert past["baseline_mae"] == pytest.approx(np.abs(y[19:] - y[7:72]).mean())
     assert past["seasonal_mae"] < past["baseline_mae"] / 5
 
 

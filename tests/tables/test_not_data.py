@@ -22,6 +22,7 @@ def table(tmp_path, text):
         ("# notes\n\n# more\n# " + HEADER + ROWS, "3 line.* above the header"),
         (HEADER + ROWS + "\nSource: our till\nAll rights, and so on, reserved, 2024\n", "2 footer"),
         (HEADER + ROWS + "Exported by the till,,\n", "1 footer"),
+        (HEADER + ROWS + "```\n", "1 footer"),
         (HEADER + ROWS + "Total,,406\n", "1 total"),
         (HEADER + ROWS + ",Grand Total,406\n", "1 total"),
         (HEADER + ROWS + ",,406\n", "1 footer"),

@@ -64,6 +64,7 @@ FORMS = [
     (QUARTERS, {"year": "%Y", "qtr": lambda t: f"Q{t.quarter}"}),
     *((YEARS, {name: "%Y"}) for name in ("Year", "date", "ds")),
     *((DAYS, {"x": f}) for f in ("%Y%m%d", "%a, %d %b %Y", "%B %d, %Y", "%m/%d/%y", "%y-%m-%d")),
+    (DAYS, {"when": lambda t: 44927 + t.dayofyear - 1}),
     (DAYS[::7], {"week": "%G-W%V"}),
     (DAYS[::7], {"year": "%G", "week": "%V"}),
     *((HOURS, {"timestamp": unix(factor)}) for factor in (1, 1000, 10**9)),

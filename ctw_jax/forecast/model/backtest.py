@@ -16,12 +16,13 @@ from ctw_jax.tables.spacing import Season
 
 RUNGS = 2 ** np.arange(7)  # The errors are kept at these horizons, and interpolated between them.
 _MEMORY = 500  # The errors of about this many rows count at most.
-_PRIOR = 2.0  # A guess from the rung below counts as this many independent errors.
+_MOST_SURPRISE = 6.0  # After a constant start, an error can be any multiple of the expected size.
+_PRIOR = 1.5  # A guess from the rung below counts as this many independent errors.
 _GROWTH = np.sqrt(2)  # That guess is this much larger, as the errors of a random walk are.
 
 
 class Ring(Frozen):
-    """Notes `[steps, width]` from the last few steps. Column 0 has the age at which each was made."""
+    """Notes `[steps, width]` from the last few steps. Column 0 has the age of each."""
 
     notes: Array
 
@@ -74,12 +75,14 @@ class Ladder(Frozen):
             size = (evidence[k] * self.errors[k] + _PRIOR * _GROWTH * below) / (
                 evidence[k] + _PRIOR
             )
-            below = jnp.maximum(size, below) if k else size
-            found.append(below)
-        return jnp.stack(found)
+            found.append(below := size)
+        # The sizes must not fall. A running maximum alone would turn their noise into a bias.
+        sizes, earlier = jnp.stack(found)[None], np.tri(len(RUNGS), dtype=bool)
+        most_before = jnp.where(earlier, sizes, 0).max(axis=1)
+        return (most_before + jnp.where(earlier.T, sizes, np.inf).min(axis=1)) / 2
 
     def at(self, gap: Array, step: Array) -> tuple[Array, Array]:
-        """Returns the expected error `gap` steps ahead, and how many independent ones it rests on."""
+        """Returns the expected error `gap` steps ahead, and the evidence that it rests on."""
         rung = log(jnp.maximum(gap, 1)) / np.log(2)
         weights = jnp.maximum(
             1 - jnp.abs(jnp.minimum(rung, len(RUNGS) - 1) - np.arange(len(RUNGS))), 0
@@ -88,7 +91,7 @@ class Ladder(Frozen):
         # Beyond the last rung, the errors grow on as they did up to it.
         growth = jnp.clip(sizes[-1] / jnp.maximum(sizes[-2], TINY), 1, 2)
         beyond = jnp.exp(log(growth) * jnp.maximum(rung - (len(RUNGS) - 1), 0))
-        return jnp.sum(weights * sizes) * beyond, jnp.sum(weights * self.counts / RUNGS)
+        return jnp.sum(weights * sizes) * beyond, jnp.sum(weights * self.counts / np.sqrt(RUNGS))
 
     def score(self, value: Array, age: Array, where: Array) -> tuple["Ladder", Array]:
         """Compares the notes that are due with `value`, if `where`.
@@ -106,7 +109,7 @@ class Ladder(Frozen):
         means, counts = select(scored, (means, self.counts + 1), (self.errors, self.counts))
         turn = scored & (sizes > 0) & (age % RUNGS.sum() == np.cumsum(RUNGS) % RUNGS.sum())
         probe = jnp.where(turn.any(), jnp.where(turn, errors / sizes, 0).sum(), np.nan)
-        return Ladder(self.ring, means, counts), probe
+        return Ladder(self.ring, means, counts), jnp.clip(probe, -_MOST_SURPRISE, _MOST_SURPRISE)
 
     def note(self, age: Array, forecasts: Array, step: Array, where: Array) -> "Ladder":
         """Returns the state with the forecasts for each rung noted, if `where`."""
@@ -149,5 +152,7 @@ class Record(Frozen):
             cycle = cycle.put(clock, jnp.where(where, value, old), visits)
             seasonal = cycle.at((clock + horizon)[None])[0]
         note = jnp.stack([forecast, value, jnp.where(jnp.isnan(seasonal), value, seasonal)])
+        # Before the first season is over, there is no last season to compare with.
+        notes = where & (age > (cycle.season.period if cycle else 0))
         totals = self.totals + jnp.where(scored, errors, 0)
-        return Record(self.ring.put(age, note, where), cycle, totals, self.count + scored)
+        return Record(self.ring.put(age, note, notes), cycle, totals, self.count + scored)

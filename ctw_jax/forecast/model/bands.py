@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array
 
 from ctw_jax import conformal
+from ctw_jax._numerics.logarithm import log
 from ctw_jax._numerics.pytrees import Frozen, static
+from ctw_jax.forecast.model.running import TINY
 
 _DEEPEST = 3  # A deeper tree of hits and misses gains nothing.
 _PRIORS = 150.0, 30.0  # The guess counts for as much as this many near errors, or far ones.
@@ -59,10 +61,12 @@ class Bands(Frozen):
         seen = self.states.seen.astype(float)
         prior = np.repeat(_PRIORS, len(seen) // 2)
         guesses = conformal.guessed_factor(self.states.level, evidence + _LEAST_EVIDENCE)
-        own, factors = jnp.split(seen / (seen + prior) * learned, 2)
-        own_guess, factor_guess = jnp.split(prior / (seen + prior) * guesses, 2)
-        own = own + own_guess * nearest
-        radii = jnp.where(near, own, (factors + factor_guess) * size)
+        share = seen / (seen + prior)
+        guesses *= jnp.repeat(jnp.stack([nearest, jnp.ones(())]), len(seen) // 2)
+        # The radius is learned on a log scale, so the two are blended on that scale too.
+        logs = share * log(learned + TINY) + (1 - share) * log(guesses + TINY)
+        own, factors = jnp.split(jnp.exp(logs), 2)
+        radii = jnp.where(near, own, factors * size)
         if not self.tail:
             radii = jnp.maximum(radii, own)  # Looking further ahead never narrows an interval.
         lower_levels = np.tri(len(radii), dtype=bool)  # Nor does a higher level.

@@ -17,8 +17,8 @@ _DOUBT = 1.0  # A challenger starts with these log odds against it.
 
 
 def recent_rate(count: Array, memory: float) -> Array:
-    """The share of a new value in a mean of `count` earlier ones, in which later ones weigh more."""
-    return jnp.maximum(2 / (count + 2), 1 / memory)
+    """The share of a new value beside `count` earlier ones, in a mean that favours the later."""
+    return jnp.maximum(3 / (count + 3), 1 / memory)
 
 
 class Cycle(Frozen):
@@ -41,9 +41,8 @@ class Cycle(Frozen):
     def put(self, clock: Array, shape: Array, visits: Array) -> "Cycle":
         """Returns the cycle with a new array and count at one tick."""
         rows = shape[None], visits[None]
-        return Cycle(
-            *write_rows((self.shapes, self.visits), self._bins(clock[None]), rows), self.season
-        )
+        shapes, visits = write_rows((self.shapes, self.visits), self._bins(clock[None]), rows)
+        return self.replace(shapes=shapes, visits=visits)
 
     def at(self, clocks: Array) -> Array:
         """Returns the arrays `[k, ...]` at several ticks."""

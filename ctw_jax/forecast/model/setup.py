@@ -71,7 +71,7 @@ class Row(Frozen):
       gap: the steps since the last row that had a target.
       clock: the tick that places the row in the seasons.
       numbers: the value of each other column that holds numbers, or None if there are no columns.
-      labels: the place in the pool of each other column's label, or -1 if it has none there; or None.
+      labels: the place in the pool of each other column's label, or -1 if it has none.
       labelled: 1 if the row's labels are known, and otherwise NaN.
       hour: the hour of the day.
       weekday: the day of the week.

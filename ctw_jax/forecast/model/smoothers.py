@@ -21,15 +21,32 @@ from ctw_jax._numerics.pytrees import Frozen, select, static
 from ctw_jax.forecast.model.running import TINY, Cycle, recent_rate
 from ctw_jax.tables.spacing import Season
 
-_LEVEL_RATES = (0.01, 0.08, 0.25, 0.55, 1.0)
+# A level is a rate and an echo, which is the share of the last error that is left after a step. A
+# slow level with an echo suits a series that strays and comes back, as the weather does.
+_LEVELS = ((0.01, 0.0), (0.08, 0.0), (0.25, 0.0), (0.55, 0.0), (1.0, 0.0), (0.015, 0.93))
 # A trend is a rate and a damping. These are no trend, the whole series' slope, and a recent slope.
 _TRENDS = ((0.0, 0.0), (0.0, 1.0), (0.15, 0.95))
 _LOG_DAMPING = 0.98  # Growth by a constant factor is never carried on without end.
 _MOST_GROWTH = 2  # Nor does it rise by more than this many of the largest changes a step.
-_SLOW, _QUICK = 0.05, 0.3  # These are the rates of the seasons.
+# These are the rates of the seasons, for a series that has none, one or two.
+_SEASONS = (
+    [()],
+    [(0.0,), (0.05,), (0.3,)],
+    [
+        (0.0, 0.0),
+        (0.05, 0.0),
+        (0.3, 0.0),
+        (0.8, 0.0),
+        (0.0, 0.3),
+        (0.0, 1.0),
+        (0.05, 0.05),
+        (0.3, 0.3),
+    ],
+)
+_SEASON_PRIOR, _WALK_PRIOR = -1.0, 0.5  # These log odds go to a season, and to the level rate 1.
 # A weight is the error to the power of minus this times the root of the number of errors.
-_NEAR_STEEPNESS, _FAR_STEEPNESS = 1.5, 3.0
-_NEAR_SHARE = 0.2  # Far ahead, the errors one step ahead have this share of their steepness.
+_NEAR_STEEPNESS, _FAR_STEEPNESS = 1.5, 3.5
+_NEAR_SHARE = 0.1  # Far ahead, the errors one step ahead have this share of their steepness.
 _SHORTEST_LEAP, _LONGEST_LEAP = 6, 48  # Far errors are over a season's steps, within these limits.
 _MEMORY = 2000  # The errors of about this many rows count at most.
 _UNSCORED = 2  # No smoother can know the trend before it has seen two values.
@@ -41,6 +58,7 @@ class Rates(NamedTuple):
     """The fixed rates of every smoother. A season that a smoother lacks has the rate 0."""
 
     level: np.ndarray
+    echo: np.ndarray
     trend: np.ndarray
     damping: np.ndarray
     seasons: tuple[np.ndarray, ...]
@@ -49,19 +67,18 @@ class Rates(NamedTuple):
 @functools.cache
 def rates(seasons: int) -> Rates:
     """Returns the rates for a series with this many seasons, which is 0, 1 or 2."""
-    choices = [(0.0, 0.0)] + [(_SLOW, 0.0), (_QUICK, 0.0)] * (seasons > 0)
-    choices += [(0.0, _QUICK), (_SLOW, _SLOW), (_SLOW, _QUICK)] * (seasons > 1)
-    rows = [(a, *b, *c) for a, b, c in itertools.product(_LEVEL_RATES, _TRENDS, choices)]
-    level, trend, damping, *of_seasons = np.stack([np.transpose(rows)] * 2, axis=1)
+    rows = [(*a, *b, *c) for a, b, c in itertools.product(_LEVELS, _TRENDS, _SEASONS[seasons])]
+    level, echo, trend, damping, *of_seasons = np.stack([np.transpose(rows)] * 2, axis=1)
     damping[1] = np.minimum(damping[1], _LOG_DAMPING)
-    return Rates(level, trend, damping, tuple(of_seasons[:seasons]))
+    return Rates(level, echo, trend, damping, tuple(of_seasons))
 
 
 class Line(Frozen):
-    """Each smoother's level, and the slope that it goes on with."""
+    """Each smoother's level, the slope that it goes on with, and the error that it echoes."""
 
     level: Array
     trend: Array
+    error: Array
 
 
 class Score(Frozen):
@@ -116,7 +133,7 @@ class Smoothers(Frozen):
         """Returns the state before the first value."""
         zeros, zero = jnp.zeros(rates(len(seasons)).level.shape), jnp.zeros(())
         cycles = tuple(Cycle.start(season, zeros.shape) for season in seasons)
-        line, score = Line(zeros, zeros), Score(zeros, zeros)
+        line, score = Line(zeros, zeros, zeros), Score(zeros, zeros)
         return cls(
             line,
             line,
@@ -142,7 +159,7 @@ class Smoothers(Frozen):
     def forecast(self, steps: Array | np.ndarray, seasonal: Array | float) -> Array:
         """Returns the forecasts `[k]` for some `steps` `[k]` ahead, given the seasons' parts."""
         steps = steps[:, None, None]
-        paths = self._along(self.line, steps) + seasonal
+        paths = self._path(self.line, steps) + seasonal
         weights = self.far.weights + (self.near.weights - self.far.weights) / jnp.maximum(steps, 1)
         shares = weights.sum(axis=-1)
         means = (weights * paths).sum(axis=-1) / jnp.maximum(shares, TINY)
@@ -181,12 +198,13 @@ class Smoothers(Frozen):
         to_trend = fixed.level * jnp.maximum(fixed.trend, 1 / jnp.maximum(n - 1, 1))
         to_trend = jnp.where(trending & (n > 1), jnp.maximum(to_trend, 6 / (n * (n + 1))), 0)
         to_seasons = [*own[:1], *(gain * rest * (1 - to_level) for gain in own[1:])]
-        trend = self.line.trend * self._damped(gap) + to_trend * rest * error / steps
-        line = Line(level + to_level * rest * error, trend)
+        trend = self.line.trend * _power(fixed.damping, gap) + to_trend * rest * error / steps
+        left = jnp.where(self._ready(self.age, least), (1 - to_level * rest) * error, 0)
+        line = Line(level + to_level * rest * error, trend, left)
 
         leapt, age = self.leapt + gap, self.age + gap
-        near = self._errors(self.near, level + seasonal, value, steps)
-        far = self._errors(self.far, self._along(self.held, leapt) + seasonal, value, steps)
+        near = self._errors(self.near, self._path(self.line, gap) + seasonal, value, steps)
+        far = self._errors(self.far, self._path(self.held, leapt) + seasonal, value, steps)
         lands = (leapt >= self._leap) | (n == 1)
         change = jnp.where(n > 1, jnp.abs(value - self.last), 0)
         new = self.replace(
@@ -215,18 +233,15 @@ class Smoothers(Frozen):
         period = self.cycles[0].season.period if self.cycles else 0
         return min(max(period, _SHORTEST_LEAP), _LONGEST_LEAP)
 
-    def _damped(self, steps: Array | np.ndarray) -> Array:
-        """The share of each trend that is left after some `steps`."""
-        damping = rates(len(self.cycles)).damping
-        powers = [(damping == d) * jnp.exp(steps * np.log(d)) for d in np.unique(damping) if d > 0]
-        return functools.reduce(jnp.add, powers)
-
     def _along(self, line: Line, steps: Array | np.ndarray) -> Array:
         damping = rates(len(self.cycles)).damping
         whole = damping / np.where(damping < 1, 1 - damping, 1)
         return line.level + line.trend * jnp.where(
-            damping < 1, whole * (1 - self._damped(steps)), steps
+            damping < 1, whole * (1 - _power(damping, steps)), steps
         )
+
+    def _path(self, line: Line, steps: Array | np.ndarray) -> Array:
+        return self._along(line, steps) + line.error * _power(rates(len(self.cycles)).echo, steps)
 
     def _ready(self, age: Array, least: Array) -> Array:
         """A smoother counts once it has seen its seasons through, and logs need positive values.
@@ -255,14 +270,22 @@ class Smoothers(Frozen):
         count, power = jnp.minimum(count, _MEMORY), 0.5 if self.squared else 1.0
         by_near = -_NEAR_STEEPNESS * power * jnp.sqrt(count) * log(near + TINY)
         by_far = -_FAR_STEEPNESS * power * jnp.sqrt(count / self._leap) * log(far + TINY)
+        fixed = rates(len(self.cycles))
+        prior = _SEASON_PRIOR * (sum(fixed.seasons) > 0) + _WALK_PRIOR * (fixed.level == 1)
 
         def shares(logs: Array) -> Array:
-            logs = jnp.where(ready, logs, -np.inf)
+            logs = jnp.where(ready, logs + prior, -np.inf)
             weights = jnp.exp(logs - logs.max())
             return weights / weights.sum()
 
         by_both = _NEAR_SHARE * by_near + by_far
         return {"near": Score(near, shares(by_near)), "far": Score(far, shares(by_both))}
+
+
+def _power(bases: np.ndarray, steps: Array | np.ndarray) -> Array:
+    """Raises fixed `bases` to `steps`. Few of them differ, so it takes few exponentials."""
+    powers = [(bases == b) * jnp.exp(steps * np.log(b)) for b in np.unique(bases) if b > 0]
+    return functools.reduce(jnp.add, powers)
 
 
 def _exp(logs: Array) -> Array:

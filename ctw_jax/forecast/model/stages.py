@@ -115,10 +115,11 @@ def play(scan: Scan, setup: Setup, state: Series, rows: Row) -> tuple[Series, tu
     if setup.tail:  # A quantile is one end of an interval, which the bettors then correct.
         spread, (drafts, _) = scan(bound, None, spread, drafts)
     options = dataclasses.replace(setup, levels=(), horizon=None, seasons=())
-    correction, drafts = scan(correct, options, (state.regression, state.demand), (rows, drafts))
+    correction = state.regression, state.demand
+    (regression, demand), drafts = scan(correct, options, correction, (rows, drafts))
     if not setup.tail:
         spread, (drafts, radii) = scan(bound, None, spread, drafts)
-    return Series(smoothers, covariates, *correction, *spread), (drafts, radii)
+    return Series(smoothers, covariates, regression, demand, *spread), (drafts, radii)
 
 
 def smooth(horizon: int | None, old: Smoothers, row: tuple[Array, ...]) -> tuple[Smoothers, Draft]:
