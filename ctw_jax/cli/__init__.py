@@ -1,12 +1,16 @@
 """The `ctw-jax` command. Each subcommand is a module with `configure` and `main`."""
 
 import argparse
+import atexit
+import gc
 import importlib.metadata
 import sys
 from collections.abc import Sequence
 
 from ctw_jax._support.extras import MissingExtraError, require
 from ctw_jax.cli import demo, fit, reproduce
+
+_YOUNG_OBJECTS = 100_000  # The command collects garbage after this many new objects.
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -23,6 +27,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.set_defaults(main=module.main)
         module.configure(command)
     options = parser.parse_args(_glued(sys.argv[1:] if arguments is None else arguments))
+    if arguments is None:
+        # JAX and pandas make many objects that live to the end. The collector would go over
+        # them again and again, and for a whole second at exit.
+        gc.freeze()
+        gc.set_threshold(_YOUNG_OBJECTS)
+        atexit.register(gc.freeze)
     try:
         require("tqdm")
         options.main(options)

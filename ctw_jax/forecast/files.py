@@ -1,8 +1,10 @@
 """Feeds a whole file to a forecaster, in flat memory if its rows allow that."""
 
+import contextlib
 import warnings
-from collections.abc import Callable, Iterator
-from typing import IO, NamedTuple, Protocol
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, Protocol
 
 import pandas as pd
 
@@ -45,24 +47,17 @@ def fit_file(
             if whole:
                 forecaster = make()
                 sink.restart()
-            with warnings.catch_warnings(record=True) as notes:
+            frames = _read_ahead(reader.frames(raw, path, forecaster.options.target, encoding))
+            with warnings.catch_warnings(record=True) as notes, contextlib.closing(frames):
                 warnings.simplefilter("always", UserWarning)
-                if _feed(forecaster, raw, path, encoding, sink, whole):
+                if _feed(forecaster, _joined(frames, forecaster, whole), sink):
                     break
     return Fitted(forecaster, list(dict.fromkeys(str(note.message) for note in notes)))
 
 
-def _feed(
-    forecaster: Forecaster,
-    raw: IO[bytes],
-    path: PathLike,
-    encoding: str | None,
-    sink: Sink,
-    whole: bool,
-) -> bool:
+def _feed(forecaster: Forecaster, chunks: Iterator[pd.DataFrame], sink: Sink) -> bool:
     """Returns whether it got through the file."""
-    frames = reader.frames(raw, path, forecaster.options.target, encoding)
-    for number, frame in enumerate(_joined(frames, forecaster, whole)):
+    for number, frame in enumerate(chunks):
         if number and forecaster._timeline.disorder:
             return False
         result = forecaster.update(frame)
@@ -73,6 +68,15 @@ def _feed(
         future, had = forecaster._future(None)
         sink.add(_numbered(future[~had], forecaster._timeline.rows))
     return True
+
+
+def _read_ahead(frames: Iterator[pd.DataFrame]) -> Generator[pd.DataFrame, None, None]:
+    """Reads the next frame in a thread, while the compiled model works on this one."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, frames, None)
+        while (frame := coming.result()) is not None:
+            coming = pool.submit(next, frames, None)
+            yield frame
 
 
 def _joined(

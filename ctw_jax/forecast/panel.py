@@ -87,7 +87,7 @@ class Panel:
         """Plays each row in its `series`, in order.
 
         Returns:
-          What `programs.play` gives for each row, and a function that keeps what has been learned.
+          What `programs.outputs` gives for each row, and a function that keeps what has been learned.
         """
         lanes, length = _WIDE if 2 * self.count >= _WIDE[0] else _LONG
         order, counts = np.argsort(series, kind="stable"), np.bincount(series)
@@ -97,6 +97,7 @@ class Panel:
         padded = jax.tree.map(lambda x: np.concatenate([x, np.zeros_like(x[:1])]), rows)
         padded.value[-1] = np.nan
         outputs, learned = np.empty((len(series) + 1, 2 + 2 * len(self.setup.levels))), []
+        started = []  # The host prepares the next block while the device plays this one.
         for first in range(0, len(present), lanes):
             group = np.resize(present[first : first + lanes], lanes)
             states = jax.tree.map(operator.itemgetter(group), self.states)
@@ -105,9 +106,12 @@ class Panel:
                 places = order[np.minimum(starts[group, None] + steps, len(order) - 1)]
                 places = np.where(steps < counts[group, None], places, len(series))
                 block = jax.tree.map(operator.itemgetter(places), padded)
-                states, outputs[places] = programs.play(self.setup, states, block)
+                states, results = programs.play(self.setup, states, block)
+                started.append((places, results))
             if not np.isnan(rows.value).all():
-                learned.append((group, jax.device_get(states)))
+                learned.append((group, states))
+        for places, results in started:
+            outputs[places] = programs.outputs(results)
 
         def keep() -> None:
             for group, states in learned:

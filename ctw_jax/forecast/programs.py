@@ -26,19 +26,20 @@ def fresh(setup: Setup) -> Series:
 
 
 @jax.enable_x64()
-def play(setup: Setup, states: Series, rows: Row) -> tuple[Series, np.ndarray]:
-    """Plays `rows` `[series, rows]`.
-
-    Returns:
-      The next states, and for each row the forecast, the last target and each interval's two ends.
-    """
+def play(setup: Setup, states: Series, rows: Row) -> tuple[Series, Any]:
+    """Starts playing `rows` `[series, rows]`. Returns the next states and results for `outputs`."""
     _compile(setup, rows.value.shape)
     states, (drafts, radii) = stages.play(_scan, setup, states, rows)
-    forecast, last, floor = map(np.asarray, (drafts.forecast, drafts.last, drafts.floor))
+    return states, (drafts.forecast, drafts.last, drafts.floor, radii)
+
+
+def outputs(results: Any) -> np.ndarray:
+    """Waits for `results`. Returns each row's forecast, last target and ends of intervals."""
+    forecast, last, floor, radii = jax.device_get(results)
     columns = [forecast, last]
-    for radius in () if radii is None else np.moveaxis(np.asarray(radii), -1, 0):
+    for radius in () if radii is None else np.moveaxis(radii, -1, 0):
         columns += [np.maximum(forecast - radius, floor), forecast + radius]
-    return states, np.where(np.isnan(last)[..., None], np.nan, np.stack(columns, axis=-1))
+    return np.where(np.isnan(last)[..., None], np.nan, np.stack(columns, axis=-1))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), compiler_options=QUICK_TO_COMPILE)
