@@ -43,6 +43,8 @@ def parquet_frames(raw: IO[bytes], path: PathLike, rows: int) -> Iterator[pd.Dat
     try:
         for batch in require("pyarrow.parquet").ParquetFile(raw).iter_batches(rows):
             frame = batch.to_pandas()
+            nested = [field.name for field in batch.schema if arrow.types.is_nested(field.type)]
+            frame = frame.assign(**{name: frame[name].map(str) for name in nested})
             if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex):
                 frame = frame.reset_index(names=[name or "time" for name in frame.index.names])
             yield frame.set_axis(pd.RangeIndex(first, first + len(frame), name="row"))
