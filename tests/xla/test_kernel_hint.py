@@ -108,11 +108,34 @@ def test_transformations_of_a_loss_that_closes_over_a_tracer(transform):
 def test_no_round_copies_the_table(way, learner):
     """That would make a round O(2**depth)."""
     program = jax.jit(lambda learner, data: way(cj.losses.absolute, data, learner))
-    blocks = program.lower(learner, DATA).compile().as_text().split("\n\n")
+    assert_no_copy(program.lower(learner, DATA), 8192)
+
+
+@pytest.mark.parametrize(
+    ("learner", "rows"),
+    [
+        (cj.given_ctw([20, 20, 20]), 8422),
+        (cj.ctw(8, cj.bin_quantizer(0, [-0.1, 0.1]), symbols=3), 9842),
+        (cj.normalized(cj.ctw(12, AXIS)), 8192),
+    ],
+    ids=repr,
+)
+def test_wide_and_wrapped_trees_take_the_fast_path(learner, rows):
+    side = np.arange(90).reshape(30, 3) % 20 if learner.takes_side else None
+    program = jax.jit(
+        lambda data: cj.run(learner, cj.losses.absolute, 0 * data[0][0], data, side=side)
+    )
+    lowered = program.lower(DATA)
+    assert ("xla_cpu_small_call" in lowered.as_text()) == (jax.__version_info__ < (0, 12))
+    assert_no_copy(lowered, rows)
+
+
+def assert_no_copy(lowered, rows):
+    blocks = lowered.compile().as_text().split("\n\n")
     bodies = set(re.findall(r"body=(%[\w.-]+)", "".join(blocks)))
     loops = [block for block in blocks if block.split()[:1] and block.split()[0] in bodies]
-    assert any("8192" in loop for loop in loops)
-    assert not [loop for loop in loops if re.search(r"8192[^=\n]* copy\(", loop)]
+    assert any(str(rows) in loop for loop in loops)
+    assert not [loop for loop in loops if re.search(rf"{rows}[^=\n]* copy\(", loop)]
 
 
 def test_the_plain_scan_serves_where_the_hint_is_gone():
