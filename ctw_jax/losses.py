@@ -45,11 +45,13 @@ def squared(params: PyTree, example: Example) -> Array:
 def logistic(params: PyTree, example: Example) -> Array:
     """The log loss of the prediction as a logit. Labels are 0 and 1, or -1 and +1.
 
-    Any other label gives NaN. `run` refuses such labels, unless they are traced.
+    Any other whole number is some other class, and gives NaN. A score with a fraction counts by its
+    sign. `run` refuses other classes and probabilities, unless they are traced.
     """
     logit = prediction(params, example)
     label = _target(example, logit)
-    sign = jnp.where(label == 1, 1.0, jnp.where((label == 0) | (label == -1), -1.0, jnp.nan))
+    is_label = (jnp.abs(label) <= 1) | (label % 1 > 0)
+    sign = jnp.where(is_label, jnp.where(label > 0, 1.0, -1.0), jnp.nan)
     return jax.nn.softplus(-sign * logit)
 
 

@@ -32,6 +32,6 @@ def test_a_quantile_lies_between_0_and_1():
         losses.pinball(90)
 
 
-@pytest.mark.parametrize("label", [2, 0.3, -2])
+@pytest.mark.parametrize("label", [2, np.inf, -2])
 def test_the_logistic_loss_gives_nan_for_what_is_not_a_label(label):
     assert np.isnan(jax.grad(losses.logistic)(W, (X, label))).all()

@@ -71,7 +71,8 @@ def two_classes(labels: Any) -> None:
         return
     values = np.unique(np.asarray(labels, float))
     found = set(values[np.isfinite(values)].tolist())
-    if wrong := sorted(found - {-1, 0, 1}):
+    are_scores = min(found, default=0) < 0  # Scores of both signs count by their signs.
+    if wrong := sorted(x for x in found - {-1, 0, 1} if x.is_integer() or not are_scores):
         raise ValueError(
             f"the logistic loss needs the labels 0 and 1, or -1 and 1, but y has {wrong[0]:g}; "
             "pass y == the positive class"

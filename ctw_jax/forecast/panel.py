@@ -87,7 +87,7 @@ class Panel:
         """Plays each row in its `series`, in order.
 
         Returns:
-          What `programs.outputs` gives for each row, and a function that keeps what has been learned.
+          What `programs.outputs` gives for each row, and a function that keeps what was learned.
         """
         lanes, length = _WIDE if 2 * self.count >= _WIDE[0] else _LONG
         order, counts = np.argsort(series, kind="stable"), np.bincount(series)

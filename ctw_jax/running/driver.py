@@ -27,8 +27,8 @@ Play = Callable[[State, Rounds], Result]
 _LEAST_PIECE = 4096  # Under a progress bar, shorter pieces would cost more to start than to play.
 _EVENTS = {
     "skipped": (
-        "skipped {:,} rounds whose gradient or loss was NaN or inf, as it is for a missing value "
-        "or a logistic label other than 0, 1 and -1: mend or drop those rows"
+        "skipped {:,} rounds whose gradient or loss was NaN or inf: mend or drop those rows (a "
+        "missing value does that, and so does a logistic label such as 2)"
     ),
     "clipped": (
         "clipped {:,} gradients that were too long: check the data for outliers, wrap the learner "

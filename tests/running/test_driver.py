@@ -107,7 +107,7 @@ def test_side_that_nothing_reads_is_reported():
         ({"data": (X, Y[:9])}, r"data\[0\] has 100, data\[1\] has 9"),
         ({"learner": cj.ctw(1), "side": [1, -1]}, "side has 2"),
         ({"data": (X[:, :2], Y)}, r"x has shape \(2,\)"),
-        ({"data": (X, Y[:, None])}, "y must be one number a round"),
+        ({"data": (X, X)}, "y must be one number a round"),
         ({"data": X}, "data must be a pair"),
         ({"data": (X, 1.0)}, "one entry a round"),
         ({"data": iter([(X, Y)])}, "use stream"),
