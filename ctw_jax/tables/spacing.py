@@ -8,6 +8,7 @@ import numpy as np
 from ctw_jax.tables.times import DAY, SECOND, Times
 
 _YEAR = 365.2425
+_ONE_DAY, _ONE_MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 _WEEKDAYS = "Mon Tue Wed Thu Fri Sat Sun".split()
 _EVERY_DAY, _TRADING_DAYS = "1111111", "1111100"
 _UNITS = {
@@ -70,14 +71,14 @@ class Spacing:
         if self.weekdays == _EVERY_DAY:
             return ticks
         first = _days(np.array(self.anchor))
-        days = np.busday_offset(first + ticks, 0, "backward", self.weekdays)
+        days = np.busday_offset(first + ticks * _ONE_DAY, 0, "backward", self.weekdays)
         return np.busday_count(first, days, self.weekdays)
 
     def after(self, local: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Returns the local times that are some `steps` later than `local`."""
         if self.unit == "month":
             months = (_months(local) + steps * self.step).view("datetime64[M]")
-            last_days = (months + 1).astype("datetime64[D]") - 1
+            last_days = (months + _ONE_MONTH).astype("datetime64[D]") - _ONE_DAY
             days = months + (_days(local) - _days(local).astype("datetime64[M]"))
             days = last_days if self.month_ends else np.minimum(days, last_days)
         elif self.weekdays != _EVERY_DAY:

@@ -16,6 +16,7 @@ SECOND = 1_000_000  # Times are whole microseconds from 1970, which reach any ye
 DAY = 86_400 * SECOND
 NONE = np.iinfo(np.int64).min  # This stands for a missing time or offset. NumPy's NaT is the same.
 _EPOCH, _MICROSECOND = datetime.datetime(1970, 1, 1), datetime.timedelta(microseconds=1)
+_ONE_DAY = np.timedelta64(1, "D")
 _FUTURE_YEARS = 15  # A two-digit year is taken to be at most this far ahead.
 COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 UNIX = {"unix s": 1e6, "unix ms": 1e3, "unix us": 1.0, "unix ns": 1e-3}
@@ -186,11 +187,11 @@ def _from_parts(parts: dict[str, np.ndarray], cells: dict[str, pd.Series]) -> Ti
     whole = {role: np.nan_to_num(own, nan=1).astype(np.int64) for role, own in parts.items()}
     month = whole.get("month", 3 * whole.get("quarter", 1) - 2)
     months = (12 * (whole["year"] - 1970) + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (whole.get("day", 1) - 1)
+    days = months.astype("datetime64[D]") + (whole.get("day", 1) - 1) * _ONE_DAY
     if (wrong := days.astype("datetime64[M]") != months).any():
         raise ValueError(f"{place(cells['day'], wrong)}: {months[wrong][0]} has no such day")
     if "week" in whole:  # The first week of a year is the one that has the fourth of January.
-        days = np.busday_offset(days + 3, whole["week"] - 1, "backward", weekmask="Mon")
+        days = np.busday_offset(days + 3 * _ONE_DAY, whole["week"] - 1, "backward", weekmask="Mon")
     return Times.naive(np.where(missing, NONE, days.astype("datetime64[us]").view(np.int64)))
 
 

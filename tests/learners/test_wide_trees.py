@@ -138,7 +138,7 @@ def test_other_quantizers_work_by_their_sign():
 
 def test_a_calendar_tree_forecasts_metro_and_names_its_levels(data_dir):
     table = pd.read_csv(data_dir / METRO.name, parse_dates=["date_time"])
-    hour, day = table["date_time"].dt.hour, table["date_time"].dt.dayofweek
+    hour, day = table["date_time"].dt.hour, table["date_time"].dt.day_of_week
     data = np.ones((len(table), 1)), table["traffic_volume"]
     learner, side = cj.given_ctw([24, 2, 7]), (hour, day >= 5, day)
     result = cj.run(learner, cj.losses.absolute, np.zeros(1), data, side=side)
