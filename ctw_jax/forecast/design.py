@@ -75,7 +75,7 @@ class Design:
         for name in sorted(set(frame.columns) - taken, key=lambda n: (names.folded(n), str(n))):
             if name not in wanted:
                 unused |= {} if name == side else {str(name): "not among the features"}
-            elif describes_series(cells := _cells(frame, str(name)), placed.series):
+            elif describes_series(cells := names.cells(frame, str(name)), placed.series):
                 unused[str(name)] = "it is the same all through each series"
             else:
                 columns.append(column(name))
@@ -131,7 +131,7 @@ class Design:
         grouped = np.argsort(placed.series, kind="stable")
         follows = np.diff(placed.series[grouped], prepend=-1) == 0
         for i, column in enumerate(self.columns):
-            cells = _cells(frame, column.name)
+            cells = names.cells(frame, column.name)
             column.settle(cells, spelling)
             if column.kind == "text":
                 labels[i] = spelling.labels(cells)
@@ -149,7 +149,7 @@ class Design:
         self.sentinels.add(target)
         rows = rows.replace(value=target)
         if self.side:
-            rows = rows.replace(side=self.side.states(_cells(frame, self.side.name), spelling))
+            rows = rows.replace(side=self.side.states(names.cells(frame, self.side.name), spelling))
         return rows
 
     def blank(self, timeline: Timeline, placed: Placed) -> Row:
@@ -171,8 +171,8 @@ def read_target(frame: pd.DataFrame, options: Options, spelling: Spelling) -> np
     """Settles the decimal mark from the columns in use, and returns the target as numbers."""
     text = [names.find(name, frame.columns) for name in options.text]
     used = [str(c) for c in frame.columns] if options.features is None else _named(options)
-    cells = _cells(frame, options.target)
-    others = (_cells(frame, name) for name in used if not may_be_clock(name))
+    cells = names.cells(frame, options.target)
+    others = (names.cells(frame, name) for name in used if not may_be_clock(name))
     spelling.settle(
         [cells, *(c for c in others if c.name not in text)], frame.attrs.get("separator")
     )
@@ -224,10 +224,6 @@ def timeline_of(
 
 def _named(options: Options) -> list[str]:
     return [options.target, *(options.features or ()), *options.text, *filter(None, [options.side])]
-
-
-def _cells(frame: pd.DataFrame, name: str) -> pd.Series:
-    return frame[names.find(name, frame.columns)]
 
 
 def _has_calendar(timeline: Timeline) -> bool:

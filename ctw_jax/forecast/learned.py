@@ -42,7 +42,7 @@ class Learned:
         placed = self.timeline.future(horizon)
         if len(placed.series) == 0:
             raise ValueError("there has been no target yet to forecast from")
-        outputs, _ = self.panel.play(placed.series, self.design.blank(self.timeline, placed))
+        outputs = self.panel.play(placed.series, self.design.blank(self.timeline, placed))
         had = np.zeros(len(outputs), bool)
         for series, rows in self.appended.items():
             first = np.searchsorted(placed.series, series)
@@ -93,8 +93,7 @@ def advance(
     if len(frame) == 0:
         return after, placed, target, np.zeros((0, 2 + len(options.interval_columns)))
     rows = after.design.encode(frame, target, timeline, placed, spelling)
-    outputs, keep = after.panel.play(placed.series, rows)
-    keep()
+    outputs = after.panel.play(placed.series, rows)
     after.error.add(np.abs(outputs[:, 0] - target))
     after.baseline_error.add(np.abs(outputs[:, 1] - target))
     _note_appended(after.appended, placed, target, outputs)

@@ -6,7 +6,6 @@ shape, padded with rows that have no target, so that one compiled program serves
 
 import dataclasses
 import operator
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -57,6 +56,8 @@ class Panel:
 
     def with_outputs(self, setup: Setup) -> "Panel":
         """Returns the panel for other levels or another horizon. What those need starts afresh."""
+        if setup == self.setup:
+            return self
         fresh, states = Panel.start(setup, self.count).states, self.used()
         if setup.levels != self.setup.levels:
             states = states.replace(bands=fresh.bands)
@@ -83,11 +84,10 @@ class Panel:
         )
         return Panel(setup, states, self.count)
 
-    def play(self, series: np.ndarray, rows: Row) -> tuple[np.ndarray, Callable[[], None]]:
-        """Plays each row in its `series`, in order.
+    def play(self, series: np.ndarray, rows: Row) -> np.ndarray:
+        """Plays each row in its `series`, in order, and returns what `programs.outputs` gives.
 
-        Returns:
-          What `programs.outputs` gives for each row, and a function that keeps what was learned.
+        The states change only once all the rows are played, and not at all if none has a target.
         """
         lanes, length = _WIDE if 2 * self.count >= _WIDE[0] else _LONG
         order, counts = np.argsort(series, kind="stable"), np.bincount(series)
@@ -97,6 +97,7 @@ class Panel:
         padded = jax.tree.map(lambda x: np.concatenate([x, np.zeros_like(x[:1])]), rows)
         padded.value[-1] = np.nan
         outputs, learned = np.empty((len(series) + 1, 2 + 2 * len(self.setup.levels))), []
+        learns = not np.isnan(rows.value).all()
         started = []  # The host prepares the next block while the device plays this one.
         for first in range(0, len(present), lanes):
             group = np.resize(present[first : first + lanes], lanes)
@@ -108,17 +109,14 @@ class Panel:
                 block = jax.tree.map(operator.itemgetter(places), padded)
                 states, results = programs.play(self.setup, states, block)
                 started.append((places, results))
-            if not np.isnan(rows.value).all():
+            if learns:
                 learned.append((group, states))
         for places, results in started:
             outputs[places] = programs.outputs(results)
-
-        def keep() -> None:
-            for group, states in learned:
-                for own, new in zip(*map(jax.tree.leaves, (self.states, states)), strict=True):
-                    own[group] = new
-
-        return outputs[:-1], keep
+        for group, states in learned:
+            for own, new in zip(*map(jax.tree.leaves, (self.states, states)), strict=True):
+                own[group] = new
+        return outputs[:-1]
 
 
 @jax.jit

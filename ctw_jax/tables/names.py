@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+import pandas as pd
+
 
 def folded(text: object) -> str:
     """Returns `text` in a form that ignores case, spacing and Unicode variants."""
@@ -21,3 +23,8 @@ def find(name: str, columns: Iterable[object]) -> object:
     if len(matches) > 1:
         raise ValueError(f"{len(matches)} columns are named {name!r}; rename all but one")
     return matches[0]
+
+
+def cells(frame: pd.DataFrame, name: str) -> pd.Series:
+    """Returns the column of `frame` that `name` means."""
+    return frame[find(name, frame.columns)]

@@ -79,7 +79,7 @@ def series_names(frame: pd.DataFrame, columns: Sequence[str]) -> tuple[np.ndarra
         return np.zeros(len(frame), np.int64), [""]
     labels = []
     for name in columns:
-        cells = frame[names.find(name, frame.columns)]
+        cells = names.cells(frame, name)
         labels.append(_labels(cells))
         if (empty := labels[-1] == "").any():
             raise ValueError(f"{place(cells, empty)} has no series in column {name!r}")
@@ -100,7 +100,7 @@ def _candidates(frame: pd.DataFrame, spelling: Spelling) -> dict[str, np.ndarray
     """Numbers the values of each column that is full of labels or whole numbers."""
     found = {}
     for name in sorted(frame.columns, key=names.folded):
-        cells = frame[names.find(str(name), frame.columns)]
+        cells = names.cells(frame, str(name))
         sample = spelling.sample(cells)
         numbers = "text" not in spelling.kinds(sample)
         if numbers and not all(_label(cell).isdigit() for cell in sample):

@@ -71,7 +71,7 @@ class TimeColumns:
 
     def read(self, frame: pd.DataFrame, spelling: Spelling) -> Times:
         """Returns the time of each row."""
-        cells = {role: frame[names.find(name, frame.columns)] for role, name in self.roles.items()}
+        cells = {role: names.cells(frame, name) for role, name in self.roles.items()}
         parts = {role: part(role, own, spelling) for role, own in cells.items() if role in PARTS}
         times = (
             self._dates(cells["date"], spelling) if "date" in cells else _from_parts(parts, cells)
