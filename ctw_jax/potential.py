@@ -18,6 +18,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
+from ctw_jax._numerics.derivatives import elementwise
 from ctw_jax._numerics.flattening import norm
 from ctw_jax._numerics.logarithm import log
 
@@ -80,6 +81,7 @@ def kt_ratio(count: Array, total: Array, coin: Array) -> Array:
     return scalar_kt_ratio(count, jnp.minimum(before, count), jnp.clip(rise, -1, 1))
 
 
+@elementwise
 def scalar_kt_ratio(t: Array, x: Array, rise: Array) -> Array:
     """Returns psi_{t+1}(x + rise) / psi_t(x), for 0 <= x <= t and |rise| <= 1."""
     mean = (t + 1) / 2

@@ -1,5 +1,6 @@
 import itertools
 
+import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
@@ -37,3 +38,17 @@ def test_the_ratio_matches_mpmath(dtype):
         ]
     tolerance = 1e-5 if dtype == "float32" else 1e-12
     np.testing.assert_allclose(scalar_kt_ratio(t, x, rise), expected, rtol=tolerance)
+
+
+def test_the_ratios_derivatives_match_mpmath(x64):
+    def ratio(t, x, rise):
+        return mpmath.exp(exact(t + 1, x + rise) - exact(t, x))
+
+    points = [(0.5, 0.2, 0.7), (7.0, 3.0, -0.3), (1e4, 900.0, 0.5)]
+    with mpmath.workdps(50):
+        expected = [
+            [float(mpmath.diff(ratio, point, order)) for order in np.eye(3, dtype=int).tolist()]
+            for point in points
+        ]
+    found = jax.vmap(jax.grad(scalar_kt_ratio, (0, 1, 2)))(*np.transpose(points))
+    np.testing.assert_allclose(np.transpose(found), expected, rtol=1e-8)
