@@ -15,6 +15,7 @@ import pandas as pd
 import ctw_jax as cj
 
 AXIS = cj.axis_quantizer(0)
+REPRODUCE = "reproduce {} --out results"  # The docs show this command, and test_cli.py runs it.
 
 
 def gradients(rounds=60, dim=3, seed=0):

@@ -12,7 +12,7 @@ import ctw_jax as cj
 from ctw_jax import forecast
 from ctw_jax.cli import main
 
-from helpers import python, shop
+from helpers import REPRODUCE, python, shop
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -42,15 +42,15 @@ def test_python_samples_run_with_no_warning(page, shop_files):
 
 
 @pages_with("sh")
-def test_shell_samples_run_here_or_in_ci(page, shop_files, request):
+def test_shell_samples_run_here_or_elsewhere_in_ci(page, shop_files):
     for line in samples(page, "sh").splitlines():
         program, *arguments = words = shlex.split(line, comments=True)
         if program != "ctw-jax":
             assert " ".join(words) in (ROOT / ".ci/run").read_text().replace('"', "")
-            continue
-        if arguments[0] == "reproduce":
-            request.getfixturevalue("data_dir")
-        assert main(arguments) == 0
+        elif arguments[0] == "reproduce":
+            assert " ".join(arguments) == REPRODUCE.format("beijing")
+        else:
+            assert main(arguments) == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

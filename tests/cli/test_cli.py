@@ -8,7 +8,7 @@ import pytest
 
 from ctw_jax.datasets.uci import BEIJING, METRO
 
-from helpers import python, shop
+from helpers import REPRODUCE, python, shop
 
 
 def test_the_demo_falls_back_to_synthetic_data_where_context_wins(run, tmp_path):
@@ -107,11 +107,11 @@ def cells(tree, path=()):
 
 @pytest.mark.parametrize("name", ["metro", "beijing"])
 def test_reproduce_matches_the_references(run, data_dir, reference, tmp_path, name):
-    run(f"reproduce {name} --out out --data-dir", data_dir)
-    ours = cells(json.loads((tmp_path / "out" / "losses.json").read_text())[name])
+    run(REPRODUCE.format(name), "--data-dir", data_dir)
+    ours = cells(json.loads((tmp_path / "results" / "losses.json").read_text())[name])
     expected = cells(reference["published"][name]) | cells(reference["exact"][name])
     assert ours.keys() == expected.keys()
     for cell, loss in expected.items():
         tolerance = 0.012 if cell[0] == "adanormal" else 1e-6  # see docs/experiment.md
         assert ours[cell] == pytest.approx(loss, rel=tolerance), cell
-    assert len(list((tmp_path / "out").glob("*.png"))) == 3
+    assert len(list((tmp_path / "results").glob("*.png"))) == 3

@@ -4,6 +4,7 @@ With `PORT PROCESS` as arguments it is one of two processes with two devices eac
 one process with eight.
 """
 
+import functools
 import sys
 import tempfile
 
@@ -37,6 +38,7 @@ def assert_equal_to(sharded, single):
         np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-9)
 
 
+@functools.cache  # All meshes then share the program for one device.
 def stepper(tx):
     @jax.jit
     def step(params, state):
@@ -52,7 +54,8 @@ def steps(step, *carry):
     return carry
 
 
-def check_optimizer(mesh, tx, step):
+def check_optimizer(mesh, tx):
+    step = stepper(tx)
     single = jax.device_get(steps(step, START, tx.init(START)))
     params = place(START, mesh, SPECS)
     with jax.set_mesh(mesh):
@@ -75,11 +78,11 @@ def check_optimizer(mesh, tx, step):
         assert_equal_to(loaded, single)
 
 
-def check_shard_map(mesh, tx, step):
+def check_shard_map(mesh, tx):
     """The state's spec may come from `map_params`, or be one spec for all but scalars."""
     start, spec = np.linspace(-2, 2, 64), P("x")
     start[5] = np.nan  # One device alone skips a value.
-    state = tx.init(start)
+    state, step = tx.init(start), stepper(tx)
     single = jax.device_get(steps(step, start, state))
     for specs in (
         optax.tree.map_params(tx, lambda _: spec, state, transform_non_params=lambda _: P()),
@@ -91,15 +94,14 @@ def check_shard_map(mesh, tx, step):
         assert_equal_to((final[0], final[1].skipped), (single[0], single[1].skipped))
 
 
-def check_as_optax(mesh):
-    tx = cj.as_optax(cj.ctw(2, cj.axis_quantizer(3), max_grad_norm="auto"))
+def check_as_optax(mesh, tx):
     single = jax.device_get(steps(stepper(tx), START, tx.init(START)))
     params = place(START, mesh, SPECS)
     with jax.set_mesh(mesh):
         assert_equal_to(steps(stepper(tx), params, tx.init(params)), single)
 
 
-def check_sweeps(mesh):
+def check_sweeps(meshes):
     rng = np.random.default_rng(1)
     x = rng.uniform(-0.5, 0.5, (100, 3))
     directions, series = rng.normal(size=(8, 3)), rng.normal(size=(8, 100))
@@ -114,12 +116,14 @@ def check_sweeps(mesh):
     ]
     for one, batch in sweeps:
         sweep = jax.jit(jax.vmap(one))
-        single, inputs = np.asarray(sweep(batch)), place(batch, mesh, P("x"))
-        with jax.set_mesh(mesh):
-            sharded = sweep(inputs)
-            assert "all-gather" not in sweep.lower(inputs).compile().as_text()
-        assert sharded.sharding.is_equivalent_to(inputs.sharding, 2), sharded.sharding
-        assert_equal_to(sharded, single)
+        single = np.asarray(sweep(batch))
+        for mesh in meshes:
+            inputs = place(batch, mesh, P("x"))
+            with jax.set_mesh(mesh):
+                sharded = sweep(inputs)
+                assert "all-gather" not in sweep.lower(inputs).compile().as_text()
+            assert sharded.sharding.is_equivalent_to(inputs.sharding, 2), sharded.sharding
+            assert_equal_to(sharded, single)
 
 
 if __name__ == "__main__":
@@ -128,14 +132,16 @@ if __name__ == "__main__":
     if sys.argv[1:]:
         address = f"127.0.0.1:{sys.argv[1]}"
         jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
-    optimizers = [cj.optimizer(weight_decay=0.01), cj.ctw_adam(weight_decay=0.01)]
-    steppers = list(map(stepper, optimizers))
-    for axis_type in (AxisType.Auto, AxisType.Explicit):
-        mesh = jax.make_mesh((jax.device_count() // 2, 2), ("x", "y"), (axis_type,) * 2)
-        for tx, step in zip(optimizers, steppers, strict=True):
-            check_optimizer(mesh, tx, step)
-            if axis_type == AxisType.Auto:
-                check_shard_map(mesh, tx, step)
-        check_as_optax(mesh)
-        check_sweeps(mesh)
+    automatic, explicit = meshes = [
+        jax.make_mesh((jax.device_count() // 2, 2), ("x", "y"), (axis_type,) * 2)
+        for axis_type in (AxisType.Auto, AxisType.Explicit)
+    ]
+    for tx in (cj.optimizer(weight_decay=0.01), cj.ctw_adam(weight_decay=0.01)):
+        check_optimizer(automatic, tx)
+        check_optimizer(explicit, tx)
+        check_shard_map(automatic, tx)
+    adapted = cj.as_optax(cj.ctw(2, cj.axis_quantizer(3), max_grad_norm="auto"))
+    for mesh in meshes:
+        check_as_optax(mesh, adapted)
+    check_sweeps(meshes)
     print(f"checked on {jax.device_count()} devices in {jax.process_count()} processes")

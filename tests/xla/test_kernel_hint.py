@@ -1,5 +1,6 @@
 """The fast path gives the plain scan's results, and never fails where that would work."""
 
+import functools
 import re
 
 import jax
@@ -56,12 +57,23 @@ def plain_losses(loss, data=DATA, learner=TREE):
     return jax.lax.scan(step, learner.init(jnp.zeros(3)), data)[1]
 
 
+def looped_losses(loss):
+    """A Python loop, in which all the losses share the learner's compiled steps."""
+    state, found = TREE.init(jnp.zeros(3)), []
+    value_and_grad = jax.jit(jax.value_and_grad(loss))
+    for example in zip(*DATA, strict=True):
+        value, grad = value_and_grad(TREE.predict(state), example)
+        state = TREE.update(state, grad)
+        found.append(value)
+    return np.array(found)
+
+
 @pytest.mark.parametrize("term", TERMS)
 def test_any_loss_compiles(term):
     def loss(w, example):
         return cj.losses.absolute(w, example) + 0.1 * TERMS[term](jnp.tanh(w) * example[0])
 
-    expected = plain_losses(loss)
+    expected = looped_losses(loss)
     assert_close(losses(loss), expected)
     batch = jax.tree.map(lambda leaf: np.stack([leaf, -leaf]), DATA)
     assert_close(jax.vmap(lambda data: losses(loss, data))(batch)[0], expected)
@@ -84,23 +96,39 @@ def test_inputs_that_are_unused_constant_or_empty():
     assert_close(losses(cj.losses.absolute, jax.tree.map(lambda x: x[:1], DATA)), expected[:1])
 
 
+POINTS = np.array([0.5, 0.9])
+
+
+def total_loss(way):
+    return lambda c: way(lambda w, e: jnp.logaddexp(0, c * w @ e[0] - e[1])).sum()
+
+
+@functools.cache
+def plain_derivatives():
+    """The plain scan's total at `POINTS`, with two derivatives that are taken in forward mode."""
+    value = total_loss(plain_losses)
+    slope = jax.jacfwd(lambda c: (value(c),) * 2, has_aux=True)
+
+    def all_three(c):
+        (first, zeroth), (second, _) = jax.jvp(slope, (c,), (1.0,))
+        return zeroth, first, second
+
+    return jax.vmap(all_three)(POINTS)
+
+
 @pytest.mark.parametrize(
-    "transform",
+    ("transform", "order"),
     [
-        lambda f: jax.vmap(jax.grad(f)),
-        lambda f: jax.grad(lambda x: jax.vmap(jax.jit(f))(x).sum()),
-        lambda f: jax.vmap(jax.jacfwd(jax.grad(f))),
-        lambda f: jax.grad(lambda x: jax.lax.map(jax.checkpoint(f), x).sum()),
-        lambda f: jax.jit(lambda x: jax.lax.map(f, x)),
-        lambda f: jax.jit(lambda x: jax.lax.cond(x[0] > 0, f, jnp.sin, x[1])),
+        (lambda f: jax.vmap(jax.grad(f)), 1),
+        (lambda f: jax.grad(lambda x: jax.vmap(jax.jit(f))(x).sum()), 1),
+        (lambda f: jax.vmap(jax.jacfwd(jax.grad(f))), 2),
+        (lambda f: jax.grad(lambda x: jax.lax.map(jax.checkpoint(f), x).sum()), 1),
+        (lambda f: jax.jit(lambda x: jax.lax.map(f, x)), 0),
+        (lambda f: lambda x: jax.lax.map(lambda c: jax.lax.cond(c > 0, f, jnp.sin, c), x), 0),
     ],
 )
-def test_transformations_of_a_loss_that_closes_over_a_tracer(transform):
-    def total(way):
-        return lambda c: way(lambda w, e: jnp.logaddexp(0, c * w @ e[0] - e[1])).sum()
-
-    values = jnp.array([0.5, 0.9])
-    assert_close(transform(total(losses))(values), transform(total(plain_losses))(values), 1e-8)
+def test_transformations_of_a_loss_that_closes_over_a_tracer(transform, order):
+    assert_close(transform(total_loss(losses))(POINTS), plain_derivatives()[order], 1e-8)
 
 
 @pytest.mark.parametrize("way", [losses, plain_losses])
