@@ -1,5 +1,6 @@
 """Reads the columns that hold a table's time."""
 
+import contextlib
 import dataclasses
 import datetime
 import re
@@ -18,6 +19,7 @@ NONE = np.iinfo(np.int64).min  # This stands for a missing time or offset. NumPy
 _EPOCH, _MICROSECOND = datetime.datetime(1970, 1, 1), datetime.timedelta(microseconds=1)
 _ONE_DAY = np.timedelta64(1, "D")
 _FUTURE_YEARS = 15  # A two-digit year is taken to be at most this far ahead.
+_PLAIN_ISO = re.compile(r"[12]\d{3}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")
 COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 UNIX = {"unix s": 1e6, "unix ms": 1e3, "unix us": 1.0, "unix ns": 1e-3}
 # Each part of a time that may have a column of its own has a least and a greatest value.
@@ -111,6 +113,8 @@ class TimeColumns:
         if self.form == "count" or self.form in UNIX:
             return Times.naive(_microseconds(spelling.numbers(cells), UNIX.get(self.form, SECOND)))
         if self.form == "text":
+            if (local := _plain_iso(cells, spelling)) is not None:
+                return Times.naive(local)
             spelling.settle_dates(cells)
 
         def parse(cell: Any) -> moments.Moment:
@@ -179,6 +183,15 @@ def part(role: str, cells: pd.Series, spelling: Spelling) -> np.ndarray:
         return number
 
     return spelling.parsed(cells, value, np.nan, f"a valid {role}").astype(float)
+
+
+def _plain_iso(cells: pd.Series, spelling: Spelling) -> np.ndarray | None:
+    """Reads a column such as 2024-01-13 18:00 all at once, or returns None if any cell differs."""
+    texts = cells.tolist()
+    with contextlib.suppress(TypeError, ValueError):
+        if all(map(_PLAIN_ISO.fullmatch, texts)) and set(spelling.na).isdisjoint(texts):
+            return np.array(texts, "datetime64[us]").view(np.int64)
+    return None
 
 
 def _from_parts(parts: dict[str, np.ndarray], cells: dict[str, pd.Series]) -> Times:

@@ -69,7 +69,7 @@ FORMS = [
     (DAYS[::7], {"year": "%G", "week": "%V"}),
     *((HOURS, {"timestamp": unix(factor)}) for factor in (1, 1000, 10**9)),
     *((HOURS, {"x": f}) for f in (unix(1), "%Y%m%d%H", "%d/%m/%Y %H.%M.%S", "%Y-%m-%d %H.%M")),
-    (HOURS, {"x": "%Y-%m-%d %H:%M IST"}),
+    *((HOURS, {"x": f}) for f in ("%Y-%m-%d %H:%M IST", "%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M:%S")),
     *(
         (HOURS, {"Date": "%d/%m/%Y", "Time": f})
         for f in ("%H:%M:%S", "%H.%M.%S", "%H.%M", "%I:%M %p", "%H%M")
