@@ -12,10 +12,11 @@ from ctw_jax.forecast.model.setup import Row, Setup
 from ctw_jax.forecast.options import Options
 from ctw_jax.tables import names
 from ctw_jax.tables.cells import Spelling, place
-from ctw_jax.tables.finding_time import find_time, may_be_clock, named_time
+from ctw_jax.tables.finding_time import find_time, named_time, note_unread_time
 from ctw_jax.tables.sentinels import Sentinels
 from ctw_jax.tables.series import describes_series, find_series
 from ctw_jax.tables.spacing import Season
+from ctw_jax.tables.time_names import has_role
 from ctw_jax.tables.timeline import Placed, Timeline
 from ctw_jax.tables.times import DAY, NONE, TimeColumns
 
@@ -172,7 +173,8 @@ def read_target(frame: pd.DataFrame, options: Options, spelling: Spelling) -> np
     text = [names.find(name, frame.columns) for name in options.text]
     used = [str(c) for c in frame.columns] if options.features is None else _named(options)
     cells = names.cells(frame, options.target)
-    others = (names.cells(frame, name) for name in used if not may_be_clock(name))
+    # A time of day such as 18.30 says nothing about the decimal mark.
+    others = (names.cells(frame, name) for name in used if not has_role(name, "clock"))
     spelling.settle(
         [cells, *(c for c in others if c.name not in text)], frame.attrs.get("separator")
     )
@@ -200,7 +202,9 @@ def time_of(frame: pd.DataFrame, options: Options, spelling: Spelling) -> TimeCo
             return (
                 wider if wider and set(found.roles.values()) < set(wider.roles.values()) else found
             )
-    return find_time(frame, spelling, left_out)
+    if not (found := find_time(frame, spelling, left_out)):
+        note_unread_time(frame, spelling, left_out)
+    return found
 
 
 def timeline_of(

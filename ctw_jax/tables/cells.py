@@ -22,6 +22,7 @@ _TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _DAY_ZERO = datetime.datetime(1899, 12, 30)  # A spreadsheet counts its days from here.
 _SERIAL_1970, _SERIAL_2100 = 25569, 73051  # These are its numbers for the first days of two years.
 _LARGEST = 1e150  # The square of a number must still be finite.
+_EVEN = 0.8  # Dates are evenly spaced if over this share of their steps are the shortest.
 _SAMPLE = 100  # This many distinct values are looked at to tell what a column holds.
 
 
@@ -49,15 +50,23 @@ class Spelling:
         """Learns whether the day or the month comes first, or raises if that is in doubt."""
         if self.day_first is not None:
             return
-        doubtful = None
-        for date in filter(None, map(moments.DAY_AND_MONTH.search, _texts(column))):
+        dates = list(filter(None, map(moments.DAY_AND_MONTH.search, _texts(column))))
+        for date in dates:
             if int(date[1]) > 12 or int(date[3]) > 12 or date[2] == ".":
                 self.day_first = int(date[3]) <= 12
                 return
-            if int(date[1]) != int(date[3]):
-                doubtful = doubtful or date[0]
-        if doubtful:
+        doubtful = next((date[0] for date in dates if int(date[1]) != int(date[3])), None)
+        if doubtful is None:
+            return
+        first, second, year = np.array([date.group(1, 3, 4) for date in dates], int).T
+        if _go_by_months(first, second, year) == _go_by_months(second, first, year):
             raise ValueError(f"{doubtful!r} may have the day or the month first; set --date-order")
+        self.day_first = _go_by_months(first, second, year)
+        warnings.warn(
+            f"dates such as {doubtful!r} are read with the {'day' if self.day_first else 'month'} "
+            "first, as they are then evenly spaced; --date-order overrules that",
+            stacklevel=2,
+        )
 
     def is_missing(self, cell: Any) -> bool:
         """Whether a cell is empty, or is one of the ways to write a missing value."""
@@ -187,6 +196,13 @@ class Spelling:
 def place(column: pd.Series, where: np.ndarray) -> str:
     """Names the first row of `column` in which `where` is true, such as "line 12"."""
     return f"{column.index.name or 'row'} {column.index[np.argmax(where)]}"
+
+
+def _go_by_months(day: np.ndarray, month: np.ndarray, year: np.ndarray) -> bool:
+    """Whether dates keep to one day of the month, and go evenly from one year into the next."""
+    steps = np.diff(np.unique(12 * year + month))
+    even = len(steps) > 1 and np.mean(steps == steps.min()) > _EVEN
+    return bool(even and np.ptp(day) == 0 and np.ptp(year) > 0)
 
 
 def _texts(column: pd.Series) -> list[str]:

@@ -10,25 +10,12 @@ import pandas as pd
 
 from ctw_jax.tables import moments, names, times
 from ctw_jax.tables.cells import Spelling
+from ctw_jax.tables.time_names import has_role, may_count_steps, speaks_of_date, speaks_of_time
 from ctw_jax.tables.times import NONE, PARTS, UNIX, TimeColumns
 
-_ROLE_NAMES = {
-    "year": "year years yr yyyy jahr année annee año ano anno",
-    "quarter": "quarter qtr quartal trimestre period",
-    "month": "month mon mo monat mois mes mese period",
-    "week": "week wk woche semaine semana",
-    "day": "day dd tag jour dia día giorno",
-    "hour": "hour hr hh stunde heure hora ora",
-    "minute": "minute min",
-    "second": "second sec",
-    "clock": "time clock hour hr zeit uhrzeit heure hora ora tid tijd",
-}
-_QUALIFIERS = {"utc", "gmt", "local", "calendar", "ending", "number"}
-_DATE_WORDS = {"date", "datetime", "timestamp", "datum", "fecha"}
-_TIME_WORDS = _DATE_WORDS | set("time when ds dt ts unix epoch day week month period".split())
-_COUNT_NAMES = {"t", "ds", "time", "step", "period", "timestamp", "time idx"}
 _UNIX_RANGE = 1e14, 4.2e15  # In microseconds, these are the years 1973 and 2103.
 _LEAST_YEAR, _GREATEST_YEAR = 1600, 2200
+_HAS_YEAR = re.compile(r"(?<![\d.])(19|20)\d\d(?!\d)")
 _ENOUGH = 5  # So many numbers that are all valid dates are no accident, whatever the column's name.
 _MOST = 0.8  # "Most" cells or steps are at least this share of them.
 
@@ -40,24 +27,25 @@ def find_time(frame: pd.DataFrame, spelling: Spelling, left_out: set[Any]) -> Ti
     table = {name: cells for name, cells in table.items() if spelling.sample(cells)}
     forms = {name: form for name, cells in table.items() if (form := _form(cells, spelling))}
     clocks = [
-        name for name in forms if _role_of(name, "clock") and _are_clocks(table[name], spelling)
+        name for name in forms if has_role(name, "clock") and _are_clocks(table[name], spelling)
     ]
     dates = [name for name in forms if forms[name] != "clock" and name not in clocks]
     dates = dates or [name for name in forms if forms[name] != "clock"]
     parts = _parts(table, spelling)
-    if dates and not ("day" in parts and _finer_than(table, parts, dates)):
+    has_days = "day" in parts or "day of the year" in parts
+    if dates and not (has_days and _finer_than(table, parts, dates)):
         name = dates[0]
         if len(dates) > 1:
             name = max(dates, key=lambda name: _merit(table[name], forms[name], spelling))
         return _with_clock(TimeColumns({"date": name}, forms[name]), table, spelling)
-    if "day" in parts:
+    if has_days:
         return _with_clock(TimeColumns(parts), table, spelling)
     if len(parts) > 1 or (parts and _is_ordered(spelling.numbers(table[parts["year"]]))):
         return TimeColumns(parts)
     for name, cells in table.items():
-        if forms.get(name) == "clock" and _role_of(name, "clock"):
+        if forms.get(name) == "clock" and has_role(name, "clock"):
             return TimeColumns({"date": name}, "clock")
-        if names.folded(name) in _COUNT_NAMES and _counts_up(cells, spelling):
+        if may_count_steps(name) and _counts_up(cells, spelling):
             return TimeColumns({"date": name}, "count")
     return None
 
@@ -90,17 +78,32 @@ def named_time(frame: pd.DataFrame, spelling: Spelling, wanted: Sequence[str]) -
     return TimeColumns(dict(zip(order, table, strict=False)))
 
 
-def may_be_clock(name: str) -> bool:
-    """Whether a column of this name may hold times of day, such as 18.30, which are not numbers."""
-    return _role_of(name, "clock")
+def note_unread_time(frame: pd.DataFrame, spelling: Spelling, left_out: set[Any]) -> None:
+    """Warns if a table in which no time was found has a column that looks like one."""
+    for name, cells in frame.items():
+        sample = [] if name in left_out else spelling.sample(cells)
+        dated = [cell for cell in sample if _HAS_YEAR.search(str(cell))]
+        numbered = [cell for cell in sample if re.search(r"\d", str(cell))]
+        hinted, is_text = speaks_of_time(name), "text" in spelling.kinds(sample)
+        likely = numbered if hinted and is_text else dated if hinted or is_text else []
+        if len(sample) >= _ENOUGH and len(likely) >= _MOST * len(sample):
+            warnings.warn(
+                f"column {name!r} may hold the time, but {sample[0]!r} is not in a form that can "
+                "be read. Each row is taken to be one step after the row above; write the times "
+                "as 2024-01-13, or pass --time '' if that is right",
+                stacklevel=2,
+            )
+            return
 
 
 def _form(cells: pd.Series, spelling: Spelling, named: bool = False) -> str | None:
     """Says how a column writes its dates, or None if it does not hold dates."""
-    sample, words = spelling.sample(cells), _words(cells.name)
-    kinds, hinted = list(map(spelling.kind, sample)), named or bool(words & _TIME_WORDS)
+    sample = spelling.sample(cells)
+    kinds, hinted = list(map(spelling.kind, sample)), named or speaks_of_time(cells.name)
     if not sample or isinstance(sample[0], bool | np.bool_):
         return None
+    if len(sample) > 1 and _all(sample, times.year_span):
+        return "year span"
     if kinds[0] == "date" or kinds.count("date") >= _MOST * len(kinds):
         if isinstance(sample[0], str) and _year_comes_first(sample):
             return "year first"
@@ -109,18 +112,20 @@ def _form(cells: pd.Series, spelling: Spelling, named: bool = False) -> str | No
         return None
     if _all(sample, _compact_year):
         digits = len(str(sample[0]).split(".")[0])
-        years = digits == 4 and not _role_of(cells.name, "year")
+        years = digits == 4 and not has_role(cells.name, "year")
         consecutive = len(sample) >= _ENOUGH and _is_regular(spelling.numbers(cells), 1)
         if named or (digits > 4 and (hinted or consecutive or len(sample) >= 5 * _ENOUGH)):
             return "compact"
         if years and (consecutive or len(sample) < _ENOUGH) and hinted:
             return "compact"
     if hinted and all(map(spelling.is_serial_day, sample)):
-        surely = named or words & _DATE_WORDS
+        surely = named or speaks_of_date(cells.name)
         return "text" if surely or _is_ordered(spelling.numbers(cells), or_distinct=False) else None
     if not _all(sample, float):
         return None
     values = np.array(sample, float)
+    if (hinted or has_role(cells.name, "year")) and _are_decimal_years(values):
+        return "decimal year"
     for form, unit in UNIX.items():
         if _UNIX_RANGE[0] < values.min() * unit and values.max() * unit < _UNIX_RANGE[1]:
             minutes = values * unit / (60 * times.SECOND)
@@ -128,6 +133,16 @@ def _form(cells: pd.Series, spelling: Spelling, named: bool = False) -> str | No
             if hinted or (even and _is_ordered(values)):
                 return form
     return None
+
+
+def _are_decimal_years(values: np.ndarray) -> bool:
+    """Whether these are years with fractions that go by months, quarters or halves."""
+    in_range = values.min() >= _LEAST_YEAR and values.max() <= _GREATEST_YEAR
+    if not (in_range and (values % 1).any() and _all(list(values), times.decimal_year)):
+        return False
+    months = np.array([12 * date.year + date.month for date in map(times.decimal_year, values)])
+    distinct = 2 < len(np.unique(months)) == len(np.unique(values))
+    return distinct and any(_is_regular(months, step) for step in (1, 3, 6))
 
 
 def _year_comes_first(sample: list[Any]) -> bool:
@@ -151,12 +166,14 @@ def _parts(table: dict[str, pd.Series], spelling: Spelling) -> dict[str, str]:
         for name, cells in table.items():
             is_period = names.folded(name) == "period"  # Its cells must show what it counts.
             fits = not is_period or str(cells.iloc[0]).lower().startswith(role[0])
-            if _role_of(name, role) and fits and _is_part(role, cells, spelling):
+            if has_role(name, role) and fits and _is_part(role, cells, spelling):
                 found[role] = name
     if "year" not in found or not _is_year(table[found["year"]], spelling):
         return {}
     if {"month", "day"} <= found.keys():
         return {role: found[role] for role in ("year", "month", "day")}
+    if "day of the year" in found:
+        return {role: found[role] for role in ("year", "month", "day of the year") if role in found}
     finer = [role for role in ("week", "month", "quarter") if role in found][:1]
     return {role: found[role] for role in ("year", *finer)}
 
@@ -183,13 +200,13 @@ def _with_clock(found: TimeColumns, table: dict[str, pd.Series], spelling: Spell
         fitting = [
             name
             for name, cells in others.items()
-            if _role_of(name, role) and _is_part(role, cells, spelling)
+            if has_role(name, role) and _is_part(role, cells, spelling)
         ]
         if not (fitting and repeats):
             break
         found.roles[role] = fitting[0]
     for name, cells in others.items() if "hour" not in found.roles else ():
-        named, colons = _role_of(name, "clock"), ":" in str(spelling.sample(cells)[0])
+        named, colons = has_role(name, "clock"), ":" in str(spelling.sample(cells)[0])
         if (named + colons + repeats) >= 2 and _are_clocks(cells, spelling):
             found.roles["clock"] = name
             break
@@ -257,14 +274,3 @@ def _all(cells: list[Any], parse: Callable[..., Any]) -> bool:
     except (ValueError, TypeError, OverflowError):
         return False
     return True
-
-
-def _words(name: Any) -> set[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))
-    return set(re.findall(r"[^\W\d]+", names.folded(spaced)))
-
-
-def _role_of(name: Any, role: str) -> bool:
-    """Whether a column's name gives it this role, as "Time (UTC)" does and "lead time" does not."""
-    words = _words(re.sub(r" of .*", "", names.folded(name))) - _QUALIFIERS
-    return len(words) == 1 and words <= set(_ROLE_NAMES[role].split())

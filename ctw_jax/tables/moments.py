@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import dateutil.parser
 
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
-_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
+from ctw_jax.tables import months
+
 DAY_AND_MONTH = re.compile(r"(?<![\d:])(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d\d)(?!\d)")
 # dateutil reads nearly anything as a date, so it gets only text that has one of these in it.
-_HAS_DATE = re.compile(rf"\d{{4}}([-/.])\d\d?\1\d|^\d{{8}}[ t]\d|(?<![a-z]){_MONTH}", re.IGNORECASE)
+_HAS_DATE = re.compile(rf"\d{{4}}([-/.])\d\d?\1\d|^\d{{8}}[ t]\d|{months.NAME}", re.IGNORECASE)
 # dateutil does not know quarters, and takes a two-digit year beside a month for a day.
 _PERIODS = [
     re.compile(pattern, re.IGNORECASE)
@@ -20,11 +20,16 @@ _PERIODS = [
         r"(?P<year>\d{4})[-/ ]?[qk](?P<quarter>[1-4])",
         r"(?:q|qtr|quarter) ?(?P<quarter>[1-4])[-/ ']+(?P<year>\d{4}|\d\d)",
         r"(?P<quarter>[1-4])q[-/ ]?(?P<year>\d{4}|\d\d)",
+        r"(?P<year>[12]\d{3})[-/ ]?[hs](?P<half>[12])",
+        r"h(?P<half>[12])[-/ ](?P<year>[12]\d{3})",
+        r"fy ?(?P<year>[12]\d{3})",
         r"(?P<year>[12]\d{3})(?:[-/]| ?-?m)(?P<month>\d\d?)",
         r"(?P<month>\d\d?)[-/](?P<year>[12]\d{3})",
-        rf"(?P<month>{_MONTH})[-/ ']*(?P<year>\d\d)",
+        rf"(?P<month>{months.NAME})[-/ ']*(?P<year>\d\d)",
     )
 ]
+# Chinese, Japanese and Korean put a sign after the year, the month and the day.
+_WITH_SIGNS = re.compile(r"(\d{4})[年년] ?(\d\d?)[月월](?: ?(\d\d?)[日일])?")
 _CLOCK = re.compile(r"(\d\d?)[:.h](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))? ?([ap]m)?", re.IGNORECASE)
 _DOTTED_CLOCK = re.compile(r"(?<=\d)([ T]+\d\d?)[.h](\d\d)(?:\.(\d\d))?(?![\d.])")
 _END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(:00)?(?![\d:]))")
@@ -60,7 +65,7 @@ def parse(text: str, day_first: bool = False, year_first: bool = False) -> Momen
     Raises:
       ValueError: if `text` is none of those.
     """
-    text = text.strip()
+    text = _WITH_SIGNS.sub(lambda found: "-".join(filter(None, found.groups())), text.strip())
     if text[4:5] == "-":
         with contextlib.suppress(ValueError):
             return Moment(datetime.datetime.fromisoformat(text))
@@ -73,7 +78,7 @@ def parse(text: str, day_first: bool = False, year_first: bool = False) -> Momen
     if not (numeric or _HAS_DATE.search(text)):
         raise ValueError(text)
     text = _DOTTED_CLOCK.sub(lambda m: f"{m[1]}:{m[2]}:{m[3] or '00'}", _ZONE_PREFIX.sub("", text))
-    text, days = _END_OF_DAY.subn("00", text)
+    text, days = _END_OF_DAY.subn("00", months.in_english(text))
     day_first = day_first and bool(numeric) and not year_first
     time = dateutil.parser.parse(
         text, default=_NO_YEAR, dayfirst=day_first, yearfirst=year_first, tzinfos=_zone
@@ -106,14 +111,8 @@ def clock_seconds(text: str) -> float:
     return 3600 * hour + 60 * minute + second
 
 
-def month_number(text: str) -> int:
-    """Reads a month's English name, or its number with or without an M before it."""
-    name = text.strip().lower()
-    return _MONTHS.index(name[:3]) + 1 if re.fullmatch(_MONTH, name) else int(name.lstrip("m"))
-
-
-def _period(year: str, quarter: str | None = None, month: str = "") -> Moment:
-    number = 3 * int(quarter) - 2 if quarter else month_number(month)
+def _period(year: str, half: str = "1", quarter: str = "1", month: str = "1") -> Moment:
+    number = 6 * (int(half) - 1) + 3 * (int(quarter) - 1) + months.number(month)
     short = len(year) == 2
     return Moment(datetime.datetime(int(year) + 2000 * short, number, 1), short)
 

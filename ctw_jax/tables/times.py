@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ctw_jax.tables import moments, names
+from ctw_jax.tables import moments, months, names
 from ctw_jax.tables.cells import Spelling, place
 
 SECOND = 1_000_000  # Times are whole microseconds from 1970, which reach any year.
@@ -19,13 +19,14 @@ NONE = np.iinfo(np.int64).min  # This stands for a missing time or offset. NumPy
 _EPOCH, _MICROSECOND = datetime.datetime(1970, 1, 1), datetime.timedelta(microseconds=1)
 _ONE_DAY = np.timedelta64(1, "D")
 _FUTURE_YEARS = 15  # A two-digit year is taken to be at most this far ahead.
+_DECIMAL_SLACK = 0.13  # A year with two decimals is within this many half months of the truth.
 _PLAIN_ISO = re.compile(r"[12]\d{3}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")
 COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 UNIX = {"unix s": 1e6, "unix ms": 1e3, "unix us": 1.0, "unix ns": 1e-3}
 # Each part of a time that may have a column of its own has a least and a greatest value.
 PARTS = {
     **{"year": (1, 9999), "quarter": (1, 4), "month": (1, 12), "week": (1, 53), "day": (1, 31)},
-    **{"hour": (0, 24), "minute": (0, 59), "second": (0, 60)},
+    **{"day of the year": (1, 366), "hour": (0, 24), "minute": (0, 59), "second": (0, 60)},
 }
 
 
@@ -60,7 +61,7 @@ class TimeColumns:
 
     Attributes:
       roles: the column for each of "date", "clock" and the keys of `PARTS` that the table has.
-      form: how the date is written: "text", "year first", "compact" (20230102), a key of `UNIX`,
+      form: how the date is written: "text", "year first", a key of `YEAR_FORMS` or of `UNIX`,
         "count" for a number that is not a date, or "clock" for a clock with no date.
       first_year: two-digit years are put in the hundred years from this one.
       latest: the last time of a clock with no date, whose day goes on at each midnight.
@@ -118,8 +119,8 @@ class TimeColumns:
             spelling.settle_dates(cells)
 
         def parse(cell: Any) -> moments.Moment:
-            if self.form == "compact":
-                return moments.Moment(compact(cell))
+            if self.form in YEAR_FORMS:
+                return moments.Moment(YEAR_FORMS[self.form](cell))
             return spelling.moment(cell, self.form == "year first")
 
         codes, found = pd.factorize(cells)
@@ -163,6 +164,27 @@ def compact(cell: Any) -> datetime.datetime:
     return datetime.datetime.strptime(digits, COMPACT[len(digits)])
 
 
+def year_span(cell: Any) -> datetime.datetime:
+    """Reads a school year or a fiscal one, such as 2019/20, as the first of its two years."""
+    found = re.fullmatch(r"([12]\d{3}) ?[-/\u2013] ?(\d\d|\d{4})", str(cell).strip())
+    if not found or not str(int(found[1]) + 1).endswith(found[2]):
+        raise ValueError(cell)
+    return datetime.datetime(int(found[1]), 1, 1)
+
+
+def decimal_year(cell: Any) -> datetime.datetime:
+    """Reads a year with a fraction that is the start or the middle of a month, as in 1949.083."""
+    half_months = 24 * float(cell)
+    if abs(half_months - round(half_months)) > _DECIMAL_SLACK:
+        raise ValueError(cell)
+    year, month = divmod(round(half_months) // 2, 12)
+    return datetime.datetime(year, month + 1, 1)
+
+
+# Only a whole column can show that it has one of these forms, which all start with the year.
+YEAR_FORMS = {"compact": compact, "year span": year_span, "decimal year": decimal_year}
+
+
 def clock(cell: Any) -> float:
     """Reads a time of day as seconds from midnight. It may also be 18, 1830, or the float 18.3."""
     text = f"{cell:.2f}" if isinstance(cell, float) else str(cell).strip()
@@ -174,7 +196,7 @@ def clock(cell: Any) -> float:
 def part(role: str, cells: pd.Series, spelling: Spelling) -> np.ndarray:
     """Reads a column of years, months or the like as floats, with NaN where one is missing."""
     least, greatest = PARTS[role]
-    read: Callable[[str], int] = moments.month_number if role == "month" else int
+    read: Callable[[str], int] = months.number if role == "month" else int
 
     def value(cell: Any) -> int:
         number = read(re.sub(r"^(qtr|[qw]) ?|\.0+$", "", str(cell).lower()))
@@ -199,10 +221,12 @@ def _from_parts(parts: dict[str, np.ndarray], cells: dict[str, pd.Series]) -> Ti
     missing = np.isnan(sum(parts.values()))
     whole = {role: np.nan_to_num(own, nan=1).astype(np.int64) for role, own in parts.items()}
     month = whole.get("month", 3 * whole.get("quarter", 1) - 2)
-    months = (12 * (whole["year"] - 1970) + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (whole.get("day", 1) - 1) * _ONE_DAY
-    if (wrong := days.astype("datetime64[M]") != months).any():
-        raise ValueError(f"{place(cells['day'], wrong)}: {months[wrong][0]} has no such day")
+    starts, role = (12 * (whole["year"] - 1970) + month - 1).astype("datetime64[M]"), "day"
+    if "day of the year" in whole:
+        starts, role = starts.astype("datetime64[Y]"), "day of the year"
+    days = starts.astype("datetime64[D]") + (whole.get(role, 1) - 1) * _ONE_DAY
+    if (wrong := days.astype(starts.dtype) != starts).any():
+        raise ValueError(f"{place(cells[role], wrong)}: {starts[wrong][0]} has no such day")
     if "week" in whole:  # The first week of a year is the one that has the fourth of January.
         days = np.busday_offset(days + 3 * _ONE_DAY, whole["week"] - 1, "backward", weekmask="Mon")
     return Times.naive(np.where(missing, NONE, days.astype("datetime64[us]").view(np.int64)))

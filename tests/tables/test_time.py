@@ -50,7 +50,26 @@ def unix(factor):
     return lambda time: int(time.timestamp()) * factor
 
 
+def named_in(language):
+    return lambda time: f"{language.split()[time.month - 1]} {time.year}"
+
+
+GERMAN = "Januar Februar März April Mai Juni Juli August September Oktober November Dezember"
+FRENCH = "janv. févr. mars avr. mai juin juil. août sept. oct. nov. déc."
 FORMS = [
+    *((MONTHS, {"x": f}) for f in (named_in(GERMAN), named_in(FRENCH), "%Y年%m月")),
+    *((MONTHS, {"x": f}) for f in ("%m/%d/%Y", "%d/%m/%Y", "%m/%d/%y")),
+    (MONTHS, {"time": lambda t: round(t.year + (t.month - 1) / 12, 2)}),
+    (MONTHS, {"decimal date": lambda t: round(t.year + (t.month - 0.5) / 12, 4)}),
+    (QUARTERS, {"Year": lambda t: t.year + (t.quarter - 1) / 4}),
+    (QUARTERS, {"x": "%m/%d/%Y"}),
+    (QUARTERS[::2], {"x": lambda t: f"{t.year}-H{1 + t.month // 7}"}),
+    *((YEARS[10:20], {"x": f}) for f in (lambda t: f"{t.year}-{t.year % 100 + 1:02}", "FY%Y")),
+    (YEARS, {"x": lambda t: f"{t.year}/{t.year + 1}"}),
+    (DAYS[:30], {"x": "%d de enero de %Y"}),
+    (DAYS, {"x": "%Y年%m月%d日"}),
+    (DAYS, {"year": "%Y", "month": "%m", "day_of_year": "%j"}),
+    (HOURS, {"year": "%Y", "doy": "%j", "hour": "%H"}),
     *(
         (MONTHS, {"month": f})
         for f in ("%Y-%m", "%Y/%m", "%m/%Y", "%b %Y", "%b-%y", "%YM%m", "%Y%m")
@@ -103,10 +122,33 @@ def test_time_names_columns_that_nothing_else_gives_away():
         {"id": 1705104001 + np.arange(6)},
         {"month": ["May", "June"] * 3},
         {"version": ["1.2.3", "1.2.4"] * 3},
+        {"shop": ["Market 12", "Junction 10", "Market 11"] * 2},
     ],
 )
 def test_what_only_looks_like_a_time_leaves_the_rows_alone(column):
-    assert read(pd.DataFrame(column)).times is None
+    found = read(pd.DataFrame(column))
+    assert (found.times, found.notes) == (None, "")
+
+
+@pytest.mark.parametrize(
+    "formats",
+    [{"x": "tydzień %j, %Y"}, {"week": "wk %j"}, {"time": lambda t: t.year + t.day_of_year / 365}],
+)
+def test_a_time_that_cannot_be_read_draws_a_note(formats):
+    frame = written(DAYS, **formats)
+    assert "may hold the time" in read(frame).notes
+    assert read(frame, time=()).notes == ""
+
+
+def test_the_day_of_the_week_is_not_that_of_the_month():
+    frame = written(DAYS, year="%Y", month="%m", day_of_week="%u")
+    assert read(frame).times == [day.replace(day=1) for day in DAYS]
+
+
+def test_only_the_turn_of_a_year_shows_that_dates_go_by_months():
+    assert "read with the month first" in read(written(MONTHS[:9], date="%m/%d/%Y")).notes
+    with pytest.raises(ValueError, match="set --date-order"):
+        read(written(MONTHS[7:19], date="%m/%d/%Y"))
 
 
 @pytest.mark.parametrize(
@@ -216,6 +258,8 @@ def test_a_bad_time_is_named():
         read(written(DAYS, date=lambda t: "2023-13-45" if t == DAYS[9] else t.date()))
     with pytest.raises(ValueError, match="row 1: 2023-02 has no such day"):
         read(pd.DataFrame({"year": 2023, "month": 2, "day": [28, 30]}))
+    with pytest.raises(ValueError, match="row 1: 2023 has no such day"):
+        read(pd.DataFrame({"year": 2023, "doy": [365, 366]}))
 
 
 def test_workbooks_and_parquet_give_the_frames_times(tmp_path):
