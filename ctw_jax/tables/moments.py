@@ -28,6 +28,8 @@ _PERIODS = [
         rf"(?P<month>{months.NAME})[-/ ']*(?P<year>\d\d)",
     )
 ]
+# A week may be written as its first and its last day, and then stands for the first.
+_RANGE_OF_DAYS = re.compile(r"(\d{4}-\d\d-\d\d) ?(?:[-/\u2013]|to) ?\d{4}-\d\d-\d\d")
 # Chinese, Japanese and Korean put a sign after the year, the month and the day.
 _WITH_SIGNS = re.compile(r"(\d{4})[年년] ?(\d\d?)[月월](?: ?(\d\d?)[日일])?")
 _CLOCK = re.compile(r"(\d\d?)[:.h](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))? ?([ap]m)?", re.IGNORECASE)
@@ -66,7 +68,9 @@ def parse(text: str, day_first: bool = False, year_first: bool = False) -> Momen
       ValueError: if `text` is none of those.
     """
     text = _WITH_SIGNS.sub(lambda found: "-".join(filter(None, found.groups())), text.strip())
-    if text[4:5] == "-":
+    if span := _RANGE_OF_DAYS.fullmatch(text):
+        text = span[1]
+    if text[4:5] in ("-", "W"):
         with contextlib.suppress(ValueError):
             return Moment(datetime.datetime.fromisoformat(text))
     for pattern in _PERIODS:

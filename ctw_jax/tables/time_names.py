@@ -1,6 +1,7 @@
 """What a column's name says about the part that it may play in a table's time."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 from ctw_jax.tables.names import folded
@@ -34,6 +35,23 @@ def has_role(name: Any, role: str) -> bool:
     return fits and not _OF_ANOTHER_CYCLE.search(text)
 
 
+def mentions(name: Any, role: str) -> bool:
+    """Whether a name has a word for this role among others, as "Sale week" and "yearweek" do."""
+    words = {word.removeprefix("year") or word for word in _words(name)}
+    return not words.isdisjoint(set(_ROLE_NAMES[role].split()) - {"period"})
+
+
+def without_prefix(columns: Iterable[str]) -> dict[str, str]:
+    """Finds names such as "sale_year" and "sale_month", and gives each one's last part."""
+    spaced = {name: _spaced(name) for name in columns}
+    for text in spaced.values():
+        prefix, _, last = text.rpartition(" ")
+        if prefix and has_role(last, "year"):
+            rests = {name: own.partition(f"{prefix} ") for name, own in spaced.items()}
+            return {name: rest for name, (before, _, rest) in rests.items() if not before}
+    return {}
+
+
 def speaks_of_time(name: Any) -> bool:
     """Whether a name has a word such as "date", "time" or "week"."""
     return bool(_words(name) & _TIME_WORDS)
@@ -50,5 +68,8 @@ def may_count_steps(name: Any) -> bool:
 
 
 def _words(name: Any) -> set[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))
-    return set(re.findall(r"[^\W\d]+", folded(spaced)))
+    return set(re.findall(r"[^\W\d]+", _spaced(name)))
+
+
+def _spaced(name: Any) -> str:
+    return folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)))

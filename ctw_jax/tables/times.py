@@ -12,6 +12,7 @@ import pandas as pd
 
 from ctw_jax.tables import moments, months, names
 from ctw_jax.tables.cells import Spelling, place
+from ctw_jax.tables.year_forms import YEAR_FORMS
 
 SECOND = 1_000_000  # Times are whole microseconds from 1970, which reach any year.
 DAY = 86_400 * SECOND
@@ -19,9 +20,7 @@ NONE = np.iinfo(np.int64).min  # This stands for a missing time or offset. NumPy
 _EPOCH, _MICROSECOND = datetime.datetime(1970, 1, 1), datetime.timedelta(microseconds=1)
 _ONE_DAY = np.timedelta64(1, "D")
 _FUTURE_YEARS = 15  # A two-digit year is taken to be at most this far ahead.
-_DECIMAL_SLACK = 0.13  # A year with two decimals is within this many half months of the truth.
 _PLAIN_ISO = re.compile(r"[12]\d{3}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")
-COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 UNIX = {"unix s": 1e6, "unix ms": 1e3, "unix us": 1.0, "unix ns": 1e-3}
 # Each part of a time that may have a column of its own has a least and a greatest value.
 PARTS = {
@@ -154,35 +153,6 @@ class TimeColumns:
             times.local[known] = start + np.cumsum(steps)
             self.latest = int(times.local[known][-1])
         return times
-
-
-def compact(cell: Any) -> datetime.datetime:
-    """Reads a year, or a date that is written as one number, such as 20230102."""
-    digits = re.sub(r"\.0+$", "", str(cell).strip())
-    if len(digits) not in COMPACT or not digits.isdigit():
-        raise ValueError(cell)
-    return datetime.datetime.strptime(digits, COMPACT[len(digits)])
-
-
-def year_span(cell: Any) -> datetime.datetime:
-    """Reads a school year or a fiscal one, such as 2019/20, as the first of its two years."""
-    found = re.fullmatch(r"([12]\d{3}) ?[-/\u2013] ?(\d\d|\d{4})", str(cell).strip())
-    if not found or not str(int(found[1]) + 1).endswith(found[2]):
-        raise ValueError(cell)
-    return datetime.datetime(int(found[1]), 1, 1)
-
-
-def decimal_year(cell: Any) -> datetime.datetime:
-    """Reads a year with a fraction that is the start or the middle of a month, as in 1949.083."""
-    half_months = 24 * float(cell)
-    if abs(half_months - round(half_months)) > _DECIMAL_SLACK:
-        raise ValueError(cell)
-    year, month = divmod(round(half_months) // 2, 12)
-    return datetime.datetime(year, month + 1, 1)
-
-
-# Only a whole column can show that it has one of these forms, which all start with the year.
-YEAR_FORMS = {"compact": compact, "year span": year_span, "decimal year": decimal_year}
 
 
 def clock(cell: Any) -> float:

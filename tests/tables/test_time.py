@@ -66,6 +66,11 @@ FORMS = [
     (QUARTERS[::2], {"x": lambda t: f"{t.year}-H{1 + t.month // 7}"}),
     *((YEARS[10:20], {"x": f}) for f in (lambda t: f"{t.year}-{t.year % 100 + 1:02}", "FY%Y")),
     (YEARS, {"x": lambda t: f"{t.year}/{t.year + 1}"}),
+    *((QUARTERS, {"quarter": lambda t, x=x: f"{t.year}{x}{t.quarter}"}) for x in ("", "-")),
+    *((DAYS[::7], {"yearweek": f}) for f in ("%G%V", "%G-%V")),
+    *((DAYS[::7], {"x": f}) for f in ("%GW%V", lambda t: pd.Period(t, "W"))),
+    (MONTHS, {"sale_year": "%Y", "sale_month": "%m"}),
+    (DAYS, {"ArrivalYear": "%Y", "ArrivalMonth": "%B", "ArrivalDayOfMonth": "%d"}),
     (DAYS[:30], {"x": "%d de enero de %Y"}),
     (DAYS, {"x": "%Y年%m月%d日"}),
     (DAYS, {"year": "%Y", "month": "%m", "day_of_year": "%j"}),
@@ -122,6 +127,7 @@ def test_time_names_columns_that_nothing_else_gives_away():
         {"id": 1705104001 + np.arange(6)},
         {"month": ["May", "June"] * 3},
         {"version": ["1.2.3", "1.2.4"] * 3},
+        {"birth_year": [1999, 1985, 1990, 2003, 1971, 1991], "birth_month": [3, 1, 12, 7, 7, 5]},
         {"shop": ["Market 12", "Junction 10", "Market 11"] * 2},
     ],
 )
@@ -132,7 +138,13 @@ def test_what_only_looks_like_a_time_leaves_the_rows_alone(column):
 
 @pytest.mark.parametrize(
     "formats",
-    [{"x": "tydzień %j, %Y"}, {"week": "wk %j"}, {"time": lambda t: t.year + t.day_of_year / 365}],
+    [
+        {"x": "tydzień %j, %Y"},
+        {"week": "wk %j"},
+        {"time": lambda t: t.year + t.day_of_year / 365},
+        {"date": "%d%m%Y"},
+        {"day": lambda t: 100 - t.day_of_year},
+    ],
 )
 def test_a_time_that_cannot_be_read_draws_a_note(formats):
     frame = written(DAYS, **formats)
