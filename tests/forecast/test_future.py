@@ -63,6 +63,19 @@ def test_seasons_count_time_across_gaps():
     np.testing.assert_allclose(future(frame)["prediction"], np.resize(WEEK, 12), atol=0.1)
 
 
+@pytest.mark.parametrize("rows", [14, 15, 21, 28])
+def test_a_few_turns_tell_a_season_from_a_trend(rows):
+    y = 100 + np.resize(WEEK, rows + 12) + 10 * np.arange(rows + 12)
+    assert np.abs(future(daily(y[:rows]))["prediction"] - y[rows:]).mean() < 10
+
+
+@pytest.mark.parametrize("rows", [8, 9, *range(365, 376)])
+def test_a_season_that_has_only_just_come_round_does_not_throw_the_forecast(rows):
+    line = 100 + 10 * np.arange(rows + 12)
+    y = line[:rows] + np.random.default_rng(rows).normal(0, 2, rows)
+    assert np.abs(future(daily(y))["prediction"] - line[rows:]).mean() < 25
+
+
 def test_a_season_can_be_given_with_no_dates():
     model = Forecaster("y", season=7)
     model.update(pd.DataFrame({"y": np.tile(WEEK, 20) + np.arange(140)}))

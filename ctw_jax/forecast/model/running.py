@@ -52,6 +52,11 @@ class Cycle(Frozen):
         """The share of an error that a bin takes, for a `rate` per turn of the season."""
         return jnp.maximum(rate * self.season.bins / self.season.period, 1 / (visits + 1))
 
+    def since(self, origin: Array, clocks: Array) -> Array:
+        """Returns the steps from the bin of the tick `origin` on to the bins of `clocks`."""
+        period, bins = self.season
+        return (self._bins(clocks) - self._bins(origin)) % bins * (period / bins)
+
     def _bins(self, clocks: Array) -> Array:
         period, bins = self.season
         return (clocks % period * (bins / period) + _BIN_EDGE).astype(jnp.int32) % bins

@@ -10,6 +10,8 @@ and row 1 on their logs.
 
 import functools
 import itertools
+import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -80,6 +82,10 @@ class Line(Frozen):
     trend: Array
     error: Array
 
+    def steepened(self, slope: Array, steps: Array) -> "Line":
+        """Returns the line as it would be if it had had this much more `slope` for some `steps`."""
+        return Line(self.level + slope * steps, self.trend + slope, self.error)
+
 
 class Score(Frozen):
     """Each smoother's recent mean error, and the weight that follows from it."""
@@ -103,6 +109,8 @@ class Smoothers(Frozen):
       held: the same at the start of the present leap. Forecasts from it give the far errors.
       leapt: the steps since then.
       cycles: what each season adds to the level, in each of its bins.
+      tilt: the slope that the first season took in during its first turn, and that is trend.
+      origin: the tick of the first value.
       near: the scores one step ahead.
       far: the scores over a leap.
       count: how many values it has learned.
@@ -118,6 +126,8 @@ class Smoothers(Frozen):
     held: Line
     leapt: Array
     cycles: tuple[Cycle, ...]
+    tilt: Array
+    origin: Array
     near: Score
     far: Score
     count: Array
@@ -135,19 +145,21 @@ class Smoothers(Frozen):
         cycles = tuple(Cycle.start(season, zeros.shape) for season in seasons)
         line, score = Line(zeros, zeros, zeros), Score(zeros, zeros)
         return cls(
-            line,
-            line,
-            zero,
-            cycles,
-            score,
-            score,
-            zero,
-            zero,
-            zero,
-            zero + np.inf,
-            zero,
-            zero,
-            squared,
+            line=line,
+            held=line,
+            leapt=zero,
+            cycles=cycles,
+            tilt=zeros,
+            origin=zero,
+            near=score,
+            far=score,
+            count=zero,
+            age=zero,
+            last=zero,
+            least=zero + np.inf,
+            largest_change=zero,
+            mean_change=zero,
+            squared=squared,
         )
 
     def tamed(self, value: Array) -> Array:
@@ -155,6 +167,12 @@ class Smoothers(Frozen):
         limit = _OUTLIER * self.largest_change
         cut = jnp.clip(value, self.last - limit, self.last + limit)
         return jnp.where((self.count >= _SETTLED) & (limit > 0), cut, value)
+
+    def seasonal(self, clocks: Array, shapes: Iterable[Array]) -> Array | float:
+        """Returns the seasons' part at `clocks`, from the `shapes` that the cycles hold there."""
+        if not self.cycles:
+            return 0.0
+        return sum(shapes) - self.tilt * self.cycles[0].since(self.origin, clocks)[..., None, None]
 
     def forecast(self, steps: Array | np.ndarray, seasonal: Array | float) -> Array:
         """Returns the forecasts `[k]` for some `steps` `[k]` ahead, given the seasons' parts."""
@@ -179,9 +197,12 @@ class Smoothers(Frozen):
           where: whether to learn at all.
         """
         fixed, least = rates(len(self.cycles)), jnp.minimum(self.least, value)
-        seasonal = sum(shape for shape, _ in bins)
+        seasonal = self.seasonal(clock, (shape for shape, _ in bins))
         level = self._along(self.line, gap)
         error = jnp.stack([value, log(jnp.where(least > 0, value, 1))])[:, None] - level - seasonal
+        slope = jnp.zeros_like(error)
+        if self.cycles:
+            slope, level, error = self._untilted(level, error, gap, clock, visits=bins[0][1])
 
         # The first season takes its share of the error, then the level, then the second season.
         # While there are few values, each gain is that of a least-squares fit to all of them.
@@ -200,7 +221,7 @@ class Smoothers(Frozen):
         to_seasons = [*own[:1], *(gain * rest * (1 - to_level) for gain in own[1:])]
         trend = self.line.trend * _power(fixed.damping, gap) + to_trend * rest * error / steps
         left = jnp.where(self._ready(self.age, least), (1 - to_level * rest) * error, 0)
-        line = Line(level + to_level * rest * error, trend, left)
+        line = Line(level + to_level * rest * error, trend + slope, left)
 
         leapt, age = self.leapt + gap, self.age + gap
         near = self._errors(self.near, self._path(self.line, gap) + seasonal, value, steps)
@@ -209,9 +230,11 @@ class Smoothers(Frozen):
         change = jnp.where(n > 1, jnp.abs(value - self.last), 0)
         new = self.replace(
             line=line,
-            held=select(lands, line, self.held),
+            held=select(lands, line, self.held.steepened(slope, self.age - self.leapt - 1)),
             leapt=jnp.where(lands, 0, leapt),
             cycles=(),
+            tilt=self.tilt + slope,
+            origin=jnp.where(n == 1, clock, self.origin),
             count=n,
             age=age,
             last=value,
@@ -219,7 +242,7 @@ class Smoothers(Frozen):
             largest_change=jnp.maximum(self.largest_change, change),
             mean_change=self.mean_change + (change - self.mean_change) / jnp.maximum(n - 1, 1),
         )
-        new = new.replace(**self._scores(near, far, self._ready(age, least), n))
+        new = new.replace(**self._scores(near, far, self._ready(age, least, tested=True), n))
         cycles = tuple(
             cycle.put(clock, shape + jnp.where(where, gain * error, 0), visits + where)
             for cycle, gain, (shape, visits) in zip(self.cycles, to_seasons, bins, strict=True)
@@ -233,6 +256,26 @@ class Smoothers(Frozen):
         period = self.cycles[0].season.period if self.cycles else 0
         return min(max(period, _SHORTEST_LEAP), _LONGEST_LEAP)
 
+    def _untilted(
+        self, level: Array, error: Array, gap: Array, clock: Array, visits: Array
+    ) -> tuple[Array, Array, Array]:
+        """Tells the trend from the first season, once that has come full circle.
+
+        In its first turn the season takes all of each error, and so any trend with it. The first
+        error of the next turn is the rise over one period. A smoother that has both a season and a
+        trend then moves that slope from the one to the other.
+
+        Returns:
+          That slope, which is 0 in any other row, and the level and the error once it is moved.
+        """
+        cycle, fixed = self.cycles[0], rates(len(self.cycles))
+        period, into_turn = cycle.season.period, cycle.since(self.origin, clock)
+        turns = (self.age + gap - 1 - into_turn) / period
+        comes_round = (jnp.abs(turns - 1) < 0.5) & (self.age - 1 < period) & (visits > 0)
+        has_both = (fixed.damping > 0) & (fixed.seasons[0] > 0)
+        rise = jnp.where(comes_round & has_both, error, 0)
+        return rise / period, level + rise / period * (period + into_turn), error - rise
+
     def _along(self, line: Line, steps: Array | np.ndarray) -> Array:
         damping = rates(len(self.cycles)).damping
         whole = damping / np.where(damping < 1, 1 - damping, 1)
@@ -243,24 +286,26 @@ class Smoothers(Frozen):
     def _path(self, line: Line, steps: Array | np.ndarray) -> Array:
         return self._along(line, steps) + line.error * _power(rates(len(self.cycles)).echo, steps)
 
-    def _ready(self, age: Array, least: Array) -> Array:
+    def _ready(self, age: Array, least: Array, tested: bool = False) -> Array:
         """A smoother counts once it has seen its seasons through, and logs need positive values.
 
-        Two values always lie on a line, so a trend needs a third.
+        Two values always lie on a line, so a trend needs a third. To be `tested`, a season whose
+        bins are longer than a step must also have been scored on a whole bin.
         """
-        fixed = rates(len(self.cycles))
-        pairs = zip(fixed.seasons, self.cycles, strict=True)
-        needed = np.max([0 * fixed.level, *((r > 0) * c.season.period for r, c in pairs)], axis=0)
+        fixed, seasons = rates(len(self.cycles)), [cycle.season for cycle in self.cycles]
+        turns = [p + tested * (p > bins) * math.ceil(p / bins) for p, bins in seasons]
+        pairs = zip(fixed.seasons, turns, strict=True)
+        needed = np.max([0 * fixed.level, *((rate > 0) * turn for rate, turn in pairs)], axis=0)
         needed = np.maximum(needed, _UNSCORED * (fixed.damping > 0))
         return (age > needed) & (np.array([[True], [False]]) | (least > 0))
 
     def _errors(self, score: Score, paths: Array, value: Array, steps: Array) -> Array:
         """Returns the next mean errors. A smoother that is not ready is charged the bank's."""
         squares = jnp.square(jnp.stack([paths[0], _exp(paths[1])]) - value) / steps
-        errors, ready = (
-            squares if self.squared else jnp.sqrt(squares),
-            self._ready(self.age, self.least),
-        )
+        errors = squares if self.squared else jnp.sqrt(squares)
+        # A season can forecast the first value of its second turn, and is scored on it.
+        has_season = sum(rates(len(self.cycles)).seasons) > 0
+        ready = self._ready(self.age + has_season * (self.count >= _UNSCORED) * steps, self.least)
         errors = jnp.where(ready, errors, jnp.sum(jnp.where(ready, score.weights * errors, 0)))
         scored = self.count - _UNSCORED
         rate = jnp.where(scored >= 0, recent_rate(jnp.maximum(scored, 0), _MEMORY), 0)

@@ -130,10 +130,11 @@ def smooth(horizon: int | None, old: Smoothers, row: tuple[Array, ...]) -> tuple
     learns = known & ~(begun & (gap == 0) & (actual == old.last))
     value = old.tamed(jnp.where(known, actual, 0))
     bins = [cycle.get(clock) for cycle in old.cycles]
-    forecast = old.forecast(gap[None], sum(shape for shape, _ in bins))[0]
+    forecast = old.forecast(gap[None], old.seasonal(clock, (shape for shape, _ in bins)))[0]
     new, gains = old.learn(value, gap, clock, bins, learns)
     steps = np.r_[RUNGS, horizon or 1].astype(float)
-    ahead = new.forecast(steps, sum(cycle.at(clock + steps) for cycle in new.cycles))
+    clocks = clock + steps
+    ahead = new.forecast(steps, new.seasonal(clocks, (cycle.at(clocks) for cycle in new.cycles)))
     # A series that has never been negative is not forecast below zero.
     floor, next_floor = (jnp.where(own.least >= 0, 0.0, -np.inf) for own in (old, new))
     return new, Draft(
