@@ -17,6 +17,7 @@ from ctw_jax.datasets.uci import METRO
 
 from series_sets import from_competition
 
+SHORT = 30  # seconds
 STREAM = """
 import sys, numpy as np, ctw_jax as cj
 rng = np.random.default_rng(0)
@@ -34,6 +35,14 @@ def footprint(*arguments: object) -> tuple[float, float]:
     if status:
         raise subprocess.CalledProcessError(status, command)
     return time.perf_counter() - start, usage.ru_maxrss / 1024  # Linux counts KiB
+
+
+def typical_footprint(*arguments: object) -> tuple[float, float]:
+    """The median of three runs if a run is short, as a busy moment can then add a third to it."""
+    runs = [footprint(*arguments)]
+    if runs[0][0] < SHORT:
+        runs += [footprint(*arguments), footprint(*arguments)]
+    return sorted(runs)[len(runs) // 2]
 
 
 def write_tables(metro: Path, long: Path, m3: Path, m3_long: Path) -> None:
@@ -72,4 +81,5 @@ if __name__ == "__main__":
         for case, arguments in cases.items():
             if not any(word in case for word in sys.argv[1:] or [""]):
                 continue
-            print("| {} | {:.1f} | {:,.0f} |".format(case, *footprint(*arguments)), flush=True)
+            found = typical_footprint(*arguments)
+            print("| {} | {:.1f} | {:,.0f} |".format(case, *found), flush=True)
