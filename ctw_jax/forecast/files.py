@@ -56,17 +56,26 @@ def fit_file(
 
 
 def _feed(forecaster: Forecaster, chunks: Iterator[pd.DataFrame], sink: Sink) -> bool:
-    """Returns whether it got through the file."""
-    for number, frame in enumerate(chunks):
-        if number and forecaster._timeline.disorder:
-            return False
-        result = forecaster.update(frame)
-        if number and forecaster._timeline.disorder:
-            return False
-        sink.add(_numbered(result, forecaster._timeline.rows - len(result)))
-    if forecaster.options.horizon:
-        future, had = forecaster._future(None)
-        sink.add(_numbered(future[~had], forecaster._timeline.rows))
+    """Returns whether it got through the file.
+
+    A thread hands the results of each chunk to the sink, while the model plays the next chunk.
+    """
+    with ThreadPoolExecutor(1) as pool:
+        handing = pool.submit(lambda: None)
+        for number, frame in enumerate(chunks):
+            if number and forecaster._timeline.disorder:
+                return False
+            result = forecaster.update(frame)
+            if number and forecaster._timeline.disorder:
+                return False
+            handing.result()
+            before = forecaster._timeline.rows - len(result)
+            handing = pool.submit(sink.add, _numbered(result, before))
+        future = forecaster._future(None) if forecaster.options.horizon else None
+        handing.result()
+    if future:
+        rows, had = future
+        sink.add(_numbered(rows[~had], forecaster._timeline.rows))
     return True
 
 
