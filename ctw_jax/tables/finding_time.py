@@ -35,13 +35,12 @@ def find_time(frame: pd.DataFrame, spelling: Spelling, left_out: set[Any]) -> Ti
     dates = [name for name in forms if forms[name] != "clock" and name not in clocks]
     dates = dates or [name for name in forms if forms[name] != "clock"]
     parts = _parts(table, spelling) or ({} if dates else _prefixed_parts(table, spelling))
-    has_days = "day" in parts or "day of the year" in parts
-    if dates and not (has_days and _finer_than(table, parts, dates)):
+    if dates and not (len(parts) > 1 and _finer_than(table, parts, dates)):
         name = dates[0]
         if len(dates) > 1:
             name = max(dates, key=lambda name: _merit(table[name], forms[name], spelling))
         return _with_clock(TimeColumns({"date": name}, forms[name]), table, spelling)
-    if has_days:
+    if "day" in parts or "day of the year" in parts:
         return _with_clock(TimeColumns(parts), table, spelling)
     if len(parts) > 1 or (parts and is_ordered(spelling.numbers(table[parts["year"]]))):
         return TimeColumns(parts)

@@ -152,6 +152,11 @@ def test_a_time_that_cannot_be_read_draws_a_note(formats):
     assert read(frame, time=()).notes == ""
 
 
+def test_a_year_and_a_month_go_before_a_coarser_date():
+    frame = written(MONTHS, year="%Y", month="%m", fiscal="FY%Y")
+    assert read(frame).times == list(MONTHS)
+
+
 def test_the_day_of_the_week_is_not_that_of_the_month():
     frame = written(DAYS, year="%Y", month="%m", day_of_week="%u")
     assert read(frame).times == [day.replace(day=1) for day in DAYS]
