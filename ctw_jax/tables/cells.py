@@ -59,9 +59,10 @@ class Spelling:
         if doubtful is None:
             return
         first, second, year = np.array([date.group(1, 3, 4) for date in dates], int).T
-        if _go_by_months(first, second, year) == _go_by_months(second, first, year):
+        day_first = _go_by_months(first, second, year)
+        if day_first == _go_by_months(second, first, year):
             raise ValueError(f"{doubtful!r} may have the day or the month first; set --date-order")
-        self.day_first = _go_by_months(first, second, year)
+        self.day_first = day_first
         warnings.warn(
             f"dates such as {doubtful!r} are read with the {'day' if self.day_first else 'month'} "
             "first, as they are then evenly spaced; --date-order overrules that",

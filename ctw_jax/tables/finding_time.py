@@ -114,7 +114,7 @@ def _parts(table: dict[str, pd.Series], spelling: Spelling) -> dict[str, str]:
 
 def _prefixed_parts(table: dict[str, pd.Series], spelling: Spelling) -> dict[str, str]:
     """Finds parts such as "sale_year" and "sale_month". Unlike a birthday, a time is in order."""
-    full = {rest: name for name, rest in without_prefix(table).items()}
+    full = without_prefix(table)
     found = _parts({rest: table[name] for rest, name in full.items()}, spelling)
     parts = {role: full[rest] for role, rest in found.items()}
     if len(parts) < 2:

@@ -42,13 +42,13 @@ def mentions(name: Any, role: str) -> bool:
 
 
 def without_prefix(columns: Iterable[str]) -> dict[str, str]:
-    """Finds names such as "sale_year" and "sale_month", and gives each one's last part."""
+    """Finds names such as "sale_year" and "sale_month", and gives them under "year" and "month"."""
     spaced = {name: _spaced(name) for name in columns}
     for text in spaced.values():
         prefix, _, last = text.rpartition(" ")
         if prefix and has_role(last, "year"):
             rests = {name: own.partition(f"{prefix} ") for name, own in spaced.items()}
-            return {name: rest for name, (before, _, rest) in rests.items() if not before}
+            return {rest: name for name, (before, _, rest) in rests.items() if not before}
     return {}
 
 
