@@ -33,9 +33,11 @@ class CompensatedSum(Frozen):
         """Makes a sum that starts at zero."""
         return cls.of(jnp.zeros(shape, dtype))
 
-    def add(self, term: ArrayLike) -> Self:
-        """Returns the sum with one more term."""
+    def add(self, term: ArrayLike, memory: ArrayLike | None = None) -> Self:
+        """Returns the sum with one more term. With a `memory`, the old terms fade."""
         term = jnp.broadcast_to(jnp.asarray(term, self.value.dtype), self.value.shape)
+        if memory is not None:
+            term = term - forgotten(self.value, memory)
         if self.residue is None:
             return self.replace(value=self.value + term)
         term = term + self.residue
@@ -50,6 +52,16 @@ class CompensatedSum(Frozen):
         value = jnp.minimum(self.value, 2.0**31 - 2 * _LAST_SPACING)
         residue = jnp.clip(self.residue, -_LAST_SPACING, _LAST_SPACING)
         return value.astype(jnp.int32) + residue.astype(jnp.int32)
+
+
+def forgotten(total: Array, memory: ArrayLike) -> Array:
+    """What a sum loses in a round, if it is to remember about `memory` rounds."""
+    return total * (1 / jnp.asarray(memory, total.dtype))
+
+
+def faded(total: Array, memory: ArrayLike) -> Array:
+    """What is left of such a sum a round later."""
+    return total - forgotten(total, memory)
 
 
 def counted(count: Array, events: Array) -> Array:

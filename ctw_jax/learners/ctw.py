@@ -28,15 +28,27 @@ class Nodes(Frozen):
     """The statistics of some nodes of a context tree.
 
     Attributes:
-      coins: the coins that each node has seen.
+      coins: the coins that each node has seen, which give its own bet and its potential's ratio.
+        They are KT's `Coins` in the paper, and `FeatureCoins` in the trees of a model.
       log_betas: the log of each node's beta, which is its own KT potential over the product of its
         children's weighted potentials. So beta is the odds that the node is a leaf.
       shape: the shape of the whole tree, by which `explain` reads a state without its learner.
     """
 
-    coins: Coins
+    coins: Any
     log_betas: CompensatedSum
     shape: TreeShape = static()
+
+    def bet(self) -> Array:
+        """Returns the weighted bet of these nodes, which must be a path from the root down."""
+        return weigh(self.log_betas.value, self.coins.bets())[0]
+
+    def settle(self, coin: Array, memory: ArrayLike | None = None) -> tuple["Nodes", Array]:
+        """Returns the path after `coin`, and the factor by which the weighted potential grew."""
+        own = self.coins.ratios(coin)
+        weighted, below = weigh(self.log_betas.value, own)
+        log_betas = self.log_betas.add(log(own / below), memory)
+        return Nodes(self.coins.add(coin, memory), log_betas, self.shape), weighted
 
 
 class CTW(InContext):
@@ -70,15 +82,11 @@ class CTW(InContext):
         return self.context.start(Nodes(Coins.none(dim, dtype), even_odds, self.context.shape))
 
     def bet(self, memory: Table, side: PyTree) -> Array:
-        path = self.context.read(memory, side)
-        return weigh(path.log_betas.value, path.coins.bets())[0]
+        return self.context.read(memory, side).bet()
 
     def settle(self, memory: Table, coin: Array, feedback: Feedback) -> tuple[Table, Array]:
-        path = self.context.read(memory, feedback.cue.side)
-        own = path.coins.ratios(coin)
-        weighted, below = weigh(path.log_betas.value, own)
-        path = Nodes(path.coins.add(coin), path.log_betas.add(log(own / below)), path.shape)
-        return self.context.write(memory, path, feedback), weighted
+        path, ratio = self.context.read(memory, feedback.cue.side).settle(coin)
+        return self.context.write(memory, path, feedback), ratio
 
 
 def weigh(log_betas: Array, own: Array) -> tuple[Array, Array]:

@@ -36,9 +36,9 @@ class Coins(Frozen):
         """Returns the factor `[...]` by which `coin` multiplies each node's KT potential."""
         return kt_ratio(self.counts.value, self.sums.value, coin)
 
-    def add(self, coin: Array) -> "Coins":
+    def add(self, coin: Array, memory: ArrayLike | None = None) -> "Coins":
         """Returns the statistics after every node has seen `coin`."""
-        return Coins(self.counts.add(1), self.sums.add(coin))
+        return Coins(self.counts.add(1, memory), self.sums.add(coin, memory))
 
 
 class InContext(Strategy):

@@ -7,46 +7,13 @@ import numpy as np
 from jax import Array
 
 from ctw_jax._numerics.printing import call
-from ctw_jax._numerics.pytrees import Frozen, select
-from ctw_jax._numerics.sums import counted
 from ctw_jax.contexts.feedback import Feedback, SideInfo
 from ctw_jax.learners.base import Learner, as_learner
 from ctw_jax.learners.scale import LearnedScale, ScaleEstimate
 from ctw_jax.learners.state import WrappedMemory
+from ctw_jax.learners.units import Units
 
-_FIRST = 3  # A coordinate's unit starts as the median of this many gradients, so none can spoil it.
-_OUTLIER = 10  # In the mean that follows, a gradient counts as at most this many units.
-_LARGEST = 1e18  # Values that are divided by a unit stop here, so that their squares are finite.
-
-
-class Units(Frozen):
-    """The typical size of each coordinate's gradients. Those that are zero do not count.
-
-    Attributes:
-      seen: how many gradients each coordinate has had.
-      size: their mean size. Until there is a median, it is the largest.
-      least: the smallest size, which is needed only for the median.
-    """
-
-    seen: Array
-    size: Array
-    least: Array
-
-    def add(self, sizes: Array) -> "Units":
-        """Returns the units after a gradient whose coordinates have these `sizes`."""
-        seen = counted(self.seen, sizes > 0)
-        change = jnp.minimum(sizes, _OUTLIER * self.size) - self.size
-        size = self.size + change / jnp.maximum(seen, 1).astype(sizes.dtype)
-        size = jnp.where(seen == _FIRST, jnp.clip(sizes, self.least, self.size), size)
-        size = jnp.where(seen < _FIRST, jnp.maximum(self.size, sizes), size)
-        least = jnp.where(seen == 1, sizes, jnp.minimum(self.least, sizes))
-        return select(sizes > 0, Units(seen, size, least), self)
-
-    def divide(self, values: Any) -> Array:
-        """Returns `values` `[..., dim]` in these units, and 0 where there is no unit yet."""
-        known = self.seen >= _FIRST
-        ratios = values / jnp.where(known, self.size, 1)
-        return jnp.where(known, jnp.clip(ratios, -_LARGEST, _LARGEST), 0)
+_OUTLIER = 10  # In a coordinate's unit, a gradient counts as at most this many units.
 
 
 class NormalizedMemory(WrappedMemory):
@@ -82,7 +49,7 @@ class Normalized(Learner):
         return self.base.takes_side
 
     def start(self, dim: int, dtype: np.dtype) -> NormalizedMemory:
-        units = Units(jnp.zeros(dim, jnp.int32), jnp.zeros(dim, dtype), jnp.zeros(dim, dtype))
+        units = Units.unknown((dim,), dtype)
         return NormalizedMemory(self.base.start(dim, dtype), units, LearnedScale().start(dtype))
 
     def accepts(self, feedback: Feedback) -> Array:
@@ -92,7 +59,8 @@ class Normalized(Learner):
         return memory.outward(self.base.offset(memory.inner, _unit_instance(cue)))
 
     def learn(self, memory: NormalizedMemory, feedback: Feedback) -> tuple[NormalizedMemory, Array]:
-        units = memory.units.add(jnp.where(feedback.usable, jnp.abs(feedback.flat_grad), 0))
+        sizes = jnp.where(feedback.usable, jnp.abs(feedback.flat_grad), 0)
+        units = memory.units.add(sizes, _OUTLIER)
         in_units = _with_vector(feedback, units.divide(feedback.flat_grad))
         gauge, coin, clipped = LearnedScale().coin(memory.gauge, in_units)
         inner, _ = self.base.learn_or_skip(memory.inner, _with_vector(feedback, -coin))
