@@ -14,6 +14,7 @@ QUICK = re.compile(
             r"^tests/(test_layout|test_losses|test_potential|numerics/.*)\.py",
             r"test_conformance\.py::test_(run|two|a_gradient).*\[ctw(-float32|-nan)?\]",
             r"test_values\.py::test_ctw_is",
+            r"test_interface\.py::test_a_(live.*False-regr|nan.*regr)",
             r"test_printing\.py",
             r"test_own_learner\.py::test_(two|a_stream.*\[alone)",
             r"test_checkpoint\.py::test_(a_version_1_opt|orbax_restores|a_damaged)",

@@ -3,14 +3,15 @@
 The learners are those of Ryu, Bhatt and Kim, "Parameter-free Online Linear Optimization with Side
 Information via Universal Coin Betting" (AISTATS 2022), https://arxiv.org/abs/2202.02406.
 
-The names below are the public interface, together with those of `ctw_jax.forecast`. All else in the
-package is private. docs/architecture.md is a guide to the files.
+The names below are the public interface, together with those of `ctw_jax.estimators` and
+`ctw_jax.forecast`. All else is private. docs/architecture.md is a guide to the files.
 """
 
 from ctw_jax import datasets, losses
 from ctw_jax._support.checks import BadInputWarning
 from ctw_jax.analysis.bounds import context_states, regret, regret_and_bound, regret_bound
 from ctw_jax.analysis.explanation import Explanation, explain
+from ctw_jax.analysis.features import ModelExplanation
 from ctw_jax.analysis.plots import plot_explanation
 from ctw_jax.checkpoint import CheckpointError, load, load_metadata, save
 from ctw_jax.conformal import Intervals, intervals
@@ -34,6 +35,8 @@ from ctw_jax.learners.kt import kt
 from ctw_jax.learners.normalized import normalized
 from ctw_jax.learners.per_state import tree_addition
 from ctw_jax.learners.state import State
+from ctw_jax.models.model import Model, ModelResult, classifier, regressor
+from ctw_jax.models.state import ModelState
 from ctw_jax.optim.adapter import as_optax
 from ctw_jax.optim.optimizer import OptimizerState, optimizer
 from ctw_jax.optim.rate_free.state import RateFreeState
@@ -48,6 +51,10 @@ __all__ = [
     "Explanation",
     "Intervals",
     "Learner",
+    "Model",
+    "ModelExplanation",
+    "ModelResult",
+    "ModelState",
     "OptimizerState",
     "RateFreeState",
     "Result",
@@ -57,6 +64,7 @@ __all__ = [
     "as_optax",
     "axis_quantizer",
     "bin_quantizer",
+    "classifier",
     "context_states",
     "ctw",
     "ctw_adam",
@@ -81,6 +89,7 @@ __all__ = [
     "plot_explanation",
     "random_quantizers",
     "rate_free",
+    "regressor",
     "regret",
     "regret_and_bound",
     "regret_bound",

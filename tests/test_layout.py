@@ -10,12 +10,13 @@ import ctw_jax
 ROOT = Path(ctw_jax.__file__).parent
 # Each part may import only those before it. The last three may also use the public interface.
 ORDER = """_xla _numerics _support potential losses contexts learners checkpoint running conformal
-datasets analysis optim tables experiments forecast cli""".split()
+datasets models analysis optim estimators tables experiments forecast cli""".split()
 MATHEMATICS = [
     "potential.py",
     "losses.py",
     *(f"learners/{name}.py" for name in ("betting", "kt", "ctw", "combine", "baselines", "scale")),
     *(f"contexts/{name}.py" for name in ("base", "given", "history", "suffixes", "quantizers")),
+    *(f"models/{name}.py" for name in ("rule", "line", "carry", "columns", "targets")),
     *(f"optim/rate_free/{name}.py" for name in ("rates", "sign_tree", "gradient_scale", "rule")),
 ]
 

@@ -31,9 +31,9 @@ _MOVES = frozenset(
 )
 # These operations compute, and are safe on at most `_SMALL` elements.
 _COMPUTES = frozenset(
-    """abs add add_any and argmax clamp div dot_general eq exp expm1 ge gt integer_pow is_finite le
-    log log1p logistic lt lt_to le_to max min mul ne neg not or pow reduce_and reduce_max
-    reduce_min reduce_or reduce_sum rem rsqrt select_n shift_left shift_right_arithmetic
+    """abs add add_any and argmax clamp div dot_general eq exp expm1 floor ge gt integer_pow
+    is_finite le log log1p logistic lt lt_to le_to max min mul ne neg not or pow reduce_and
+    reduce_max reduce_min reduce_or reduce_sum rem rsqrt select_n shift_left shift_right_arithmetic
     shift_right_logical sign sqrt square sub tanh xor bitcast_convert_type""".split()
 )
 _SMALL = 4095  # XLA hands operations on more elements than this to a library.

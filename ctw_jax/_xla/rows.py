@@ -20,8 +20,8 @@ PyTree = Any
 def write_rows(tables: PyTree, index: Array, rows: PyTree) -> PyTree:
     """Writes `rows` `[k, ...]` into each table `[n, ...]`, at the k distinct places `index`."""
     if not on_one_cpu():
-        return _scatter_rows(tables, index, rows)
-    return with_rules(_loop_over_rows, _scatter_rows, _vmap_rows)(tables, index, rows)
+        return scatter_rows(tables, index, rows)
+    return with_rules(_loop_over_rows, scatter_rows, _vmap_rows)(tables, index, rows)
 
 
 def read_rows(tables: PyTree, index: Array) -> PyTree:
@@ -43,7 +43,8 @@ def read_rows_now(tables: PyTree, index: Array) -> PyTree:
     return jax.tree.map(lambda rows: rows[0], twice)
 
 
-def _scatter_rows(tables: PyTree, index: Array, rows: PyTree) -> PyTree:
+def scatter_rows(tables: PyTree, index: Array, rows: PyTree) -> PyTree:
+    """The plain form of `write_rows`, which is the quicker one outside a kernel."""
     return jax.tree.map(lambda t, r: t.at[index].set(r, unique_indices=True), tables, rows)
 
 

@@ -8,6 +8,8 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
+from ctw_jax._xla.meshes import on_one_cpu
+
 PyTree = Any
 
 
@@ -43,3 +45,20 @@ def with_rules(
     differentiable = jax.custom_jvp(lambda *args: batchable(*args))
     differentiable.defjvp(jvp_rule, symbolic_zeros=True)
     return differentiable
+
+
+def in_turns(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Returns `function`, with a `vmap` that takes one member after another on a single CPU.
+
+    A long loop over a large state then stays one kernel, and its state stays in the cache.
+    """
+
+    def rule(size: int, batched: PyTree, *args: PyTree) -> PyTree:
+        def member(i: Array) -> PyTree:
+            own = jax.tree.map(lambda flag, x: x[i] if flag else x, tuple(batched), args)
+            return in_turns(function)(*own)
+
+        return jax.lax.map(member, jax.numpy.arange(size))
+
+    plain = not on_one_cpu() or not jax.sharding.get_abstract_mesh().empty
+    return function if plain else with_rules(function, function, rule)

@@ -2,15 +2,18 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import overload
 
 import numpy as np
 
 from ctw_jax._numerics.printing import numbers_row
+from ctw_jax.analysis.features import ModelExplanation, explain_model
 from ctw_jax.analysis.policy import Policy, policy_of
 from ctw_jax.contexts.shape import Path
 from ctw_jax.learners.ctw import TreeStatistics
 from ctw_jax.learners.members import members
 from ctw_jax.learners.state import State
+from ctw_jax.models.state import ModelState
 
 _MOST_ROWS = 16  # A printed table then fits on one screen.
 _TIE = 1e-5  # Log probabilities that are this close differ only by rounding.
@@ -106,11 +109,18 @@ class Explanation:
         return "\n\n".join(parts)
 
 
-def explain(state: State, names: Sequence[str] | None = None) -> Explanation:
-    """Says what a `ctw`, a `given_ctw`, a `forest` or a `mixture` has found. Print it or plot it.
+@overload
+def explain(state: State, names: Sequence[str] | None = None) -> Explanation: ...
+@overload
+def explain(state: ModelState, names: Sequence[str] | None = None) -> ModelExplanation: ...
+def explain(
+    state: State | ModelState, names: Sequence[str] | None = None
+) -> Explanation | ModelExplanation:
+    """Says what a model, a `ctw`, a `given_ctw`, a `forest` or a `mixture` has found.
 
-    Its `policy` has the contexts in which the learner acts differently. Its `tree` is the most
-    probable one, which means something only while the gradients can be predicted.
+    Print the result or plot it. For a model it has the features that matter and the best splits.
+    For a learner, its `policy` has the contexts in which the learner acts differently. Its `tree`
+    is the most probable one, which means something only while the gradients can be predicted.
 
     >>> import ctw_jax as cj
     >>> grads = np.tile([-1.0, 1.0], 50)
@@ -120,11 +130,13 @@ def explain(state: State, names: Sequence[str] | None = None) -> Explanation:
 
     Args:
       state: the state of one run. Index a state from `vmap` first.
-      names: a name for each member, or for each level of a `given_ctw`. By default they are
-        numbered.
+      names: a name for each feature of a model, each member of a learner, or each level of a
+        `given_ctw`. By default they are numbered.
     """
     if np.ndim(state.skipped) != 0:
         raise ValueError("state is a batch; pick one with jax.tree.map(lambda x: x[i], state)")
+    if isinstance(state, ModelState):
+        return explain_model(state, names)
     found = members(state)
     if found is None or found.trees == [None]:
         raise TypeError(f"state is of {state.kind}, which has no trees or members to weigh")

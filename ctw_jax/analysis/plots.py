@@ -6,6 +6,7 @@ import numpy as np
 
 from ctw_jax._support.extras import require
 from ctw_jax.analysis.explanation import Explanation
+from ctw_jax.analysis.features import ModelExplanation
 from ctw_jax.analysis.policy import Policy
 
 if TYPE_CHECKING:
@@ -20,11 +21,16 @@ def new_figure(width: float, height: float) -> "Figure":
     return require("matplotlib.figure").Figure(figsize=(width, height), layout="constrained")
 
 
-def plot_explanation(explanation: Explanation, figure: "Figure | None" = None) -> "Figure":
-    """Draws the policy and the members' weights, on `figure` or on a new one.
+def plot_explanation(
+    explanation: Explanation | ModelExplanation, figure: "Figure | None" = None
+) -> "Figure":
+    """Draws what `explain` returned, on `figure` or on a new one. Save it with its `savefig`.
 
-    Save the result with its `savefig`. Of a large policy it draws the most visited leaves.
+    For a model it draws the features and the splits. For a learner it draws the members' weights
+    and the policy, and of a large policy the most visited leaves.
     """
+    if isinstance(explanation, ModelExplanation):
+        return _draw_model(new_figure(12, 4.5) if figure is None else figure, explanation)
     policy, several = explanation.policy, len(explanation.names) > 1
     rows = min(max(len(explanation.names), len(policy.leaves) if policy else 0), _MOST_ROWS)
     figure = new_figure(12, 1.8 + 0.28 * rows) if figure is None else figure
@@ -36,6 +42,22 @@ def plot_explanation(explanation: Explanation, figure: "Figure | None" = None) -
         source = f" of {explanation.names[policy.member]}" * several
         _draw_tree(axes[0], policy, f"Policy{source}")
         _draw_actions(axes[1], policy)
+    return figure
+
+
+def _draw_model(figure: "Figure", explanation: ModelExplanation) -> "Figure":
+    features, splits = figure.subplots(1, 2, width_ratios=[1, 2])
+    shown = explanation.ranked(_MOST_ROWS // 2)
+    names = [explanation.names[j] for j in shown]
+    features.barh(range(len(shown)), explanation.importances[shown], tick_label=names)
+    features.set(title="Features", xlabel="mean change of the prediction")
+    earnings = [split.earned for split in explanation.splits]
+    splits.barh(range(len(earnings)), earnings, color="tab:orange", alpha=0.4)
+    for i, split in enumerate(explanation.splits):
+        splits.text(0, i, f" {split.label}", va="center", fontsize=8, clip_on=True)
+    splits.set(title="The splits that earned the most", xlabel="log wealth", yticks=[])
+    features.invert_yaxis()
+    splits.invert_yaxis()
     return figure
 
 

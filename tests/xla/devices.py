@@ -113,6 +113,7 @@ def check_sweeps(meshes):
         (lambda f: losses(cj.ctw(3, cj.sign_quantizer(f)), series[0]), directions),
         (lambda y: losses(cj.forest(2), y), series),
         (lambda y: losses(cj.ogd(1.0, cj.given(2)), y, y > 0), series),
+        (lambda y: cj.regressor(trees=2, depth=3).run(x, y).predictions, series),
     ]
     for one, batch in sweeps:
         sweep = jax.jit(jax.vmap(one))

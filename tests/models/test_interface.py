@@ -1,0 +1,170 @@
+"""The models' methods agree with one another, under transformations and across checkpoints."""
+
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import orbax.checkpoint as ocp
+import pandas as pd
+import pytest
+
+import ctw_jax as cj
+from ctw_jax.models import programs, readings
+
+from helpers import assert_close, assert_same
+
+ROWS = 200
+X = np.random.default_rng(0).normal(size=(ROWS, 3)) * [1, 100, 0.01] + [0, 5, 1]
+NUMBERS = 1000 + X[:, 0] * X[:, 1]
+CASES = {
+    "regressor": (cj.regressor(trees=2, depth=3), NUMBERS),
+    "classifier": (cj.classifier(3, trees=2, depth=3), np.digitize(NUMBERS, [980, 1020])),
+}
+REGRESSOR, CLASSIFIER = (model for model, _ in CASES.values())
+both = pytest.mark.parametrize(("model", "y"), CASES.values(), ids=CASES)
+
+
+@both
+@pytest.mark.parametrize("donate", [False, True])
+def test_a_live_loop_gives_the_predictions_of_run(model, y, donate):
+    state, predictions = model.init(3), []
+    for row, target in zip(X, y, strict=True):
+        predictions.append(model.predict(state, row))
+        old, state = state, model.update(state, row, target, donate=donate)
+    assert old.nodes.is_deleted() == donate
+    assert_close(np.array(predictions), model.run(X, y).predictions)
+
+
+@both
+def test_a_prediction_knows_neither_its_target_nor_other_rows(model, y):
+    whole = model.run(X, y)
+    other = model.run(X, np.concatenate([y[:100], y[:100]]))
+    assert_same(other.predictions[:101], whole.predictions[:101])
+    together = model.predict(whole.state, X)
+    assert_same(model.predict(whole.state, X[::-1])[::-1], together)
+    assert_close(model.predict(whole.state, X[7]), together[7], 1e-6)
+
+
+@both
+def test_chunks_and_checkpoints_give_the_predictions_of_one_run(model, y, tmp_path):
+    first, like = model.run(X[:100], y[:100]), model.init(3)
+    cj.save(tmp_path / "file", first.state)
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "orbax", first.state)
+        checkpointer.wait_until_finished()
+        from_orbax = checkpointer.restore(tmp_path / "orbax", like)
+    whole = model.run(X, y)
+    for state in (first.state, cj.load(tmp_path / "file", like), from_orbax):
+        rest = model.run(X[100:], y[100:], state)
+        assert_same((rest.predictions, rest.state), (whole.predictions[100:], whole.state))
+
+
+def test_a_stored_state_still_means_the_same():
+    """The file has the states after `X`, and what they then predicted for it."""
+    like = {
+        name: (model.init(3), np.zeros((ROWS, *[3][: name == "classifier"]), np.float32))
+        for name, (model, _) in CASES.items()
+    }
+    stored = cj.load(Path(__file__).parents[1] / "fixtures/models-v1.ckpt", like)
+    for name, (model, y) in CASES.items():
+        state, predictions = stored[name]
+        assert_close(model.predict(state, X), predictions)
+        assert_close(state.packed, model.run(X, y).state.packed, 1e-2)
+
+
+def test_a_state_is_refused_by_another_model(tmp_path):
+    cj.save(tmp_path / "file", state := REGRESSOR.init(3))
+    other = cj.classifier(trees=2, depth=3)  # Its arrays have the same shapes.
+    with pytest.raises(cj.CheckpointError, match="holds a state of regressor"):
+        cj.load(tmp_path / "file", other.init(3))
+    with pytest.raises(ValueError, match="state is of regressor"):
+        other.predict(state, X[0])
+
+
+@both
+def test_a_nan_target_is_predicted_and_teaches_nothing(model, y):
+    gaps = np.arange(ROWS) % 2 == 0
+    with_gaps, without = model.run(X, np.where(gaps, np.nan, y)), model.run(X[~gaps], y[~gaps])
+    assert np.isfinite(with_gaps.predictions).all()
+    assert_same(with_gaps.predictions[~gaps], without.predictions)
+    assert (with_gaps.state.skipped, with_gaps.state.bad_labels) == (100, 0)
+
+
+@pytest.mark.parametrize("label", [3, -1, 0.5, np.inf])
+def test_a_label_out_of_range_is_an_error_and_under_jit_is_counted(label):
+    state = CLASSIFIER.init(3)
+    with pytest.raises(ValueError, match="whole numbers from 0 to 2"):
+        CLASSIFIER.update(state, X[0], label)
+    with pytest.raises(ValueError, match="whole numbers from 0 to 2"):
+        CLASSIFIER.run(X[:2], [0, label])
+    after = jax.jit(CLASSIFIER.update)(state, X[0], np.float32(label))
+    assert (after.skipped, after.bad_labels) == (0, 1)
+    assert_same(after.replace(counters=state.counters), state)
+
+
+def test_targets_that_it_cannot_serve_draw_a_warning():
+    with pytest.warns(cj.BadInputWarning, match="y has inf"):
+        assert REGRESSOR.run(X, np.append(NUMBERS[1:], np.inf)).state.bad_labels == 1
+    with pytest.warns(cj.BadInputWarning, match="too fine for predictions in float32"):
+        REGRESSOR.run(X, 1e9 + X[:, 0])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda s: REGRESSOR.predict(s, X[:, :2]), "x has 2 features, but the state has 3"),
+        (lambda s: jax.jit(REGRESSOR.update)(s, X[0, :1], 1.0), "x has 1 features"),
+        (lambda s: REGRESSOR.update(s, X, NUMBERS), "x must be one row"),
+        (lambda s: REGRESSOR.run(X[:, 0], NUMBERS), "X must be a matrix"),
+        (lambda s: REGRESSOR.run(X, NUMBERS[:, None]), "one target for each row"),
+        (lambda s: REGRESSOR.run(pd.DataFrame({"town": ["Bath"]}), [1.0]), "column 'town'"),
+        (lambda s: CLASSIFIER.run(X[:1], ["cat"]), "use ctw_jax.estimators"),
+        (lambda s: REGRESSOR.predict(REGRESSOR.run(X, NUMBERS), X), "state must come from"),
+        (lambda s: cj.classifier(1), "classes must be at least 2"),
+        (lambda s: cj.regressor(trees=0), "trees must be at least 1"),
+        (lambda s: cj.regressor().init(100_000), "needs 3,276,881,920 bytes"),
+        (lambda s: cj.explain(s, ["a"]), "names has 1 entries for 3 features"),
+    ],
+)
+def test_bad_arguments_name_their_cause(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call(REGRESSOR.init(3))
+
+
+def test_a_float64_state_is_not_narrowed_in_silence():
+    with jax.enable_x64():
+        state = REGRESSOR.init(3)
+    with pytest.raises(ValueError, match="enable_x64"):
+        REGRESSOR.predict(state, X[0])
+
+
+def test_vmap_plays_256_streams_as_if_each_were_alone():
+    x, ys = np.float32(X), np.float32(np.arange(256)[:, None] * X[:, 0] ** 2)
+    batch = jax.vmap(REGRESSOR.run, (None, 0))(x, ys)
+    for i in (1, 255):
+        assert_close(batch.predictions[i], REGRESSOR.run(x, ys[i]).predictions)
+    states = jax.vmap(REGRESSOR.update, (0, None, 0))(batch.state, x[0], ys[:, 0])
+    last = REGRESSOR.update(jax.tree.map(lambda leaf: leaf[-1], batch.state), x[0], ys[-1, 0])
+    assert_close(jax.tree.map(lambda leaf: leaf[-1], states), last)
+
+
+def test_the_seed_decides_the_trees_and_may_be_traced():
+    def predictions(seed):
+        return cj.regressor(trees=2, depth=3, seed=seed).run(X, NUMBERS).predictions
+
+    traced = jax.vmap(predictions)(jnp.arange(2))
+    assert_close(traced[1], predictions(1))
+    assert not np.allclose(traced[0], traced[1])
+
+
+def test_neither_a_scan_nor_a_donating_update_copies_the_trees():
+    state, rows = cj.regressor().init(3), readings.rows(X, NUMBERS, np.float32)
+
+    def copies(program, rows):
+        text = program.lower(state, rows).compile().as_text()
+        return len(re.findall(r"\[(?:1,16,256|16,256|4096),[56]\]\S* copy\(", text))
+
+    assert copies(programs.update_in_place, rows[0]) == 0
+    assert 0 < copies(programs.run, rows) <= 2  # Each table is copied once, on its way in.

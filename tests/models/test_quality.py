@@ -1,0 +1,100 @@
+"""What the models learn, and what they say of it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from river import datasets
+
+import ctw_jax as cj
+from ctw_jax._numerics.solving import solve
+from ctw_jax.analysis.features import _earnings
+from ctw_jax.contexts.shape import TreeShape
+
+RNG = np.random.default_rng(0)
+X, NOISE, DICE = RNG.uniform(0, 100, (6000, 5)), RNG.normal(size=6000), RNG.random(6000)
+NAMES = ["age", "dose", "idle", "weight", "spare"]
+
+
+def test_the_trees_learn_what_no_line_can():
+    y = 10 * ((X[:, 0] > 30) ^ (X[:, 1] > 70)) + NOISE
+    deep, flat = (
+        np.abs(cj.regressor(**options).run(X, y).predictions - y)[-2000:].mean()
+        for options in ({}, {"depth": 0})
+    )
+    assert deep < 0.5 * flat
+
+
+def test_a_random_walk_is_predicted_about_as_well_as_by_its_last_value():
+    y = NOISE.cumsum()
+    assert np.abs(cj.regressor().run(X, y).predictions - y)[20:].mean() < 1.1 * np.abs(NOISE).mean()
+
+
+def test_image_segments():
+    rows, labels = zip(*datasets.ImageSegments(), strict=True)
+    y = np.unique(labels, return_inverse=True)[1]
+    shares = np.asarray(cj.classifier(7).run(pd.DataFrame(rows), y).predictions)
+    assert np.mean(shares.argmax(axis=1) == y) >= 0.92
+    np.testing.assert_allclose(shares.sum(axis=1), 1, atol=1e-6)
+    assert 0 < shares.min() < shares.max() < 1
+
+
+def test_on_the_electricity_market_it_beats_the_last_label(data_dir):
+    frame = pd.read_csv(data_dir.parent / "streams/elec.csv")[:6000]
+    y = frame.pop("class").to_numpy()
+    wrong = cj.classifier().run(frame, y).predictions.argmax(axis=1) != y
+    assert wrong.mean() < 0.5 * np.mean(y[1:] != y[:-1])
+
+
+@pytest.mark.parametrize("shift", [0, -4], ids=["even", "rare"])
+def test_probabilities_are_calibrated(shift):
+    y = 1 / (1 + np.exp(-shift - 2 * np.sin(X[:, 0] / 15) - (X[:, 1] - 50) / 30)) > DICE
+    shares, y = np.asarray(cj.classifier().run(X, y).predictions)[1000:, 1], y[1000:]
+    for fifth in np.argsort(shares).reshape(5, -1):
+        assert shares[fifth].mean() == pytest.approx(y[fifth].mean(), abs=0.04)
+
+
+def test_a_label_that_never_changes_gives_no_certainty():
+    shares = np.asarray(cj.classifier().run(X, np.ones(6000)).predictions)
+    assert 0.999 < shares[-1, 1] <= shares.max() < 1
+    assert shares.min() > 0
+
+
+def test_intervals_cover_its_errors():
+    y = X[:, 0] + NOISE * (1 + 4 * (np.arange(6000) // 500 % 2))
+    errors = y - cj.regressor().run(X, y).predictions
+    assert np.mean(np.abs(errors) <= cj.intervals(errors).radius) == pytest.approx(0.9, abs=0.01)
+
+
+def test_explain_speaks_in_the_names_and_units_of_the_features():
+    x = X * [1, 1, 1, 1e-3, 1] + [1e6, 0, 0, 0, 0]
+    y = 10 * ((X[:, 0] > 30) ^ (X[:, 1] > 70)) + 50 * x[:, 3] + NOISE
+    found = cj.explain(cj.regressor().run(x, y).state, NAMES)
+    assert [NAMES[j] for j in sorted(found.ranked(3))] == ["age", "dose", "weight"]
+    assert found.importances[[2, 4]].max() < 0.15 * found.importances[[0, 1]].min()
+    assert found.slopes[0, 3] == pytest.approx(50, rel=0.2)
+    edges = {"age": 1e6 + 30, "dose": 70}
+    assert all(split.feature in edges for split in found.splits[:5])
+    assert min(abs(s.threshold - edges[s.feature]) for s in found.splits[:5]) < 3
+    assert found.splits[0].label in str(found)
+    features, _ = cj.plot_explanation(found).axes
+    assert {label.get_text() for label in features.get_yticklabels()} == set(NAMES)
+
+
+def test_a_split_earns_what_its_children_won_beyond_their_parent():
+    shape, own = TreeShape((2, 2)), RNG.normal(size=8)  # These are the nodes' own log wealths.
+    children = {1: [2, 3], 2: [4, 6], 3: [5, 7]}
+    weighted, log_betas = own.copy(), np.zeros(8)
+    for node in (3, 2, 1):
+        below = weighted[children[node]].sum()
+        log_betas[node], weighted[node] = (
+            own[node] - below,
+            np.logaddexp(own[node], below) - np.log(2),
+        )
+    expected = [own[pair].sum() - own[node] for node, pair in children.items()]
+    np.testing.assert_allclose(_earnings(shape, log_betas)[1:4], expected)
+
+
+def test_solve_agrees_with_lapack(x64):
+    matrix, vector = X[:3].T @ X[:3], NOISE[:5]  # The matrix alone is singular.
+    expected = np.linalg.solve(matrix + np.eye(5), vector)
+    np.testing.assert_allclose(solve(matrix, vector, 1.0), expected, rtol=1e-8)
