@@ -1,5 +1,7 @@
 """Two hourly series from the UCI repository, prepared as in the paper's experiment."""
 
+import dataclasses
+
 import numpy as np
 
 from ctw_jax.datasets.files import Folder, PublicFile
@@ -50,6 +52,15 @@ def metro(data_dir: Folder = None, *, download: bool = True) -> tuple[np.ndarray
         ]
     )
     return _on_the_sphere(features - features.mean(axis=0)), table["traffic_volume"].astype(float)
+
+
+def raw_metro(data_dir: Folder) -> np.ndarray:
+    """Loads Metro's temperature, rain, clouds, hour and weekday, with nothing done to them."""
+    numbers = "temp", "rain_1h", "clouds_all"
+    table = dataclasses.replace(METRO, columns=(*numbers, "date_time")).load(data_dir, False)
+    hours = table["date_time"].astype("datetime64[h]").astype(int)
+    weekdays = (hours // 24 + 3) % 7  # The count of hours starts on a Thursday.
+    return np.column_stack([*(table[name].astype(float) for name in numbers), hours % 24, weekdays])
 
 
 def beijing(data_dir: Folder = None, *, download: bool = True) -> tuple[np.ndarray, np.ndarray]:

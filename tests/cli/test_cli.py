@@ -21,8 +21,12 @@ def test_the_demo_falls_back_to_synthetic_data_where_context_wins(run, tmp_path)
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_demo_prefers_real_data(run, data_dir):
-    assert "Data: real, Metro" in run("demo --data-dir", data_dir)
+def test_the_demo_prefers_real_data_where_the_regressor_wins(run, data_dir):
+    printed = run("demo --data-dir", data_dir)
+    assert "Data: real, Metro" in printed
+    rows = dict(line.rsplit(None, 1) for line in printed.splitlines()[3:9])
+    errors = {name: float(error.replace(",", "")) for name, error in rows.items()}
+    assert errors.pop("regressor") < 0.6 * min(errors.values())
 
 
 def test_fit_reports_and_writes(run, tmp_path):
