@@ -9,7 +9,7 @@ import nbformat
 import pytest
 
 import ctw_jax as cj
-from ctw_jax import forecast
+from ctw_jax import estimators, forecast
 from ctw_jax.cli import main
 
 from helpers import REPRODUCE, python, shop
@@ -65,7 +65,7 @@ def test_links_lead_somewhere_and_no_sample_is_in_a_language_that_is_not_run(pag
 
 def test_the_references_name_everything_public(capsys):
     api, commands = ((ROOT / "docs" / name).read_text() for name in ("api.md", "commands.md"))
-    for module in (cj, cj.losses, cj.datasets, forecast):
+    for module in (cj, cj.losses, cj.datasets, estimators, forecast):
         assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", api)] == []
     for command in ("demo", "fit", "reproduce"):
         with pytest.raises(SystemExit):
@@ -74,9 +74,9 @@ def test_the_references_name_everything_public(capsys):
         assert [flag for flag in flags if flag not in commands] == []
 
 
-@pytest.mark.parametrize("name", ["1_why_context_helps", "2_the_experiment", "3_training_flax"])
+@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("notebooks/*.ipynb")))
 def test_a_notebook_runs_and_draws(name, tmp_path, request):
-    if "experiment" in name:
+    if "experiment" in name or "stream" in name:
         request.getfixturevalue("data_dir")
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
     nbclient.execute(notebook, cwd=tmp_path, timeout=900)

@@ -51,6 +51,11 @@ def test_unix_time_carries_a_trend(times):
     assert excess(np.column_stack([X[:, :4], times]), y, between(20)) < 1.2
 
 
+def test_features_may_be_nearly_the_same():
+    x = X + 30 * X[:, :1]
+    assert excess(x, Y, between(1000)) < 1.1
+
+
 def test_a_trend_with_no_feature_of_its_own_is_followed():
     assert excess(X, Y + 0.02 * T, between(1000)) < 1.25
 
