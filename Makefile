@@ -2,8 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS := scan_speed live_loop footprint forecast_quality one_step interval_quality \
-	optimizer_cost optimizer_quality large_transformer
+BENCHMARKS := model_quality model_speed scan_speed live_loop footprint forecast_quality one_step \
+	interval_quality optimizer_cost optimizer_quality fine_tuning large_transformer
 
 .PHONY: demo check test lint bench
 

@@ -1,5 +1,7 @@
 """The optimizers' memory, step time and compiling time, beside Adam's."""
 
+import subprocess
+import sys
 from collections.abc import Callable
 
 import jax
@@ -17,7 +19,7 @@ MODELS = {
 # XLA compiles identical kernels once, so a model of like layers is much quicker to compile.
 LEAVES = {
     "100 shapes": [shape for i in range(50) for shape in ((32 + i, 64), (32 + i,))],
-    "2 shapes": [(64, 64), (64,)] * 50,
+    "10 shapes": [shape for i in range(5) for shape in ((32 + i, 64), (32 + i,))] * 10,
 }
 OPTIMIZERS = {
     "adam": optax.adam(1e-3),
@@ -83,17 +85,23 @@ def print_steps() -> None:
             print(f"| {model} | {name} | {state:.2f} | {scratch:.2f} | {step:.1f} | {ratio:.1f} |")
 
 
-def print_compiling() -> None:
-    print("| 100 leaves of | optimizer | seconds | over Adam |\n" + "| --- " * 4 + "|")
-    names = ["adam", "ctw_adam", "optimizer(1)"]
-    for model, shapes in LEAVES.items():
+def print_compiling(models: dict[str, list[tuple]]) -> None:
+    print("| leaves | optimizer | seconds | over Adam |\n" + "| --- " * 4 + "|")
+    names = ["adam", "ctw_adam"]
+    for model, shapes in models.items():
         times = [compiling_time(OPTIMIZERS[name], shapes) for name in names]
         for name, time in zip(names, times, strict=True):
-            print(f"| {model} | {name} | {time:.1f} | {time / times[0]:.1f} |")
+            print(f"| {len(shapes)} of {model} | {name} | {time:.1f} | {time / times[0]:.1f} |")
 
 
 if __name__ == "__main__":
+    if sys.argv[1:] == ["--two-devices"]:
+        jax.config.update("jax_num_cpu_devices", 2)
+        print_compiling({"2 shapes, two devices": [(16, 16), (16,)] * 300})
+        sys.exit()
     print(f"jax {jax.__version__}")
     print_steps()
     print()
-    print_compiling()
+    print_compiling(LEAVES)
+    # The number of devices can be set only before JAX starts.
+    subprocess.run([sys.executable, __file__, "--two-devices"], check=True)

@@ -14,9 +14,9 @@ from optax import contrib
 
 import ctw_jax as cj
 from ctw_jax.optim.rate_free.rates import Constants
-from ctw_jax.optim.rate_free.transformation import DEFAULT_DEPTH, with_constants
+from ctw_jax.optim.rate_free.transformation import with_constants
 
-from jobs import HELD_OUT, TUNING
+from jobs import AWKWARD, HELD_OUT, STANDARD
 from jobs.job import Factory, Job
 
 SEEDS = (0, 1)
@@ -26,14 +26,11 @@ UNTUNED = {
     "prodigy": contrib.prodigy(),
     "schedule_free_adamw": contrib.schedule_free_adamw(),
 }
-# Each variant of ctw_adam is a depth and some changed constants. They share one compilation.
+# Each variant of ctw_adam is some changed constants. They share one compilation.
 VARIANTS = {
-    "ctw_adam": (DEFAULT_DEPTH, {}),
-    "no sign tree": (DEFAULT_DEPTH, {"credit": 0.0}),
-    "a tree of depth 0": (0, {}),
-    "no reach": (DEFAULT_DEPTH, {"reach_gain": 0.0}),
-    "no warm-up or boost": (DEFAULT_DEPTH, {"warm_up_gain": 0.0, "boost": 0.0}),
-    "no carry or focus": (DEFAULT_DEPTH, {"carry": 0.0, "focus": 0.0}),
+    "ctw_adam": {},
+    "no sign tree": {"credit": 0.0},
+    "no rise toward the reach": {"rise": 0.0},
 }
 COLUMNS = ["ctw_adam", "Adam, cosine", *UNTUNED]
 
@@ -74,7 +71,7 @@ def contenders(job: Job) -> dict[str, Callable[[], float]]:
     def constant() -> float:
         return min(tuned(job, peer) for peer in (optax.adam, optax.sgd)[: 1 + job.stream])
 
-    variant = mean_scorer(job, lambda setting: with_constants(None, setting[1], depth=setting[0]))
+    variant = mean_scorer(job, functools.partial(with_constants, None))
     return {
         "constant": constant,
         "Adam, cosine": lambda: tuned(job, cosine),
@@ -83,8 +80,8 @@ def contenders(job: Job) -> dict[str, Callable[[], float]]:
             for name, tx in UNTUNED.items()
         },
         **{
-            name: functools.partial(variant, (depth, Constants(**changes)))
-            for name, (depth, changes) in VARIANTS.items()
+            name: functools.partial(variant, Constants(**changes))
+            for name, changes in VARIANTS.items()
         },
     }
 
@@ -99,14 +96,15 @@ def report(scores: dict[str, dict[str, float]]) -> None:
     def mean(jobs: list[str], name: str) -> float:
         return np.exp(np.mean([np.log(scores[j][name] / scores[j]["constant"]) for j in jobs]))
 
-    groups = {"tuning jobs": TUNING, "held-out jobs": HELD_OUT, "all jobs": TUNING | HELD_OUT}
+    held_out = [job for job in STANDARD | AWKWARD if job in HELD_OUT]
+    groups = {"standard jobs": STANDARD, "awkward jobs": AWKWARD, "held-out jobs": held_out}
     groups = {label: [job for job in jobs if job in scores] for label, jobs in groups.items()}
     groups = {label: jobs for label, jobs in groups.items() if jobs}
     print_row("job", *COLUMNS)
     print_row(*["---"] * (1 + len(COLUMNS)))
     for label, jobs in groups.items():
-        for job in jobs if label != "all jobs" else ():
-            print_row(job, *(mean([job], name) for name in COLUMNS))
+        for job in jobs if label != "held-out jobs" else ():
+            print_row(job + " †" * (job in HELD_OUT), *(mean([job], name) for name in COLUMNS))
         print_row(f"**{label}**", *(f"**{mean(jobs, name):.2f}**" for name in COLUMNS))
     print()
     print_row("variant", *groups, "the job that loses most")
@@ -120,7 +118,7 @@ def report(scores: dict[str, dict[str, float]]) -> None:
 
 
 if __name__ == "__main__":
-    makers = TUNING | HELD_OUT
+    makers = STANDARD | AWKWARD
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", default=list(makers), help="by default, all of them")
     parser.add_argument("--scores", type=Path, help="a JSON file to keep scores in and resume from")

@@ -1,37 +1,54 @@
-"""The jobs of the optimizer benchmark. Each takes seconds, on data that packages ship."""
+"""The jobs of the optimizer benchmark. All but the pretrained ones take seconds."""
 
-from jobs import fitting, images, statistical, streams, text
+from jobs import everyday, fitting, games, images, pretrained, statistical, streams, text
 
-# The constants of `ctw_adam` were chosen on these jobs, with other seeds than the benchmark's.
-TUNING = {
+STANDARD = {
     "transformer": text.transformer,
+    "late-norm transformer": text.late_norm_transformer,
     "fine-tuning": text.fine_tuning,
     "GRU": text.gru,
+    "LSTM adding": text.lstm_adding,
     "CNN": images.cnn,
     "residual network": images.residual_network,
     "autoencoder": images.autoencoder,
+    "variational autoencoder": images.variational_autoencoder,
     "150 steps": images.short_run,
     "raw pixels": images.raw_pixels,
     "permuted digits": images.permuted_digits,
     "low noise": fitting.low_noise,
     "ill-conditioned": fitting.ill_conditioned,
+    "raw table": fitting.raw_table,
     "Fourier image": fitting.fourier_image,
+    "SIREN image": fitting.siren_image,
     "Poisson equation": fitting.poisson_equation,
+    "Burgers equation": fitting.burgers_equation,
     "variational inference": statistical.variational_inference,
     "matrix factorization": statistical.matrix_factorization,
+    "bag of words": statistical.bag_of_words,
     "Metro": streams.metro,
+    "Beijing": streams.beijing,
     "drifting weights": streams.drifting_weights,
     "rare clicks": streams.rare_clicks,
-}
-# These played no part in choosing the rule or its constants.
-HELD_OUT = {
-    "late-norm transformer": text.late_norm_transformer,
-    "LSTM adding": text.lstm_adding,
-    "variational autoencoder": images.variational_autoencoder,
-    "raw table": fitting.raw_table,
-    "SIREN image": fitting.siren_image,
-    "Burgers equation": fitting.burgers_equation,
-    "bag of words": statistical.bag_of_words,
     "changing teacher": streams.changing_teacher,
-    "Beijing": streams.beijing,
+}
+AWKWARD = {
+    "batch normalization": everyday.batch_norm,
+    "a small set": everyday.small_set,
+    "neural ODE": everyday.neural_ode,
+    "Gaussian process": everyday.gaussian_process,
+    "parity": everyday.parity,
+    "policy gradient": games.policy_gradient,
+    "GAN": games.gan,
+    "Q-learning": games.q_learning,
+}
+PRETRAINED = {
+    "MiniLM as a classifier": pretrained.encoder,
+    "distilgpt2, whole": pretrained.whole_language_model,
+    "distilgpt2, adapters": pretrained.adapters,
+}
+# These played no part in choosing how the rates are learned.
+HELD_OUT = {
+    *("GRU", "CNN", "residual network", "autoencoder", "raw pixels"),
+    *("permuted digits", "Fourier image", "Burgers equation", "Beijing"),
+    *("Q-learning", "distilgpt2, adapters"),
 }

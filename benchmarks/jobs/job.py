@@ -27,6 +27,7 @@ class Job:
       rate: where the search for a peer's best learning rate starts.
       squared: whether the score is a squared error, which is compared as its root.
       stream: whether the rows come in time order, which makes SGD a peer as well as Adam.
+      wrap: makes the optimizer of the whole model from the one that is measured.
     """
 
     start: Callable[[Array], PyTree]
@@ -36,6 +37,7 @@ class Job:
     rate: float
     squared: bool = False
     stream: bool = False
+    wrap: Callable = lambda optimizer, params: optimizer
 
     @functools.cache  # noqa: B019 (jobs live as long as the process)
     def inputs(self, seed: int) -> tuple[PyTree, PyTree]:
@@ -54,7 +56,7 @@ class Job:
 
         @jax.jit
         def train(setting: Any, params: PyTree, batches: PyTree) -> Array:
-            optimizer = make(setting)
+            optimizer = self.wrap(make(setting), params)
             carry = params, optimizer.init(params)
             (params, state), losses = jax.lax.scan(descend(self.loss, optimizer), carry, batches)
             if self.final is None:
@@ -80,6 +82,23 @@ def descend(loss: Callable, optimizer: optax.GradientTransformation) -> Callable
         return (optax.apply_updates(params, updates), state), value
 
     return step
+
+
+def separately(optimizer: Any, params: dict) -> optax.GradientTransformation:
+    """Gives each entry of `params` an optimizer of its own."""
+    return optax.partition(dict.fromkeys(params, optimizer), {name: name for name in params})
+
+
+def following(optimizer: Any, params: dict) -> optax.GradientTransformation:
+    """Trains the entry "own". The entry "follower" is a running mean of what `pull` gives it."""
+    parts = {"own": optimizer, "follower": optax.sgd(0.01)}
+    return optax.partition(parts, {name: name for name in params})
+
+
+def pull(follower: PyTree, leader: PyTree) -> Array:
+    """A loss whose gradient draws `follower` toward `leader`."""
+    gaps = optax.tree.sub(follower, jax.lax.stop_gradient(leader))
+    return optax.tree.vdot(gaps, gaps) / 2
 
 
 def mlp(*widths: int, activation: Callable = nn.relu) -> nn.Module:
