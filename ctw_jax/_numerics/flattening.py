@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ctw_jax._numerics.pytrees import PyTree
 from ctw_jax._xla.meshes import replicated, sharded_like
@@ -57,5 +58,14 @@ def unflatten(vector: Array, like: PyTree) -> PyTree:
 
 def norm(vectors: Array) -> Array:
     """The Euclidean norm along the last axis. Its derivative at 0 is 0, and not NaN."""
-    square = jnp.sum(vectors * vectors, axis=-1)
+    return root(jnp.sum(vectors * vectors, axis=-1))
+
+
+def root(square: Array) -> Array:
+    """The square root. Its derivative at 0 is 0, and not NaN."""
     return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+
+
+def ratio(numerator: ArrayLike, denominator: Array) -> Array:
+    """The quotient, or 0 where the denominator is 0, with derivatives that are finite there."""
+    return jnp.where(denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1), 0)

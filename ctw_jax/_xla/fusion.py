@@ -1,7 +1,9 @@
 """Plain operations, in the forms that XLA compiles and runs fastest for a model of many arrays."""
 
+import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -54,10 +56,17 @@ def bits(array: Array) -> Array:
     return lax.bitcast_convert_type(array.astype(jnp.float32), jnp.uint32)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def add_up(terms: list[Array], axes: tuple[int, ...]) -> list[Array]:
-    """The sums of like-shaped arrays along `axes`, in one pass."""
+    """The sums of like-shaped arrays of floats along `axes`, in one pass."""
     zeros = [np.zeros((), term.dtype) for term in terms]
     return lax.reduce(terms, zeros, lambda a, b: list(map(lax.add, a, b)), axes)
+
+
+@add_up.defjvp
+def _(axes: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
+    # JAX cannot differentiate a joint reduction in which some of the terms are constant.
+    return [term.sum(axes) for term in primals[0]], [term.sum(axes) for term in tangents[0]]
 
 
 def stored(array: Array, step: Array) -> Array:

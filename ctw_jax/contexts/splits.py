@@ -99,7 +99,7 @@ class SplitTree(Frozen):
             return jnp.where(split.feature < 0, node, node + width * (1 + above)), (node, row)
 
         root, widths = jnp.ones((), jnp.int32), jnp.array(self.shape.widths, jnp.int32)
-        _, (index, rows) = lax.scan(descend, root, widths)
+        _, (index, rows) = lax.scan(descend, root, widths)  # type: ignore[arg-type, var-annotated]
         way = Split.of(rows)
         away = jnp.where(way.mass[:, None] > 0, x - way.centre, 0)
         sides = away / jnp.where(away != 0, jnp.maximum(jnp.abs(away), close), 1)

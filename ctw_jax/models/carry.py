@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._numerics.solving import solve
 from ctw_jax._numerics.sums import faded
-from ctw_jax.models.columns import over
 from ctw_jax.models.constants import LONG
 
 
@@ -50,7 +50,7 @@ class Carry(Frozen):
           scale: the size of an error that makes a coin of 1.
           curvature: the second derivative of the loss in each output.
         """
-        cues = over(self._cues(fit), scale)
+        cues = ratio(self._cues(fit), scale)
         products = curvature[:, None, None] * cues[:, None] * cues[..., None]
         moments = faded(self.moments, LONG) + products.sum(axis=0)
         step = solve(moments, jnp.sum(coins[:, None] * cues, axis=0), 1)

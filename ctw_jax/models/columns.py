@@ -96,8 +96,3 @@ class Columns(Frozen):
 def cut(values: Array, unit: Array) -> Array:
     """Cuts wild values back."""
     return jnp.clip(values, -OUTLIER * unit, OUTLIER * unit)
-
-
-def over(values: Array, unit: Array) -> Array:
-    """Divides by a unit, and gives 0 where there is none."""
-    return jnp.where(unit > 0, values / jnp.where(unit > 0, unit, 1), 0)

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._numerics.solving import solve
 from ctw_jax.learners.feature_coins import FeatureCoins
-from ctw_jax.models.columns import over
 from ctw_jax.models.constants import BLOCK, BOLDNESS, OWN, RIDGE, SHORT
 
 
@@ -37,13 +37,13 @@ class Covariance(Frozen):
     def add(self, deviations: Array, units: Array, share: Array) -> "Covariance":
         """Returns the covariance after a row, which gets `share` of the weight."""
         scales = jnp.maximum(units, self.deviations())
-        change, z = (self._in_blocks(over(x, scales)) for x in (self.scales, deviations))
+        change, z = (self._in_blocks(ratio(x, scales)) for x in (self.scales, deviations))
         old = self.blocks * change[:, None] * change[..., None]
         return Covariance(scales, (1 - share) * (old + share * z[:, None] * z[..., None]))
 
     def whiten(self, deviations: Array, share: Array) -> tuple[Array, Array]:
         """Returns the scaled features followed by a 1, and those times the inverse covariance."""
-        z = over(deviations, self.scales)
+        z = ratio(deviations, self.scales)
         duals = jax.vmap(solve, (0, 0, None))(self.blocks, self._in_blocks(z), RIDGE * share)
         return jnp.append(z, 1), jnp.append(duals.ravel()[: len(z)], 1)
 
@@ -113,5 +113,5 @@ class Line(Frozen):
         bettor = bettor.add(own, SHORT)
         # The divisor keeps a step from passing the target, however unusual the row is.
         moves = own * reach * rate / (1 + rate * jnp.sum(features * duals))
-        weights = self.weights + moves[:, None] * over(duals, jnp.append(covariance.scales, 1))
+        weights = self.weights + moves[:, None] * ratio(duals, jnp.append(covariance.scales, 1))
         return Line(covariance, weights, rate, bettor.sums, bettor.squares)

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.pytrees import Frozen, select
 from ctw_jax.learners.units import Units
 from ctw_jax.models.carry import Carry
-from ctw_jax.models.columns import Columns, Origin, cut, over
+from ctw_jax.models.columns import Columns, Origin, cut
 from ctw_jax.models.constants import LONG, OUTLIER, SHORT, STAKE
 from ctw_jax.models.line import Line
 from ctw_jax.models.targets import Target
@@ -127,4 +128,4 @@ def learn(
 
 
 def _coins(errors: Array, unit: Array) -> Array:
-    return jnp.clip(over(errors, unit), -1, 1)
+    return jnp.clip(ratio(errors, unit), -1, 1)

@@ -1,7 +1,9 @@
 """What the optimizers do with their arguments before any learning starts."""
 
+import functools
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,54 @@ from ctw_jax._support import checks
 
 ScalarOrSchedule = ArrayLike | Callable[[Array], ArrayLike]
 Mask = PyTree | Callable[[PyTree], PyTree]
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def warns_of_a_rate(make: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Makes an optimizer warn if its weight decay comes by position, where Adam has its rate."""
+
+    @functools.wraps(make)
+    def checked(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        made = make(*args, **keywords)
+        if args:
+            warnings.warn(
+                f"the first argument of {make.__name__} is the weight decay, and not a learning "
+                "rate, of which there is none: leave it out, or write weight_decay=",
+                stacklevel=2,
+            )
+        return made
+
+    return checked
+
+
+def inexact(tree: PyTree, like: PyTree = None) -> PyTree:
+    """`tree` with None where it, or else `like`, has integers, which are not trained."""
+
+    def kept(leaf: Any, param: Any) -> Any:
+        return leaf if jnp.issubdtype(jnp.result_type(param), jnp.inexact) else None
+
+    return jax.tree.map(kept, tree, tree if like is None else like)
+
+
+def as_updates(steps: PyTree, params: PyTree, grads: PyTree) -> PyTree:
+    """The steps of the `inexact` parameters as optax gives them, with zeros for the other ones.
+
+    An update has the wider of the types of its parameter and its gradient.
+    """
+
+    def update(param: Any, grad: Any, step: Array | None) -> Array:
+        if step is None:
+            return jnp.zeros_like(param)
+        with jax.numpy_dtype_promotion("standard"):
+            return step.astype(jnp.result_type(step, grad))
+
+    return jax.tree.map(update, params, grads, steps)
+
+
+def finite(values: Array) -> Array:
+    """`values` with 0 in place of NaN and inf."""
+    return jnp.where(jnp.isfinite(values), values, 0)
 
 
 def trained(params: PyTree, grads: PyTree) -> PyTree:

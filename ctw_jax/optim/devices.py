@@ -17,6 +17,8 @@ from jax import Array, lax
 
 from ctw_jax._numerics.pytrees import PyTree
 
+_GOLDEN_RATIO = (math.sqrt(5) + 1) / 2
+
 
 def mean(tree: PyTree, replicated: Array) -> PyTree:
     """Each leaf's mean over the devices that hold parts of the array which it describes."""
@@ -38,15 +40,22 @@ def whole_size(array: Array, replicated: Array) -> int:
     return max(array.size * _device_count(_split_axes(array, replicated)), 1)
 
 
-def take(array: Array, places: np.ndarray) -> Array:
-    """`array.ravel()[places]`, without bringing a sharded array onto one device."""
+def sample(array: Array, count: int) -> Array:
+    """`count` values from all over `array`, without bringing a sharded array onto one device.
+
+    A smaller array gives all its values, and then zeros.
+    """
     if not array.size:
-        return jnp.zeros(0, array.dtype)
+        return jnp.zeros(count, array.dtype)
+    # An even stride could fall on one column of a matrix, which this sequence does not.
+    spread = np.sort((np.arange(count) * _GOLDEN_RATIO % 1 * array.size).astype(np.int64))
+    places = spread if array.size > count else np.arange(array.size)
     array = jnp.atleast_1d(array)
     options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
     if jax.typeof(array).sharding.mesh.explicit_axes:
         options["out_sharding"] = jax.P()
-    return array.at[np.unravel_index(places, array.shape)].get(**options)
+    values = array.at[np.unravel_index(places, array.shape)].get(**options)
+    return jnp.pad(values, (0, count - len(places)))
 
 
 def whole_table(table: Array, rows: int, replicated: Array) -> Array:

@@ -214,8 +214,10 @@ def test_a_call_without_params_says_what_to_pass(tx):
         (lambda: cj.ctw_adam(depth=5), "depth must be at most 4"),
         (lambda: cj.ctw_adam(-1), "weight_decay must be finite and not negative"),
         (lambda: cj.ctw_adam(schedule="cosine"), "schedule must be a number or a function"),
-        (lambda: cj.ctw_adam().init(jnp.arange(3)), "params must be floating-point"),
-        (lambda: train(cj.ctw_adam(0.1, START), LOSS, START, 1), "one boolean for each array"),
+        (
+            lambda: train(cj.ctw_adam(weight_decay=0.1, mask=START), LOSS, START, 1),
+            "one boolean for each array",
+        ),
         (lambda: cj.ctw_adam().update(X, cj.ctw_adam().init(Y), Y), "the gradient has shape"),
         (lambda: cj.ctw_adam().update(X, cj.ctw_adam().init(Y), X), "state was made for"),
         (lambda: cj.rate_free(optax.lion), "base must be an optax transformation"),

@@ -9,8 +9,8 @@ import optax
 import pytest
 
 import ctw_jax as cj
-from ctw_jax._xla import fusion
-from ctw_jax.optim.rate_free import adam, blocks, sign_tree
+from ctw_jax._xla import fusion, stacks
+from ctw_jax.optim.rate_free import adam, sign_tree
 
 from helpers import assert_close
 from training import DEFAULTS, ROWS, WEIGHTS, between, distance_to, excess, regress, train
@@ -83,7 +83,7 @@ def test_the_rate_warms_up_and_anneals():
 
 def test_inject_hyperparams_needs_no_static_arguments():
     tx = optax.inject_hyperparams(cj.ctw_adam)(0.01, depth=1, schedule=optax.constant_schedule(0.5))
-    plain = cj.ctw_adam(0.01, depth=1, schedule=0.5)
+    plain = cj.ctw_adam(weight_decay=0.01, depth=1, schedule=0.5)
     paths = [train(each, distance_to(MATRIX), jnp.ones((8, 6)), 50)[2] for each in (tx, plain)]
     assert_close(*paths, 1e-4)
 
@@ -93,7 +93,7 @@ def test_weight_decay_is_decoupled_from_the_gradient_as_adamws_is():
 
     @jax.jit
     def update(decay, scale):
-        tx = cj.ctw_adam(decay, {"decayed": True, "masked": False})
+        tx = cj.ctw_adam(weight_decay=decay, mask={"decayed": True, "masked": False})
         grads = jax.tree.map(lambda x: jnp.full_like(x, scale), params)
         return tx.update(grads, tx.init(params), params)[0]
 
@@ -110,7 +110,7 @@ def test_weight_decay_is_decoupled_from_the_gradient_as_adamws_is():
 def test_weight_decay_settles_near_where_adamws_does():
     ours, adamws = (
         np.linalg.norm(regress(tx, 4000, noise=3.0, batch=1 / 64)[0][-500:].mean(0))
-        for tx in (cj.ctw_adam(0.1), optax.adamw(3e-3, weight_decay=0.1))
+        for tx in (cj.ctw_adam(weight_decay=0.1), optax.adamw(3e-3, weight_decay=0.1))
     )
     undecayed = np.linalg.norm(regress(TX, 4000, noise=3.0, batch=1 / 64)[0][-500:].mean(0))
     assert 0.5 < (undecayed - ours) / (undecayed - adamws) < 2
@@ -121,24 +121,25 @@ def test_a_schedule_scales_the_steps_and_stops_them_at_zero():
         return jnp.where(step < 1000, 0.25, 0.0)
 
     paced, full = (
-        regress(tx, 4000, 1.0, batch=1 / 16)[0] for tx in (cj.ctw_adam(0, schedule=pace), TX)
+        regress(tx, 4000, 1.0, batch=1 / 16)[0] for tx in (cj.ctw_adam(schedule=pace), TX)
     )
     np.testing.assert_allclose(paced[0] - 1, (full[0] - 1) / 4, rtol=1e-3)
     np.testing.assert_array_equal(paced[1001], paced[-1])
     assert excess(paced[-1]) < 0.5
 
 
-def test_joining_short_arrays_changes_no_result(monkeypatch):
-    shapes = [(3,), (), (40, 9), (32,), (200, 200), (2, 5, 7), (0,)]
+def test_stacking_short_arrays_changes_no_result(monkeypatch):
+    shapes = [(3,), (), (40, 9), (3,), (200, 200), (40, 9), (0,)]
     rng = np.random.default_rng(0)
     start, target = ([rng.normal(size=shape) for shape in shapes] for _ in range(2))
     mask = [True, False, True, True, False, True, False]
 
-    def ending(joined):
-        monkeypatch.setattr(blocks, "FEWEST_JOINED", 4 if joined else 100)
+    def ending(stacked):
+        monkeypatch.setattr(stacks, "SHORT", 1000 if stacked else -1)
         jax.clear_caches()
-        assert len(blocks.Blocks.of(start).kinds) == (3 if joined else 7)
-        params, state, _ = train(cj.ctw_adam(0.1, mask), distance_to(target), start, 40)
+        params, state, _ = train(
+            cj.ctw_adam(weight_decay=0.1, mask=mask), distance_to(target), start, 40
+        )
         return params, state.rates, state.history
 
     with jax.enable_x64():

@@ -207,4 +207,4 @@ def test_rare_labels_do_not_hold_the_rate_up():
         return jax.vmap(lambda *rows: jax.lax.scan(step, start, rows)[1])(x, y).mean()
 
     tuned = jax.vmap(lambda rate: online_loss(optax.adam(rate)))(jnp.logspace(-3, -1, 5)).min()
-    assert online_loss(TX) < 1.5 * tuned
+    assert online_loss(TX) < 1.25 * tuned

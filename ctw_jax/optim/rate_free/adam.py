@@ -36,7 +36,7 @@ def update(
 
     def direction(g: Array, mean: Array, square: Array) -> Array:
         of_mean, of_grad, of_square = corrections[g.dtype]
-        return (of_mean * mean + of_grad * g) / (jnp.sqrt(of_square * square) + EPS)
+        return (of_mean * mean + of_grad * g) / jnp.sqrt(of_square * square + EPS**2)
 
     return jax.tree.map(direction, grads, mu, nu), optax.ScaleByAdamState(count, mu, nu)
 

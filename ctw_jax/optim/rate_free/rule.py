@@ -1,38 +1,28 @@
 """The rule of `rate_free`, on the few numbers that it keeps for each parameter array.
 
-`learn` updates those statistics from a survey of the arrays, and `plan` turns them into the
+`learn` updates those statistics from the arrays' measurements, and `plan` turns them into the
 coefficients of each array's step. Every array here has the parameter arrays along its last axis.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ctw_jax._numerics.pytrees import PyTree
-from ctw_jax.optim import devices
-from ctw_jax.optim.rate_free import gradient_scale, rates, sign_tree
-from ctw_jax.optim.rate_free.rates import ratio
-from ctw_jax.optim.rate_free.state import Direction, Statistics
-from ctw_jax.optim.rate_free.survey import Survey
+from ctw_jax._numerics.flattening import ratio, root
+from ctw_jax._numerics.pytrees import select
+from ctw_jax.optim.rate_free import rates, sign_tree
+from ctw_jax.optim.rate_free.gradient_scale import WILD
+from ctw_jax.optim.rate_free.measurements import Measurements
+from ctw_jax.optim.rate_free.state import Statistics
 
-# Weights were set from outside if their travel has grown by this factor and this many steps.
-JUMP_FACTOR, JUMP_STEPS = 2.5, 10.0
-# In noise, Adam's steps are about a quarter of its learning rate. Weight decay takes them to be at
-# least that, or it would grow without bound where the direction dies out.
+# In noise, Adam's steps are about a quarter of its learning rate. A shorter direction than that is
+# dying out, and is not stretched to the rate.
 LEAST_DIRECTION = 0.25
 
 
 class Settings(NamedTuple):
-    """The arguments of `rate_free` at one step.
-
-    Attributes:
-      pace: the value of the user's schedule.
-      decays: each array's weight decay, or None if there is never any.
-      depth: the depth of the sign tree.
-      constants: the constants of the rule.
-    """
+    """The arguments of `rate_free` at one step. `decays` is None if there is never any decay."""
 
     pace: Array
     decays: Array | None
@@ -78,96 +68,80 @@ class Plan(NamedTuple):
     new_stakes: list[Array]
 
 
-def learn(old: Statistics, survey: Survey, step: Array, settings: Settings) -> Lesson:
+def learn(old: Statistics, seen: Measurements, step: Array, settings: Settings) -> Lesson:
     """Learns from the gradient that follows `step` earlier steps."""
-    constants, was, now = settings.constants, old.whereabouts, survey.whereabouts
-    scale, gradient = gradient_scale.update(old.gradient, survey.gradient, old.rates.age)
-    factor = gradient / jnp.where(survey.gradient > 0, survey.gradient, 1)
+    pace, _, depth, constants = settings
+    pushed = seen.gradient > 0
+    fading = 1 / (jnp.minimum(step.astype(pace.dtype), rates.OLDEST) + rates.DELAY)
+    scale = select(pushed, old.gradient.add(seen.gradient, fading, old.rates.memory), old.gradient)
+    gradient = jnp.minimum(ratio(seen.gradient, scale.scale), WILD / 2)  # The scale has doubled.
+    factor = ratio(gradient, seen.gradient)
 
     # Weights that were set from outside say nothing about the rate, and nor do weights that were
     # not moved at all, as when a later transformation freezes them.
-    stride = settings.pace * old.rates.rate + old.tree.stake + survey.precision * now.size
-    jumped = now.travel > JUMP_FACTOR * was.travel + JUMP_STEPS * stride
-    stale = rates.is_stale(old.rates, now.travel, stride, constants)
-    # Once the gradient has shrunk a hundredfold, the travel is out of date too. The steps by then
-    # are far below the rate, and forgetting the travel brings the rate down to them.
-    restart = (step == 0) | jumped | stale | gradient_scale.has_fallen(old.gradient, scale)
-    moved = (now.checksum != was.checksum) | (now.size != was.size)
-    pushed = ~restart & (gradient > 0)
-    learns = pushed & moved
+    stride = pace * old.rates.rate + old.tree.stake + seen.precision * seen.size
+    restart = (step == 0) | (seen.travel > 2 * old.travel + WILD * stride)
+    moved = seen.checksum != old.checksum
+    learns = pushed & moved & ~restart
 
-    coins = sign_tree.collect(survey.sampled_histories, factor[:, None] * survey.sampled_grads)
-    coins = devices.mean(coins, replicated=step)
-    payoff = factor * survey.payoff
-    weights = ratio(scale.scale, scale.scale.max()) * survey.coordinates
-    seen = rates.Evidence(
-        payoff=payoff,
-        model_payoff=jnp.sum(jnp.where(learns, weights * payoff, 0), keepdims=True),
-        travel=now.travel,
-        size=now.size,
-        coordinates=survey.coordinates,
-        stubborn=coins.stubborn > coins.total / 2,
+    coins = sign_tree.Coins(*(factor * total for total in seen.coins))
+    evidence = rates.Evidence(
+        payoff=factor * seen.payoff,
+        worth=jnp.where(learns, ratio(scale.scale, scale.scale.max()) * seen.coordinates, 0),
+        loudness=ratio(scale.recent, scale.scale),
+        travel=seen.travel,
+        steady=(coins.steady > coins.total / 2) & (scale.audibility() == 1),
     )
-    before = _select(step == 0, rates.start(old.rates, seen, constants), old.rates)
-    after = _select(learns, rates.update(before, seen, settings.pace, constants), before)
-    after = after._replace(trend=jnp.where(restart, 0, after.trend))
-    stuck = pushed & (~moved | seen.stubborn)
-    spacing = survey.working_precision * now.size
-    surge = pushed & gradient_scale.is_surge(old.gradient, survey.gradient)
-    after = after._replace(
-        rate=rates.above_rounding(after.rate, before.rate, spacing, stuck, surge)
-    )
+    first = rates.first_rates(seen.size, seen.coordinates, constants)
+    before = old.rates._replace(rate=jnp.where(step == 0, first, old.rates.rate))
+    after = select(learns, rates.update(before, evidence, pace, constants), before)
+    # A rate whose steps are lost in rounding could never win, so it is lifted to where they count.
+    stuck = pushed & (~moved | (seen.gradient > WILD * old.gradient.scale))
+    lifted = jnp.minimum(2 * before.rate, WILD * seen.working_precision * seen.size)
+    after = after._replace(rate=jnp.maximum(after.rate, jnp.where(stuck, lifted, 0)))
 
     credit, limit = constants.credit * before.rate, constants.most_winnings * after.rate
-    tree = sign_tree.update(old.tree, coins, settings.depth, credit, limit)
-    tree = _select(learns, tree, old.tree)
+    tree = select(learns, sign_tree.update(old.tree, coins, depth, credit, limit), old.tree)
     wealth = constants.credit * after.rate + tree.winnings
-    tree = tree._replace(stake=settings.pace * tree.loudness * wealth)
+    tree = tree._replace(stake=pace * scale.audibility() * tree.loudness * wealth)
 
-    now = now._replace(travel=jnp.where(step == 0, 0, now.travel))
-    return Lesson(Statistics(after, scale, old.direction, now, tree), factor, gradient, restart)
+    travel = jnp.where(step == 0, 0, seen.travel)
+    new = Statistics(after, scale, old.square, old.unit, seen.checksum, travel, tree)
+    return Lesson(new, factor, gradient, restart)
 
 
 def learn_direction(lesson: Lesson, square: Array, along: Array) -> Statistics:
     """The next statistics, from the means of direction**2 and of gradient * direction."""
-    old, memory = lesson.statistics.direction, rates.direction_memory(lesson.statistics.rates)
-    direction = Direction(
-        square=_select(lesson.gradient > 0, old.square.add(square, memory), old.square),
+    old = lesson.statistics
+    return old._replace(
+        square=jnp.where(lesson.gradient > 0, old.rates.mean(old.square, square), old.square),
         unit=jnp.where(old.unit != 0, old.unit, ratio(along, lesson.gradient)),
     )
-    return lesson.statistics._replace(direction=direction)
 
 
 def plan(
     old: Statistics, new: Statistics, restart: Array, settings: Settings, contexts: int
 ) -> Plan:
     """The step from `old` to `new`. The tree's bets differ in at most `contexts` contexts."""
-    constants, travel = settings.constants, new.whereabouts.travel
-    rate, unit = settings.pace * new.rates.rate, new.direction.unit
-    length = jnp.sqrt(new.direction.square.mean)
-    gain = -jnp.sign(unit) * ratio(rate, length)
-    # This is the learning rate at which the base alone would take such steps.
-    base_rate = rate / jnp.maximum(ratio(length, jnp.abs(unit)), LEAST_DIRECTION)
-    uptake = rates.uptake(new.rates, constants)
+    pace, decays, depth, constants = settings
+    length = jnp.maximum(root(new.square), LEAST_DIRECTION * jnp.abs(new.unit))
+    gain = jnp.sign(new.unit) * ratio(pace * new.rates.rate, length)
+    uptake = constants.window / (new.rates.age + constants.window)
     keep = jnp.where(restart, 0, 1 - uptake)
-    focus = jnp.where(keep * travel > 0, constants.focus, 0)
+    focus = jnp.where(keep * new.travel > 0, constants.focus, 0)
+    descent = -gain * new.gradient.audibility()
+    # This is the learning rate at which the base alone would take such steps.
+    base_rate = jnp.where(new.unit != 0, gain * new.unit, pace * new.rates.rate / LEAST_DIRECTION)
 
     def stakes(tree: sign_tree.Tree) -> list[Array]:
-        return [tree.stake * bet for bet in sign_tree.bets(tree, settings.depth)[:contexts]]
+        return [tree.stake * bet for bet in sign_tree.bets(tree, depth)[:contexts]]
 
     return Plan(
         keep=keep,
-        plain=gain * (1 - focus),
-        focused=gain * ratio(focus, keep * travel),
-        carry=settings.pace * constants.carry * ratio(uptake, keep),
-        decay=None if settings.decays is None else base_rate * settings.decays,
+        plain=descent * (1 - focus),
+        focused=descent * ratio(focus, keep * new.travel),
+        carry=pace * constants.carry * ratio(uptake, keep),
+        decay=None if decays is None else base_rate * decays,
         old_stakes=stakes(old.tree),
         new_stakes=stakes(new.tree),
-    )
-
-
-def _select(condition: Array, new: PyTree, old: PyTree) -> PyTree:
-    """`new` for the arrays where `condition` holds, and `old` for the others."""
-    return jax.tree.map(
-        lambda a, b: jnp.where(jnp.broadcast_to(condition, a.shape), a, b), new, old
     )

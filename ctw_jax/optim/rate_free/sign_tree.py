@@ -25,7 +25,7 @@ CONTEXTS = 2**MAX_DEPTH
 # whether the last gradient was zero.
 _POSITIVE, _CHANGES, _RUN, _IDLE = map(np.uint8, (0b1, 0b1111_0, 0b11_0000_0, 0b1_00_0000_0))
 NO_HISTORY = _IDLE
-# The count goes up once in this many steps. When it is full the sign is stubborn, and is not bet
+# The count goes up once in this many steps. When it is full the sign is steady, and is not bet
 # on: its coordinate may be held at a constraint, where the tree would win on offsets that are never
 # applied.
 RUN_PERIOD = 12
@@ -66,13 +66,13 @@ class Coins(NamedTuple):
       sums: for each context, the gradient's magnitude where the sign stayed, less where it changed.
       counts: for each context, the gradient's magnitude.
       total: the gradient's magnitude over the whole sample, with the coordinates that made no bet.
-      stubborn: the part of `total` in coordinates whose sign is stubborn.
+      steady: the part of `total` in coordinates whose sign is steady.
     """
 
     sums: Array
     counts: Array
     total: Array
-    stubborn: Array
+    steady: Array
 
 
 def run_increment(step: Array) -> Array:
@@ -99,7 +99,7 @@ def is_idle(history: Array) -> Array:
     return history >= _IDLE
 
 
-def is_stubborn(history: Array) -> Array:
+def is_steady(history: Array) -> Array:
     """Whether each coordinate's gradient has kept its sign for a long time."""
     return history & _RUN == _RUN
 
@@ -121,7 +121,7 @@ def collect(histories: Array, grads: Array) -> Coins:
         sums=jnp.where(inside, _along_descent(histories, -grads)[None], 0).sum(-1),
         counts=jnp.where(inside, sizes[None], 0).sum(-1),
         total=sizes.sum(-1),
-        stubborn=jnp.where(is_stubborn(histories), sizes, 0).sum(-1),
+        steady=jnp.where(is_steady(histories), sizes, 0).sum(-1),
     )
 
 
@@ -179,7 +179,7 @@ def _node_totals(values: Array, level: int) -> Array:
 
 
 def _bets(history: Array) -> Array:
-    """Whether each coordinate is neither stubborn nor idle."""
+    """Whether each coordinate is neither steady nor idle."""
     return history < _RUN
 
 

@@ -4,65 +4,46 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 
 from ctw_jax._numerics.pytrees import PyTree
 from ctw_jax.optim import devices
 from ctw_jax.optim.rate_free.gradient_scale import GradientScale
-from ctw_jax.optim.rate_free.rates import FadingMean, Rates
-from ctw_jax.optim.rate_free.sign_tree import CONTEXTS, Tree
-
-
-class Direction(NamedTuple):
-    """What is known about the steps that the base transformation proposes.
-
-    Attributes:
-      square: their mean square, by which they are brought to the learned rate.
-      unit: the step for a gradient of 1, with its sign. It is 0 until there has been a gradient.
-    """
-
-    square: FadingMean
-    unit: Array
-
-
-class Whereabouts(NamedTuple):
-    """Enough about an array's place to tell whether it has since stood still or jumped.
-
-    Attributes:
-      checksum: a hash of the weights' bits.
-      size: the mean magnitude of the weights.
-      travel: the root mean square of their distance from their running mean.
-    """
-
-    checksum: Array
-    size: Array
-    travel: Array
+from ctw_jax.optim.rate_free.rates import Rates
+from ctw_jax.optim.rate_free.sign_tree import Tree
 
 
 class Statistics(NamedTuple):
-    """All that is kept for each parameter array. The state holds it packed into one table."""
+    """All that is kept for each parameter array. The state holds it packed into one table.
+
+    Attributes:
+      square: the mean square of the base's direction, by which that is brought to the rate.
+      unit: the base's step for a gradient of 1, with its sign. It is 0 until there is a gradient.
+      checksum: as last measured.
+      travel: as last measured.
+    """
 
     rates: Rates
     gradient: GradientScale
-    direction: Direction
-    whereabouts: Whereabouts
+    square: Array
+    unit: Array
+    checksum: Array
+    travel: Array
     tree: Tree
 
 
-_MEAN = FadingMean._make((1, 1))
-# The number of rows that each statistic takes in the table.
-LAYOUT = Statistics(
-    Rates._make((1, 1, 1, 1, _MEAN, _MEAN, 1, 1, 1)),
-    GradientScale._make((1, 1)),
-    Direction._make((_MEAN, 1)),
-    Whereabouts._make((1, 1, 1)),
-    Tree._make((CONTEXTS, CONTEXTS, CONTEXTS - 1, 1, 1, 1, 1)),
-)
-# Two rows are spare. They make a multiple of 8, so that a rule which shards the first axis of
-# every array in the state can be applied to the table too.
+# The rows of each statistic in the table. The others are ignored, as stored states may have any
+# values there. There are 72, so that a rule which shards every first axis in 8 applies to it too.
 ROWS = 72
+LAYOUT = Statistics._make(
+    (
+        Rates._make((0, 1, 4, 8, 10)),
+        GradientScale._make((11, 70, 71)),
+        *(13, 15, 16, 18),
+        Tree._make((slice(19, 35), slice(35, 51), slice(51, 66), 66, 67, 68, 69)),
+    )
+)
 
 
 class RateFreeState(NamedTuple):
@@ -103,15 +84,13 @@ class RateFreeState(NamedTuple):
 def read_table(state: RateFreeState) -> Statistics:
     """The statistics that the state's table holds."""
     table = devices.whole_table(state.table, ROWS, replicated=state.count)
-    heights, structure = jax.tree.flatten(LAYOUT)
-    *blocks, _spare = jnp.split(table, np.cumsum(heights))
-    return jax.tree.unflatten(
-        structure, [block[0] if len(block) == 1 else block for block in blocks]
-    )
+    return jax.tree.map(lambda rows: table[rows], LAYOUT)
 
 
 def write_table(state: RateFreeState, statistics: Statistics) -> RateFreeState:
     """The state with `statistics` in its table."""
-    table = jnp.vstack(jax.tree.leaves(statistics))
-    table = jnp.pad(table, ((0, ROWS - len(table)), (0, 0)))
+    rows = [jnp.zeros_like(statistics.unit)] * ROWS
+    for place, values in zip(jax.tree.leaves(LAYOUT), jax.tree.leaves(statistics), strict=True):
+        rows[place] = values
+    table = jnp.stack(rows)
     return state._replace(table=devices.own_rows(table, state.table, replicated=state.count))

@@ -26,6 +26,7 @@ DEFAULT_DEPTH = 2  # A deeper tree gains a little more on streams, and slows eve
 _ADAM = optax.GradientTransformation(adam.init, adam.update)
 
 
+@arguments.warns_of_a_rate
 def ctw_adam(
     weight_decay: ScalarOrSchedule = 0.0,
     mask: Mask = None,
@@ -50,7 +51,8 @@ def ctw_adam(
 
     Args:
       weight_decay: decoupled as in AdamW: a step shrinks the weights by this times the learning
-        rate that was learned. It may be a function of the step.
+        rate that was learned. It may be a function of the step. Give it by name, as in its place
+        `optax.adam` takes a rate.
       mask: where to decay: booleans in a prefix of the parameters, or a function that gives them.
       depth: how many past changes of sign make a coordinate's context, from 0 to 4.
       schedule: a function of the step that scales the steps, such as
@@ -111,7 +113,7 @@ def with_constants(
     inner = optax.with_extra_args_support(_ADAM if base is None else base)
 
     def init(params: PyTree) -> RateFreeState:
-        checks.floating("params", params)
+        params = arguments.inexact(params)
         mean = jax.tree.map(lambda p: jnp.copy(arguments.widened(p)), params)
         history = jax.tree.map(
             lambda zeros: zeros + sign_tree.NO_HISTORY, arguments.zeros_from(params, jnp.uint8)
@@ -123,10 +125,20 @@ def with_constants(
     def update(
         updates: PyTree, state: RateFreeState, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, RateFreeState]:
-        params = arguments.trained(params, updates)
+        whole = arguments.trained(params, updates)
+        params, grads = arguments.inexact(whole), arguments.inexact(updates, like=whole)
         _check_state(state, params)
         if not jax.tree.leaves(params):
-            return updates, state._replace(count=counted(state.count, jnp.array(1)))
+            state = state._replace(count=counted(state.count, jnp.array(1)))
+            return arguments.as_updates(params, whole, updates), state
+        # A state may have been stored in a narrower type, as `optax.tree.map_params` can make it.
+        here = jax.tree.map(arguments.widened, params)
+        grads = optax.tree.cast_like(jax.tree.map(arguments.widened, grads), here)
+        mean, history = (
+            optax.tree.cast_like(state.mean, here),
+            optax.tree.cast(state.history, "uint8"),
+        )
+        state = state._replace(mean=mean, history=history)
         settings = rule.Settings(
             pace=jnp.asarray(arguments.value_at(schedule, state.count)),
             decays=_decays(weight_decay, mask, params, state.count),
@@ -134,11 +146,12 @@ def with_constants(
             constants=constants,
         )
         settings = jax.tree.map(lambda x: jnp.asarray(x, state.table.dtype), settings)
-        prepared = step.prepare(params, updates, state, settings)
-        here = jax.tree.map(arguments.widened, params)
-        direction, base_state = inner.update(prepared.grads, state.base, here, **extra)
-        updates, state = step.finish(params, direction, prepared, state, settings, contexts, unit)
-        return updates, state._replace(base=base_state)
+        prepared = step.prepare(params, grads, state, settings)
+        direction, base_state = inner.update(prepared[0], state.base, here, **extra)
+        steps, state = step.finish(
+            params, grads, prepared, direction, state, settings, contexts, unit
+        )
+        return arguments.as_updates(steps, whole, updates), state._replace(base=base_state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -1,0 +1,106 @@
+"""Reduces each parameter array to the few numbers from which `rate_free` learns.
+
+Every result has one entry for each array, and holds for the whole array however it is sharded.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ctw_jax._numerics.flattening import root
+from ctw_jax._numerics.pytrees import PyTree
+from ctw_jax._xla import fusion, stacks
+from ctw_jax.optim import devices
+from ctw_jax.optim.arguments import finite, widened
+from ctw_jax.optim.rate_free import sign_tree
+from ctw_jax.optim.rate_free.state import RateFreeState
+
+SAMPLE = 256  # What needs no exact sum is learned from this many coordinates of an array.
+SMALLEST_GRADIENT = 1e-35  # A smaller gradient counts as none, as its inverse could overflow.
+
+
+class Measurements(NamedTuple):
+    """What is measured of each array before a step. Gradients are in the loss's own units.
+
+    Attributes:
+      gradient: the mean magnitude of the gradient. It is 0 if the array has no gradient.
+      payoff: the mean of -gradient * travel.
+      travel: the root mean square of the weights' distance from their running mean.
+      size: the mean magnitude of the weights.
+      checksum: the mean of the weights' lowest bits, which tells whether they have stood still.
+      coins: what the sign tree learns from.
+      coordinates: the number of weights.
+      precision: the relative spacing of floats in the parameter's own type.
+      working_precision: the same for the type in which its steps are computed.
+      skipped: how many gradient values in the whole model were not finite.
+    """
+
+    gradient: Array
+    payoff: Array
+    travel: Array
+    size: Array
+    checksum: Array
+    coins: sign_tree.Coins
+    coordinates: Array
+    precision: Array
+    working_precision: Array
+    skipped: Array
+
+
+def of_arrays(params: PyTree, grads: PyTree, state: RateFreeState) -> Measurements:
+    """Measures the parameters and their gradients, which are in the type of the running mean."""
+    dtype, means = state.table.dtype, jax.tree.leaves(state.mean)
+    sums, *samples = stacks.measure(_measure, params, grads, state.mean, state.history)
+    coordinates = jnp.asarray([devices.whole_size(x, state.count) for x in means], dtype)
+    gradient, payoff, square, size, checksum, bad = devices.mean(list(sums.T), state.count)
+    usable = (gradient > SMALLEST_GRADIENT) & (gradient < jnp.inf)
+
+    def spacings(tree: PyTree) -> Array:
+        return jnp.asarray([float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(tree)], dtype)
+
+    return Measurements(
+        *(jnp.where(usable, gradient, 0), finite(payoff), root(square), size, checksum),
+        jax.tree.map(finite, devices.mean(sign_tree.collect(*samples), state.count)),
+        *(coordinates, spacings(params), spacings(means)),
+        skipped=jnp.minimum(jnp.round(bad * coordinates).sum(), 2**30),
+    )
+
+
+def of_direction(direction: PyTree, state: RateFreeState) -> Array:
+    """Each array's mean square of the `direction`, from a sample."""
+    return devices.mean(stacks.measure(_mean_square, direction), state.count)
+
+
+def along(grads: PyTree, direction: PyTree, state: RateFreeState) -> Array:
+    """Each array's mean of `grads * direction`."""
+    return devices.mean(stacks.measure(_mean_product, grads, direction), state.count)
+
+
+def _measure(param: Array, grad: Array, mean: Array, history: Array) -> list[Array]:
+    sums = jnp.stack(fusion.totals(_terms, widened(param), grad, mean, history))
+    histories, grads = devices.sample(history, SAMPLE), devices.sample(grad, SAMPLE)
+    return [sums / max(grad.size, 1), histories, finite(grads)]
+
+
+def _terms(here: Array, grad: Array, mean: Array, history: Array) -> list[Array]:
+    # The step computes the travel and the finite gradient too. They are spelled differently here,
+    # or XLA would store both as whole arrays in order to share them.
+    back, usable = mean - here, jnp.abs(grad) < jnp.inf
+    grad, checksum = jnp.where(usable, grad, 0), fusion.bits(here) & np.uint32(0xFFFFF)
+    # A coordinate whose gradient has long kept its sign is not overshooting. If it travels uphill,
+    # something else is dragging it there, such as weight decay, and that is no fault of the rate.
+    dragged = sign_tree.is_steady(history) & sign_tree.keeps_sign(history, grad)
+    payoff = jnp.where(dragged, jnp.maximum(grad * back, 0), grad * back)
+    terms = [jnp.abs(grad), payoff, back * back, jnp.abs(here), checksum, ~usable]
+    return [term.astype(grad.dtype) for term in terms]
+
+
+def _mean_square(direction: Array) -> Array:
+    return jnp.sum(devices.sample(direction, SAMPLE) ** 2) / min(max(direction.size, 1), SAMPLE)
+
+
+def _mean_product(left: Array, right: Array) -> Array:
+    return jnp.sum(left * right) / max(left.size, 1)
