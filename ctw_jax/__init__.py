@@ -16,6 +16,7 @@ from ctw_jax.analysis.plots import plot_explanation
 from ctw_jax.checkpoint import CheckpointError, load, load_metadata, save
 from ctw_jax.conformal import Intervals, intervals
 from ctw_jax.contexts.base import Context
+from ctw_jax.contexts.feedback import Feedback
 from ctw_jax.contexts.given import given
 from ctw_jax.contexts.history import markov
 from ctw_jax.contexts.quantizers import (
@@ -49,6 +50,7 @@ __all__ = [
     "CheckpointError",
     "Context",
     "Explanation",
+    "Feedback",
     "Intervals",
     "Learner",
     "Model",

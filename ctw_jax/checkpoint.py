@@ -36,6 +36,7 @@ def save(path: PathLike, state: PyTree, *, metadata: Any = None) -> None:
         "format": _FORMAT,
         "version": _VERSION,
         "kinds": _kinds(state),
+        "quantizers": _quantizers(state),
         "dtypes": {name: array.dtype.name for name, array in arrays.items()},
         "metadata": metadata,
     }
@@ -63,6 +64,12 @@ def load(path: PathLike, like: PyTree) -> PyTree:
     if header["kinds"] != _kinds(like):
         found, wanted = (" and ".join(k) or "no learner" for k in (header["kinds"], _kinds(like)))
         raise CheckpointError(f"{path} holds a state of {found}, but like is of {wanted}")
+    for stored, own in zip(header.get("quantizers", ()), _quantizers(like), strict=False):
+        for was, now in zip(stored, own, strict=False):
+            if was and now and was != now:
+                raise CheckpointError(
+                    f"{path} was learned with another quantizer ({was}) than that of like ({now})"
+                )
     expected = _named(like)
     for name, array in arrays.items():
         if name in expected and not _fits(array, expected[name]):
@@ -73,7 +80,11 @@ def load(path: PathLike, like: PyTree) -> PyTree:
         raise CheckpointError(f"only one of {path} and like has {', '.join(sorted(odd))}")
     leaves = [_from_numpy(arrays[name], leaf) for name, leaf in expected.items()]
     state = with_copies(jax.tree.unflatten(jax.tree.structure(without_copies(like)), leaves))
-    return jax.tree.map(_placed, state, like)
+    state = jax.tree.map(_placed, state, like)
+    for loaded, records in zip(_states(state), _quantizers(like), strict=True):
+        if records:
+            loaded.noting(records)
+    return state
 
 
 def load_metadata(path: PathLike) -> Any:
@@ -115,13 +126,21 @@ def _named(state: PyTree) -> dict[str, Any]:
     return named
 
 
-def _kinds(state: PyTree) -> list[str]:
-    """Lists the names of the learners and optimizers whose states are in the pytree."""
+def _states(tree: PyTree) -> list[Any]:
+    """Lists the states of learners, models and optimizers that are in the pytree."""
 
     def has_kind(node: Any) -> bool:
         return isinstance(getattr(node, "kind", None), str)
 
-    return [node.kind for node in jax.tree.leaves(state, is_leaf=has_kind) if has_kind(node)]
+    return list(filter(has_kind, jax.tree.leaves(tree, is_leaf=has_kind)))
+
+
+def _kinds(tree: PyTree) -> list[str]:
+    return [state.kind for state in _states(tree)]
+
+
+def _quantizers(tree: PyTree) -> list[tuple[str | None, ...]]:
+    return [getattr(state, "quantizers", ()) for state in _states(tree)]
 
 
 def _is_key(leaf: Any) -> bool:

@@ -138,6 +138,7 @@ LEARNERS = {
     "ctw-three": cj.ctw(2, cj.bin_quantizer(0, [-0.25, 0.25]), symbols=3),
     "given_ctw-side": cj.given_ctw([2, 3]),
     "normalized": cj.normalized(cj.ctw(1, AXIS)),
+    "forest-memory": cj.forest(1, [cj.bin_quantizer(0, [-0.2, 0.2])] * 2, symbols=3, memory=20),
 }
 
 

@@ -106,7 +106,12 @@ def test_version_1_learners_load():
 def test_a_version_1_optimizer_loads(name):
     tx = DEFAULTS[name]
     state = cj.load(FIXTURES / f"{name}-v1.ckpt", tx.init(PARAMS))
-    assert_close(state, optimized(tx, 5)[1])
+    if name == "optimizer":
+        assert_close(state, optimized(tx, 5)[1])
+    else:  # How it goes on from a stored state is tested in optim/test_everyday.py.
+        with np.load(FIXTURES / f"{name}-v1.ckpt") as stored:
+            assert_same(jax.tree.leaves(state.rates), list(stored["table"][0]))
+        assert state.count == 5
 
 
 @pytest.mark.parametrize(
@@ -187,3 +192,26 @@ def test_orbax_restores_the_key_paths_of_ctw_adam(tmp_path):
     like = DEFAULTS["ctw_adam"].init(PARAMS)
     state = restored("orbax-ctw_adam-v1.zip", tmp_path, like)
     assert_same(state, cj.load(FIXTURES / "ctw_adam-v1.ckpt", like))
+
+
+@pytest.mark.parametrize(
+    ("make", "first", "same", "other"),
+    [
+        (lambda i: cj.ctw(2, cj.axis_quantizer(i)), -1, 2, 0),
+        (lambda x: cj.kt(cj.markov(2, cj.bin_quantizer(0, [x]))), 0.1, np.float32(0.1), 0.2),
+        (lambda f: cj.normalized(cj.ctw(2, cj.sign_quantizer(f * np.ones(3)))), 1, 1.0, -1),
+        (lambda seed: cj.forest(2, cj.random_quantizers(3, 3, seed)), 0, 0, 1),
+    ],
+    ids=["axis", "bins", "direction", "forest"],
+)
+def test_a_state_is_refused_under_another_quantizer(make, first, same, other, tmp_path):
+    learner, path = make(first), tmp_path / "file"
+    cj.save(path, {"state": learner.update(play(learner, GRADS).state, GRADS[0])})
+    cj.save(path, cj.load(path, {"state": make(same).init(np.zeros(3))}))
+    with pytest.raises(cj.CheckpointError, match="learned with another quantizer"):
+        cj.load(path, {"state": make(other).init(np.zeros(3))})
+
+
+def test_states_of_different_quantizers_still_stack():
+    states = [cj.ctw(2, cj.axis_quantizer(i)).init(np.zeros(3)) for i in range(2)]
+    assert jax.tree.map(lambda *leaves: jnp.stack(leaves), *states).sums.shape == (2, 8, 3)

@@ -33,11 +33,11 @@ class CompensatedSum(Frozen):
         """Makes a sum that starts at zero."""
         return cls.of(jnp.zeros(shape, dtype))
 
-    def add(self, term: ArrayLike, memory: ArrayLike | None = None) -> Self:
-        """Returns the sum with one more term. With a `memory`, the old terms fade."""
+    def add(self, term: ArrayLike, memory: ArrayLike | None = None, start: ArrayLike = 0) -> Self:
+        """Returns the sum with one more term. With a `memory`, the sum fades toward its `start`."""
         term = jnp.broadcast_to(jnp.asarray(term, self.value.dtype), self.value.shape)
         if memory is not None:
-            term = term - forgotten(self.value, memory)
+            term = term - forgotten(self.value - jnp.asarray(start, term.dtype), memory)
         if self.residue is None:
             return self.replace(value=self.value + term)
         term = term + self.residue

@@ -107,6 +107,8 @@ def regret_bound(
       side: the side information that the learner was given.
     """
     as_learner("learner", learner)
+    if isinstance(learner, CoinBettor) and learner.strategy.span is not None:
+        raise TypeError(f"no regret bound holds for {learner!r}, as it has a memory and forgets")
     if not isinstance(learner, CoinBettor) or not isinstance(learner.scale, FixedScale):
         raise TypeError(
             f"learner must be one bettor with a fixed max_grad_norm, not {learner.name}"

@@ -20,8 +20,10 @@ from ctw_jax.contexts.shape import Path, TreeShape
 from ctw_jax.learners.members import Members
 from ctw_jax.learners.state import Memory, State, WrappedMemory
 
-# A split must explain this share of the mean squared move from the starting point.
-_SPLIT_COST = 0.01
+_SPLIT_COST = 0.01  # A split must explain this share of the variance of the moves.
+# After n rounds, a move wavers by about its own size over sqrt(n). A split must also explain this
+# many times the square of that, or the wavering of a large common part would count as a policy.
+_WAVERING = 4
 # A learner that has won nothing makes tiny moves, and they differ between contexts by chance. Its
 # contexts count only if its bets differ by this many squared standard errors.
 _LEAST_EVIDENCE = 1.0
@@ -122,9 +124,12 @@ def _pruned(
     """Yields the path, visits and mean move of each leaf of the best subtree.
 
     That subtree minimizes the squared deviation of the `moves` from their leaves' means, as a share
-    of their squares, plus `cost` for each split. It is found from the last level up.
+    of the whole, plus `cost` for each split. It is found from the last level up.
     """
-    total = _squares(visits, moves) or 1.0
+    rounds = max(visits.sum(), 1)
+    variance = _squares(visits, moves - visits @ moves / rounds)
+    common = _squares(visits, moves) - variance
+    total = variance + min(_WAVERING / _SPLIT_COST / rounds, 1) * common or 1.0
     counts, means = np.zeros(shape.firsts[-1]), np.zeros((shape.firsts[-1], moves.shape[1]))
     counts[shape.level(shape.depth)], means[shape.level(shape.depth)] = visits, moves
     gains = np.zeros(len(counts))  # This is what a node's best subtree gains over a plain leaf.

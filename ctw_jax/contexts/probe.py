@@ -39,7 +39,7 @@ def warn_if_never_negative(function: Callable[[PyTree], PyTree], name: str, para
     warnings.warn(
         f"the quantizer {name} gave {shown} and no negative number on trial gradients. Only its "
         "sign counts, and that of 0 is +1, so the learner would have no context. Return a boolean "
-        "or +1 and -1; for more levels, give ctw or markov symbols=",
+        "or +1 and -1; for more levels, pass symbols=",
         BadInputWarning,
         stacklevel=4,
     )

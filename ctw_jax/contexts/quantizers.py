@@ -3,6 +3,7 @@
 Two symbols are +1 and -1, and a value of zero gives +1. More symbols are whole numbers from 0.
 """
 
+import zlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -30,6 +31,10 @@ class Quantizer(Frozen):
     def check(self, params: PyTree) -> None:
         """Raises or warns if this quantizer cannot make symbols of the gradients of `params`."""
 
+    def record(self, dim: int) -> str | None:
+        """Describes it for a checkpoint, or returns None if it is a user's function or traced."""
+        return None
+
 
 class AxisQuantizer(Quantizer):
     """Takes the sign of one coordinate. An axis that is out of range gives no symbol."""
@@ -41,6 +46,9 @@ class AxisQuantizer(Quantizer):
 
     def __call__(self, grad: PyTree) -> Array:
         return self.pick(sign(flatten(grad)))
+
+    def record(self, dim: int) -> str | None:
+        return None if is_traced(self) else f"axis {int(self.axis) % dim}"
 
     def pick(self, symbols: Array) -> Array:
         """Returns the one of `symbols` `[dim]` on this axis, or 0 if there is no such axis."""
@@ -60,6 +68,9 @@ class BinQuantizer(AxisQuantizer):
 
     def __repr__(self) -> str:
         return call("bin_quantizer", self.axis, self.edges)
+
+    def record(self, dim: int) -> str | None:
+        return None if is_traced(self) else recorded(f"{super().record(dim)}, edges", self.edges)
 
     def __call__(self, grad: PyTree) -> Array:
         vector = flatten(grad)
@@ -82,6 +93,9 @@ class SignQuantizer(Quantizer):
 
     def __repr__(self) -> str:
         return call("sign_quantizer", self.direction)
+
+    def record(self, dim: int) -> str | None:
+        return recorded("direction", self.direction)
 
     def __call__(self, grad: PyTree) -> Array:
         vector = flatten(grad)
@@ -187,7 +201,7 @@ def as_quantizer(quantizer: QuantizerLike | None, symbols: int = 2) -> Quantizer
         )
     if isinstance(quantizer, BinQuantizer):
         if (bins := len(quantizer.edges) + 1) > symbols:
-            raise ValueError(f"{quantizer!r} has {bins} bins, so give ctw or markov symbols={bins}")
+            raise ValueError(f"{quantizer!r} has {bins} bins, so pass symbols={bins}")
         return (TwoBinQuantizer if symbols == 2 else BinQuantizer)(quantizer.axis, quantizer.edges)
     if not isinstance(quantizer, Quantizer):
         return (SignOfFunction if symbols == 2 else FunctionQuantizer)(traceable(quantizer))
@@ -197,6 +211,13 @@ def as_quantizer(quantizer: QuantizerLike | None, symbols: int = 2) -> Quantizer
             f"function that returns a whole number from 0 to {symbols - 1}"
         )
     return quantizer
+
+
+def recorded(name: str, values: Any) -> str | None:
+    """Names an array by a checksum, which is the same in either precision. None if it is traced."""
+    if is_traced(values):
+        return None
+    return f"{name} {zlib.crc32(np.asarray(values, '<f4').tobytes()):08x}"
 
 
 def sign(value: Array) -> Array:

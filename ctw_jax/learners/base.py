@@ -118,7 +118,9 @@ class Learner(Algorithm):
             if isinstance(part, Quantizer):
                 part.check(params)
         self._check_size(_init.eval_shape(self, params).memory, dim, max_bytes)
-        return _init(self, params)
+        parts = jax.tree.leaves(self, is_leaf=lambda node: hasattr(node, "record"))
+        records = tuple(part.record(dim) for part in parts if hasattr(part, "record"))
+        return _init(self, params).noting(records)
 
     def predict(
         self, state: State, side: PyTree = None, *, instance_norm: ArrayLike = 1.0
@@ -155,7 +157,8 @@ class Learner(Algorithm):
         instance_norm, where = _unless(1.0, instance_norm), _unless(True, where)
         if isinstance(state.skipped, jax.core.Tracer):
             return _update(self, state, grad, as_side(side), instance_norm, where)
-        return _update_alone(on_device(self), state, grad, as_side(side), instance_norm, where)
+        new = _update_alone(on_device(self), state, grad, as_side(side), instance_norm, where)
+        return new.noting(state.quantizers)
 
     def check(self, state: State) -> None:
         """Raises unless `state` was made by a learner of this structure."""

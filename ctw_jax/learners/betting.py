@@ -34,6 +34,11 @@ from ctw_jax.learners.state import Memory, State, innermost
 class Strategy(Algorithm):
     """A way to choose bets, together with the potential that its wealth never falls below."""
 
+    @property
+    def span(self) -> Any:
+        """About how many rounds it remembers, or None if it never forgets."""
+        return None
+
     def spell(self, **keywords: tuple[Any, Any]) -> str:
         """Spells the call that makes a bettor of this strategy, with further `keywords`."""
         raise NotImplementedError
@@ -115,9 +120,10 @@ class CoinBettor(Learner):
         # After 2**24 like coins a bet rounds to 1 in float32, and one loss would take everything.
         gain = jnp.maximum(gain, jnp.finfo(gain.dtype).epsneg - 1)
         strategy, ratio = self.strategy.settle(memory.strategy, coin, feedback)
+        wealth = memory.log_wealth.add(jnp.log1p(gain), self.strategy.span, self.log_init_wealth)
         log_wealth, log_potential = select(
             feedback.usable,
-            (memory.log_wealth.add(jnp.log1p(gain)), memory.log_potential.add(jnp.log(ratio))),
+            (wealth, memory.log_potential.add(jnp.log(ratio))),
             (memory.log_wealth, memory.log_potential),
         )
         return BettorMemory(strategy, log_wealth, log_potential, gauge), clipped
@@ -133,6 +139,15 @@ def coin_bettor(
     return CoinBettor(strategy, log, as_scale(max_grad_norm))
 
 
+def as_span(memory: ArrayLike | None) -> Any:
+    """Checks a `memory` argument. Inside, it is a span, as a memory is what a learner keeps."""
+    if memory is None:
+        return None
+    if not is_traced(span := checks.positive("memory", memory)) and span < 1:
+        raise ValueError(f"memory is a number of rounds, so it must be at least 1, got {memory}")
+    return span
+
+
 def log_wealth(state: State) -> Array:
     """Returns the log of a coin bettor's wealth. It grows on after the actions have saturated."""
     return _bettor_memory(state).log_wealth.value
@@ -141,7 +156,7 @@ def log_wealth(state: State) -> Array:
 def log_potential(state: State) -> Array:
     """Returns the log of a coin bettor's potential.
 
-    It always holds that `log_wealth >= log(init_wealth) + log_potential`.
+    With no `memory`, it always holds that `log_wealth >= log(init_wealth) + log_potential`.
     """
     return _bettor_memory(state).log_potential.value
 

@@ -53,6 +53,10 @@ class Mixture(Combination, Strategy):
     prior: Array | None = None
 
     @property
+    def span(self) -> Any:
+        return self.group.span
+
+    @property
     def name(self) -> str:
         return f"mixture({self.group.name})"
 
@@ -84,7 +88,8 @@ class Mixture(Combination, Strategy):
 
         members, ratios = self.group.map(settle, memory.members, feedback.cue.side, feedback.grad)
         ratio = jnp.sum(jax.nn.softmax(memory.log_weights.value) * ratios)
-        log_weights = memory.log_weights.add(jnp.log(ratios / ratio))
+        prior = self.log_prior(len(coin), coin.dtype)
+        log_weights = memory.log_weights.add(jnp.log(ratios / ratio), self.span, prior)
         return MixtureMemory(
             members, select(feedback.usable, log_weights, memory.log_weights)
         ), ratio
@@ -129,7 +134,8 @@ def mixture(
     """Makes one bettor whose potential is the weighted sum of the `learners`' potentials.
 
     It averages their bets, each weighed by its prior weight times its potential. It has one wealth,
-    so the members' own `init_wealth` plays no part.
+    so the members' own `init_wealth` plays no part. If members have a `memory`, its weights and its
+    wealth fade with the shortest.
 
     >>> from ctw_jax import axis_quantizer, kt, markov
     >>> mixture([kt(markov(depth, axis_quantizer(0))) for depth in range(2)]).name

@@ -19,7 +19,7 @@ from ctw_jax.contexts.quantizers import QuantizerLike
 from ctw_jax.contexts.shape import TreeShape
 from ctw_jax.contexts.table import Table
 from ctw_jax.learners.base import Learner
-from ctw_jax.learners.betting import coin_bettor
+from ctw_jax.learners.betting import as_span, coin_bettor
 from ctw_jax.learners.kt import Coins, InContext
 from ctw_jax.learners.state import Memory
 
@@ -72,7 +72,7 @@ class CTW(InContext):
         return f"{'given_' * self.context.shape.given}ctw({self.context.name})"
 
     def spell(self, **keywords: tuple[Any, Any]) -> str:
-        tree = self.context
+        tree, keywords = self.context, keywords | {"memory": (self.span, None)}
         if isinstance(tree, GivenTree):
             return call("given_ctw", tree.shape.sizes, **keywords)
         return call("ctw", tree.depth, tree.quantizer, **keywords, symbols=(tree.symbols, 2))
@@ -85,7 +85,7 @@ class CTW(InContext):
         return self.context.read(memory, side).bet()
 
     def settle(self, memory: Table, coin: Array, feedback: Feedback) -> tuple[Table, Array]:
-        path, ratio = self.context.read(memory, feedback.cue.side).settle(coin)
+        path, ratio = self.context.read(memory, feedback.cue.side).settle(coin, self.span)
         return self.context.write(memory, path, feedback), ratio
 
 
@@ -145,6 +145,7 @@ def ctw(
     *,
     max_grad_norm: ArrayLike | str = 1.0,
     symbols: int = 2,
+    memory: ArrayLike | None = None,
 ) -> Learner:
     """Makes a context-tree weighting bettor, which competes with every suffix tree of `depth`.
 
@@ -164,15 +165,21 @@ def ctw(
       max_grad_norm: as in `kt`.
       symbols: how many symbols there are. Two are +1 and -1, or True and False. More are whole
         numbers from 0, as `bin_quantizer` gives them.
+      memory: as in `kt`.
 
     Reference: Algorithm 1 of Ryu, Bhatt and Kim (2022), "Parameter-free Online Linear Optimization
     with Side Information via Universal Coin Betting", https://arxiv.org/abs/2202.02406.
     """
-    return coin_bettor(CTW(context_tree(depth, quantizer, symbols)), init_wealth, max_grad_norm)
+    strategy = CTW(context_tree(depth, quantizer, symbols), as_span(memory))
+    return coin_bettor(strategy, init_wealth, max_grad_norm)
 
 
 def given_ctw(
-    sizes: Sequence[int], init_wealth: ArrayLike = 1.0, *, max_grad_norm: ArrayLike | str = 1.0
+    sizes: Sequence[int],
+    init_wealth: ArrayLike = 1.0,
+    *,
+    max_grad_norm: ArrayLike | str = 1.0,
+    memory: ArrayLike | None = None,
 ) -> Learner:
     """Makes a CTW bettor over a context that is known before the action, such as a calendar.
 
@@ -189,5 +196,6 @@ def given_ctw(
       sizes: the number of values at each level, with the most important level first.
       init_wealth: as in `kt`.
       max_grad_norm: as in `kt`.
+      memory: as in `kt`.
     """
-    return coin_bettor(CTW(given_tree(sizes)), init_wealth, max_grad_norm)
+    return coin_bettor(CTW(given_tree(sizes), as_span(memory)), init_wealth, max_grad_norm)

@@ -8,12 +8,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ctw_jax._numerics.pytrees import is_traced
-from ctw_jax.contexts.history import context_tree
 from ctw_jax.contexts.quantizers import Quantizer, QuantizerLike, as_quantizer
 from ctw_jax.learners.base import Learner
-from ctw_jax.learners.betting import CoinBettor, coin_bettor
+from ctw_jax.learners.betting import CoinBettor
 from ctw_jax.learners.combine import Addition, Mixture
-from ctw_jax.learners.ctw import CTW
+from ctw_jax.learners.ctw import ctw
 from ctw_jax.learners.groups import PerQuantizer
 
 Quantizers = ArrayLike | Sequence[Sequence[float]] | Sequence[QuantizerLike]
@@ -26,6 +25,8 @@ def forest(
     init_wealth: ArrayLike = 1.0,
     *,
     max_grad_norm: ArrayLike | str = 1.0,
+    symbols: int = 2,
+    memory: ArrayLike | None = None,
 ) -> Learner:
     """Makes one `ctw` for each quantizer and combines them, for when the right one is unknown.
 
@@ -39,14 +40,26 @@ def forest(
       combine: "mixture", with one wealth, or "addition", where each tree has its own.
       init_wealth: as in `kt`. With "addition" it is each tree's.
       max_grad_norm: as in `kt`.
+      symbols: as in `ctw`. For more than two, `quantizers` must be a list of quantizers.
+      memory: as in `kt`.
     """
-    tree = coin_bettor(CTW(context_tree(depth, None)), init_wealth, max_grad_norm)
-    return across_quantizers(tree, quantizers, combine)
+    tree = ctw(
+        depth, None, init_wealth, max_grad_norm=max_grad_norm, symbols=symbols, memory=memory
+    )
+    assert isinstance(tree, CoinBettor)
+    return across_quantizers(tree, quantizers, combine, symbols)
 
 
-def across_quantizers(bettor: CoinBettor, quantizers: Quantizers | None, combine: str) -> Learner:
+def across_quantizers(
+    bettor: CoinBettor, quantizers: Quantizers | None, combine: str, symbols: int = 2
+) -> Learner:
     """Combines copies of a `bettor` that takes its symbols as `side`, one for each quantizer."""
-    checked = None if quantizers is None else _checked(quantizers)
+    checked = None if quantizers is None else _checked(quantizers, symbols)
+    if symbols > 2 and not isinstance(checked, tuple):
+        raise ValueError(
+            f"axes and directions give +1 or -1, but symbols is {symbols}; give quantizers as a "
+            "list, such as one of bin_quantizer"
+        )
     if combine == "mixture":
         return bettor.replace(strategy=Mixture(PerQuantizer(bettor.strategy, checked)))
     if combine == "addition":
@@ -54,11 +67,11 @@ def across_quantizers(bettor: CoinBettor, quantizers: Quantizers | None, combine
     raise ValueError(f'combine must be "mixture" or "addition", got {combine!r}')
 
 
-def _checked(quantizers: Quantizers) -> Array | tuple[Quantizer, ...]:
+def _checked(quantizers: Quantizers, symbols: int) -> Array | tuple[Quantizer, ...]:
     if callable(quantizers):
         raise TypeError("quantizers must be a matrix or a list of quantizers, got a single one")
     if isinstance(quantizers, Sequence) and quantizers and callable(quantizers[0]):
-        return tuple(map(as_quantizer, quantizers))  # type: ignore[arg-type]
+        return tuple(as_quantizer(each, symbols) for each in quantizers)  # type: ignore[arg-type, misc]
     rows = jnp.asarray(quantizers, float)
     if rows.ndim != 2 or len(rows) == 0:
         raise ValueError(f"quantizers must have one row per tree, got shape {rows.shape}")

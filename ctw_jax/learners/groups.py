@@ -1,5 +1,6 @@
 """The members of a mixture or an addition: either a list, or one copy for each quantizer."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from ctw_jax._numerics.flattening import flatten
 from ctw_jax._numerics.printing import call
 from ctw_jax._numerics.pytrees import PyTree
 from ctw_jax.contexts.feedback import Feedback
-from ctw_jax.contexts.quantizers import Quantizer, sign
+from ctw_jax.contexts.quantizers import Quantizer, recorded, sign
 from ctw_jax.learners.base import Algorithm
 from ctw_jax.learners.betting import CoinBettor
 from ctw_jax.learners.state import Memory
@@ -24,6 +25,11 @@ Step = Callable[[Any, Memory, PyTree], tuple[Memory, Array]]
 
 class Group(Algorithm):
     """Several algorithms that are stepped together. Its memory holds those of all the members."""
+
+    @property
+    def span(self) -> Any:
+        """The shortest span of the members, which must be strategies, or None if none forgets."""
+        raise NotImplementedError
 
     def spell(self, combine: str, **keywords: tuple[Any, Any]) -> str:
         """Spells the call that makes a "mixture" or an "addition" of these members."""
@@ -50,7 +56,12 @@ class Group(Algorithm):
 class Listed(Group):
     """Members of any kinds. A tuple as `side` has an entry for each, and any other goes to all."""
 
-    members: tuple[Algorithm, ...]
+    members: tuple[Any, ...]
+
+    @property
+    def span(self) -> Any:
+        spans = [member.span for member in self.members if member.span is not None]
+        return functools.reduce(jnp.minimum, spans) if spans else None
 
     @property
     def name(self) -> str:
@@ -98,8 +109,12 @@ class PerQuantizer(Group):
       quantizers: a matrix of directions, a tuple of quantizers, or None for one along each axis.
     """
 
-    member: Algorithm
+    member: Any
     quantizers: Array | tuple[Quantizer, ...] | None
+
+    @property
+    def span(self) -> Any:
+        return self.member.span
 
     @property
     def name(self) -> str:
@@ -112,8 +127,9 @@ class PerQuantizer(Group):
     def spell(self, combine: str, **keywords: tuple[Any, Any]) -> str:
         tree: Any = self.member
         if isinstance(tree, CoinBettor):  # In an addition, each tree has a wealth of its own.
-            tree, keywords = tree.strategy, tree.keywords
+            keywords, tree = tree.keywords, tree.strategy
         depth = tree.context.depth
+        keywords |= {"symbols": (tree.context.symbols, 2), "memory": (tree.span, None)}
         return call("forest", depth, self.quantizers, combine=(combine, "mixture"), **keywords)
 
     def size(self, dim: int) -> int:
@@ -126,7 +142,15 @@ class PerQuantizer(Group):
         return jax.tree.map(lambda leaf: lax.broadcast(leaf, (self.size(dim),)), memory)
 
     def accepts(self, feedback: Feedback) -> Array:
-        return jnp.all(self._symbols(feedback.grad) != 0) | ~feedback.usable
+        accepts = jax.vmap(lambda symbol: self.member.accepts(feedback.with_side(symbol)))
+        return accepts(self._symbols(feedback.grad)).all() | ~feedback.usable
+
+    def record(self, dim: int) -> str | None:
+        """Describes all the quantizers for a checkpoint, as `Quantizer.record` does one."""
+        if isinstance(self.quantizers, tuple):
+            records = [quantizer.record(dim) for quantizer in self.quantizers]
+            return None if None in records else ", ".join(map(str, records))
+        return "every axis" if self.quantizers is None else recorded("directions", self.quantizers)
 
     def map(
         self, step: Step, memory: Memory, side: PyTree, grad: PyTree = None

@@ -13,7 +13,7 @@ from ctw_jax.contexts.base import Context, as_context
 from ctw_jax.contexts.feedback import Feedback
 from ctw_jax.contexts.table import Table
 from ctw_jax.learners.base import Learner
-from ctw_jax.learners.betting import Strategy, coin_bettor
+from ctw_jax.learners.betting import Strategy, as_span, coin_bettor
 from ctw_jax.potential import kt_bet, kt_ratio
 
 
@@ -45,6 +45,11 @@ class InContext(Strategy):
     """A strategy that keeps its statistics in the table of a context."""
 
     context: Context
+    remembered: Any = None
+
+    @property
+    def span(self) -> Any:
+        return self.remembered
 
     @property
     def takes_side(self) -> bool:
@@ -68,7 +73,7 @@ class KT(InContext):
         return f"kt({self.context.name})"
 
     def spell(self, **keywords: tuple[Any, Any]) -> str:
-        return call("kt", self.context.as_argument(), **keywords)
+        return call("kt", self.context.as_argument(), **keywords, memory=(self.span, None))
 
     def start(self, dim: int, dtype: np.dtype) -> Table:
         return self.context.start(Coins.none(dim, dtype))
@@ -78,7 +83,8 @@ class KT(InContext):
 
     def settle(self, memory: Table, coin: Array, feedback: Feedback) -> tuple[Table, Array]:
         coins = self.context.read(memory, feedback.cue.side)
-        return self.context.write(memory, coins.add(coin), feedback), coins.ratios(coin)[0]
+        added = coins.add(coin, self.span)
+        return self.context.write(memory, added, feedback), coins.ratios(coin)[0]
 
 
 def kt(
@@ -86,6 +92,7 @@ def kt(
     init_wealth: ArrayLike = 1.0,
     *,
     max_grad_norm: ArrayLike | str = 1.0,
+    memory: ArrayLike | None = None,
 ) -> Learner:
     """Makes the Krichevsky-Trofimov bettor, which bets `sum / (count + 1)` of the past coins.
 
@@ -101,8 +108,10 @@ def kt(
       context: a context from `markov`, `suffix_tree` or `given`. By default there is one state.
       init_wealth: the wealth at the start, which sets the size of the first actions.
       max_grad_norm: longer gradients are scaled back and counted. "auto" learns the scale.
+      memory: about how many of its own rounds each state remembers. The wealth fades too. The
+        bettor then follows a change quickly, but is noisier, and has no regret bound.
 
     Reference: Orabona and Pál (2016), "Coin Betting and Parameter-Free Online Learning"; and
     section 3.1 of Ryu, Bhatt and Kim (2022), https://arxiv.org/abs/2202.02406.
     """
-    return coin_bettor(KT(as_context(context)), init_wealth, max_grad_norm)
+    return coin_bettor(KT(as_context(context), as_span(memory)), init_wealth, max_grad_norm)

@@ -54,14 +54,22 @@ class TreeAddition(PerState):
 
     def __repr__(self) -> str:
         assert isinstance(self.context, History)
-        return call("tree_addition", self.base, self.context.depth, self.context.quantizer)
+        return call(
+            "tree_addition",
+            self.base,
+            self.context.depth,
+            self.context.quantizer,
+            symbols=(self.context.symbols, 2),
+        )
 
 
-def tree_addition(base: Learner, depth: int, quantizer: QuantizerLike | None = None) -> Learner:
+def tree_addition(
+    base: Learner, depth: int, quantizer: QuantizerLike | None = None, *, symbols: int = 2
+) -> Learner:
     """Puts a copy of `base` at every node of a context tree, and adds up the active ones.
 
     Like `ctw` it competes with every suffix tree in O(depth) a round, but `base` may be any
-    learner.
+    learner. `quantizer` and `symbols` are as in `ctw`.
 
     >>> from ctw_jax import axis_quantizer, ogd
     >>> tree_addition(ogd(0.1), 3, axis_quantizer(0)).name
@@ -70,4 +78,4 @@ def tree_addition(base: Learner, depth: int, quantizer: QuantizerLike | None = N
     Reference: the concluding remarks of Ryu, Bhatt and Kim (2022),
     https://arxiv.org/abs/2202.02406.
     """
-    return TreeAddition(as_learner("base", base), context_tree(depth, quantizer))
+    return TreeAddition(as_learner("base", base), context_tree(depth, quantizer, symbols))

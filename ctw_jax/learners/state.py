@@ -1,6 +1,6 @@
 """The state that passes from each round of a learner to the next."""
 
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import jax
 from jax import Array
@@ -45,6 +45,16 @@ class State(Frozen):
     clipped: Array
     bad_sides: Array
     kind: str = static()
+
+    # `save` and `load` compare these descriptions of the learner's quantizers. They are no part of
+    # the pytree, or states with different quantizers could not be stacked. So a state that has been
+    # through a user's own transformation has none, and is not checked.
+    quantizers: ClassVar[tuple[str | None, ...]] = ()
+
+    def noting(self, quantizers: tuple[str | None, ...]) -> Self:
+        """Notes the quantizers on a state that has just been made, and returns it."""
+        object.__setattr__(self, "quantizers", quantizers)
+        return self
 
     @property
     def sums(self) -> Array:

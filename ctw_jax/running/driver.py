@@ -182,7 +182,8 @@ def _player(
         pair = isinstance(rounds.data, tuple | list) and len(rounds.data) == 2
         features = pair and loss is not losses.linear
         arguments = learner, traceable(loss), state, rounds, predictor
-        return scan(*arguments, actions=actions, grads=grads, has_features=features)
+        result = scan(*arguments, actions=actions, grads=grads, has_features=features)
+        return result.replace(state=result.state.noting(state.quantizers))
 
     return play
 

@@ -81,3 +81,13 @@ def test_metro_has_contexts(data_dir):
     x, y = cj.datasets.metro(data_dir)
     state = cj.run(cj.forest(5), cj.losses.absolute, 0 * x[0], (x, y)).state
     assert len(cj.explain(state).policy.leaves) > 1
+
+
+@pytest.mark.parametrize("common", [0, 10, 30, 100])
+@pytest.mark.parametrize(("gap", "leaves"), [(2, 4), (0, 1)])
+def test_a_common_part_neither_hides_nor_makes_contexts(common, gap, leaves):
+    rng = np.random.default_rng(0)
+    side = rng.integers(0, 4, (40_000, 1))
+    data = np.ones(side.shape), common + gap * side[:, 0] + 0.3 * rng.normal(size=len(side))
+    state = cj.run(cj.given_ctw([4]), cj.losses.absolute, np.zeros(1), data, side=side).state
+    assert len(cj.explain(state).policy.leaves) == leaves

@@ -148,3 +148,13 @@ def test_a_calendar_tree_forecasts_metro_and_names_its_levels(data_dir):
     assert actions[7, 0] > 5000 > 2000 > actions[7, 1] > actions[3,]
     assert "hour=7, weekend=1" in str(found)
     assert "hour=7" in [text.get_text() for text in cj.plot_explanation(found).axes[0].texts]
+
+
+def test_a_forest_and_a_tree_addition_take_more_symbols():
+    bins, grads = cj.bin_quantizer(0, [-0.3, 0.3]), gradients()
+    alone = play(cj.ctw(2, bins, symbols=3), grads)
+    assert_close(play(cj.forest(2, [bins, bins], symbols=3), grads).actions, alone.actions)
+    added = play(cj.tree_addition(cj.kt(), 2, bins, symbols=3), grads).state
+    np.testing.assert_array_equal(added.counts.ravel(), alone.state.counts)
+    with pytest.raises(ValueError, match="give quantizers as a list"):
+        cj.forest(2, symbols=3)
