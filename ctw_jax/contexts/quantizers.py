@@ -201,7 +201,7 @@ def as_quantizer(quantizer: QuantizerLike | None, symbols: int = 2) -> Quantizer
         )
     if isinstance(quantizer, BinQuantizer):
         if (bins := len(quantizer.edges) + 1) > symbols:
-            raise ValueError(f"{quantizer!r} has {bins} bins, so pass symbols={bins}")
+            raise ValueError(f"{quantizer!r} has {bins} bins, so give the learner symbols={bins}")
         return (TwoBinQuantizer if symbols == 2 else BinQuantizer)(quantizer.axis, quantizer.edges)
     if not isinstance(quantizer, Quantizer):
         return (SignOfFunction if symbols == 2 else FunctionQuantizer)(traceable(quantizer))
