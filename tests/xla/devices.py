@@ -113,12 +113,13 @@ def check_sweeps(meshes):
         (lambda f: losses(cj.ctw(3, cj.sign_quantizer(f)), series[0]), directions),
         (lambda y: losses(cj.forest(2), y), series),
         (lambda y: losses(cj.ogd(1.0, cj.given(2)), y, y > 0), series),
-        (lambda y: cj.regressor(trees=2, depth=3).run(x, y).predictions, series),
     ]
-    for one, batch in sweeps:
+    # The models take only automatic mesh axes, which are those of the first mesh.
+    model = (lambda y: cj.regressor(trees=2, depth=3).run(x, y).predictions, series, meshes[:1])
+    for one, batch, suitable in [*((*sweep, meshes) for sweep in sweeps), model]:
         sweep = jax.jit(jax.vmap(one))
         single = np.asarray(sweep(batch))
-        for mesh in meshes:
+        for mesh in suitable:
             inputs = place(batch, mesh, P("x"))
             with jax.set_mesh(mesh):
                 sharded = sweep(inputs)

@@ -100,7 +100,7 @@ def learn(old: Statistics, seen: Measurements, step: Array, settings: Settings) 
     lifted = jnp.minimum(2 * before.rate, WILD * seen.working_precision * seen.size)
     after = after._replace(rate=jnp.maximum(after.rate, jnp.where(stuck, lifted, 0)))
 
-    credit, limit = constants.credit * before.rate, constants.most_winnings * after.rate
+    credit, limit = before.rate * constants.credit, after.rate * constants.most_winnings
     tree = select(learns, sign_tree.update(old.tree, coins, depth, credit, limit), old.tree)
     wealth = constants.credit * after.rate + tree.winnings
     tree = tree._replace(stake=pace * scale.audibility() * tree.loudness * wealth)
