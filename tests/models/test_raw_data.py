@@ -52,8 +52,8 @@ def test_unix_time_carries_a_trend(times):
 
 
 def test_features_may_be_nearly_the_same():
-    x = X + 30 * X[:, :1]
-    assert excess(x, Y, between(1000)) < 1.1
+    """Their correlations are 0.999. The ridge holds the line back for some thousands of rows."""
+    assert excess(X + 30 * X[:, :1], Y, between(4000)) < 1.1
 
 
 def test_a_trend_with_no_feature_of_its_own_is_followed():
