@@ -31,7 +31,7 @@ class Quantizer(Frozen):
     def check(self, params: PyTree) -> None:
         """Raises or warns if this quantizer cannot make symbols of the gradients of `params`."""
 
-    def record(self, dim: int) -> str | None:
+    def quantizer_record(self, dim: int) -> str | None:
         """Describes it for a checkpoint, or returns None if it is a user's function or traced."""
         return None
 
@@ -47,7 +47,7 @@ class AxisQuantizer(Quantizer):
     def __call__(self, grad: PyTree) -> Array:
         return self.pick(sign(flatten(grad)))
 
-    def record(self, dim: int) -> str | None:
+    def quantizer_record(self, dim: int) -> str | None:
         return None if is_traced(self) else f"axis {int(self.axis) % dim}"
 
     def pick(self, symbols: Array) -> Array:
@@ -69,8 +69,12 @@ class BinQuantizer(AxisQuantizer):
     def __repr__(self) -> str:
         return call("bin_quantizer", self.axis, self.edges)
 
-    def record(self, dim: int) -> str | None:
-        return None if is_traced(self) else recorded(f"{super().record(dim)}, edges", self.edges)
+    def quantizer_record(self, dim: int) -> str | None:
+        return (
+            None
+            if is_traced(self)
+            else recorded(f"{super().quantizer_record(dim)}, edges", self.edges)
+        )
 
     def __call__(self, grad: PyTree) -> Array:
         vector = flatten(grad)
@@ -94,7 +98,7 @@ class SignQuantizer(Quantizer):
     def __repr__(self) -> str:
         return call("sign_quantizer", self.direction)
 
-    def record(self, dim: int) -> str | None:
+    def quantizer_record(self, dim: int) -> str | None:
         return recorded("direction", self.direction)
 
     def __call__(self, grad: PyTree) -> Array:

@@ -118,8 +118,10 @@ class Learner(Algorithm):
             if isinstance(part, Quantizer):
                 part.check(params)
         self._check_size(_init.eval_shape(self, params).memory, dim, max_bytes)
-        parts = jax.tree.leaves(self, is_leaf=lambda node: hasattr(node, "record"))
-        records = tuple(part.record(dim) for part in parts if hasattr(part, "record"))
+        parts = jax.tree.leaves(self, is_leaf=lambda node: hasattr(node, "quantizer_record"))
+        records = tuple(
+            part.quantizer_record(dim) for part in parts if hasattr(part, "quantizer_record")
+        )
         return _init(self, params).noting(records)
 
     def predict(

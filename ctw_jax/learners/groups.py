@@ -145,10 +145,10 @@ class PerQuantizer(Group):
         accepts = jax.vmap(lambda symbol: self.member.accepts(feedback.with_side(symbol)))
         return accepts(self._symbols(feedback.grad)).all() | ~feedback.usable
 
-    def record(self, dim: int) -> str | None:
-        """Describes all the quantizers for a checkpoint, as `Quantizer.record` does one."""
+    def quantizer_record(self, dim: int) -> str | None:
+        """Describes all the quantizers for a checkpoint, as a quantizer does itself."""
         if isinstance(self.quantizers, tuple):
-            records = [quantizer.record(dim) for quantizer in self.quantizers]
+            records = [quantizer.quantizer_record(dim) for quantizer in self.quantizers]
             return None if None in records else ", ".join(map(str, records))
         return "every axis" if self.quantizers is None else recorded("directions", self.quantizers)
 
