@@ -1,5 +1,3 @@
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,33 +50,16 @@ def test_the_scale_of_the_loss_does_not_matter(scale, name):
 
 @both
 @pytest.mark.parametrize("distance", [1e-3, 1.0, 1e3, jnp.array([1e-3, 1.0, 1e3])])
-def test_an_optimum_at_any_distance_is_reached(distance, name, request):
-    if name == "ctw_adam" and np.ndim(distance):
-        request.applymarker(STALLS)
+def test_an_optimum_at_any_distance_is_reached(distance, name):
     params, _, _ = train(DEFAULTS[name], distance_to(distance * TARGET), jnp.zeros(3), 3000)
     np.testing.assert_allclose(params, distance * TARGET, rtol=1e-2)
 
 
-@functools.cache
-def settled_runs(name):
-    """Targets whose coordinates differ a millionfold, and the late parts of the runs to them."""
+@both
+def test_a_run_that_has_settled_stays_settled(name):
     targets = np.random.default_rng(0).uniform(0.5, 2, (16, 3)) * [1e-3, 1.0, 1e3]
     paths = jax.vmap(lambda t: train(DEFAULTS[name], distance_to(t), jnp.zeros(3), 10_000)[2])
-    return targets[:, None], np.asarray(paths(targets))[:, 3000:]
-
-
-STALLS = pytest.mark.xfail(reason="docs/optimizer.md lists this limit: a quiet gradient stalls")
-
-
-@pytest.mark.parametrize("name", [pytest.param("ctw_adam", marks=STALLS), "optimizer"])
-def test_a_run_that_has_settled_stays_settled(name):
-    targets, paths = settled_runs(name)
-    np.testing.assert_allclose(paths / targets, 1, rtol=1e-2)
-
-
-def test_ctw_adam_stays_within_the_precision_that_its_limit_names():
-    targets, paths = settled_runs("ctw_adam")
-    assert (np.abs(paths - targets) < 1e-4 * targets[..., 2:]).all()
+    np.testing.assert_allclose(np.asarray(paths(targets))[:, 3000:] / targets[:, None], 1, rtol=1e-2)
 
 
 @both

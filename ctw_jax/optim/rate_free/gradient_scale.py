@@ -15,6 +15,8 @@ from ctw_jax.optim.rate_free.sign_tree import COIN_FADING
 
 WILD = 10.0  # A gradient, a payoff or a move of over this many times the usual one is wild.
 QUIET = 1e-3  # A gradient that is below this share of another is quiet beside it.
+AUDIBLE = 1 / 300  # Steps shrink with a gradient that is below this share of its scale,
+HARMLESS = 0.002  # but are never cut below this share of a weight times the gradient's share.
 
 
 class GradientScale(NamedTuple):
@@ -43,11 +45,12 @@ class GradientScale(NamedTuple):
             anew, GradientScale(size, size, 0 * size), GradientScale(scale, recent, quiet_steps)
         )
 
-    def audibility(self) -> Array:
-        """The share of a full step that the gradients deserve.
+    def audibility(self, room: Array) -> Array:
+        """The share of a full step that the gradients deserve, where a weight is `room` steps large.
 
-        It is below 1 if they are quiet beside their scale, as where the loss has come close to 0.
-        So it is if they are doubly quiet beside the model's largest scale, as rounding error is.
+        It is below 1 if they have died down beside their scale, as where the loss is close to 0.
+        So it is if they are quiet beside the model's largest scale too, as rounding error is. Steps
+        that are tiny beside the weights can do no harm, and need less loudness to be taken in full.
         """
-        floor = QUIET * jnp.maximum(self.scale, QUIET * self.scale.max())
-        return jnp.minimum(ratio(self.recent, floor), 1)
+        loudness = ratio(self.recent, jnp.maximum(self.scale, QUIET * self.scale.max()))
+        return jnp.minimum(loudness * (1 / AUDIBLE + HARMLESS * room), 1)

@@ -62,9 +62,15 @@ def of_arrays(params: PyTree, grads: PyTree, state: RateFreeState) -> Measuremen
         return jnp.asarray([float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(tree)], dtype)
 
     return Measurements(
-        *(jnp.where(usable, gradient, 0), finite(payoff), root(square), size, checksum),
-        jax.tree.map(finite, devices.mean(sign_tree.collect(*samples), state.count)),
-        *(coordinates, spacings(params), spacings(means)),
+        gradient=jnp.where(usable, gradient, 0),
+        payoff=finite(payoff),
+        travel=root(square),
+        size=size,
+        checksum=checksum,
+        coins=jax.tree.map(finite, devices.mean(sign_tree.collect(*samples), state.count)),
+        coordinates=coordinates,
+        precision=spacings(params),
+        working_precision=spacings(means),
         skipped=jnp.minimum(jnp.round(bad * coordinates).sum(), 2**30),
     )
 

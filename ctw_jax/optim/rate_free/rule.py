@@ -16,9 +16,8 @@ from ctw_jax.optim.rate_free.gradient_scale import WILD
 from ctw_jax.optim.rate_free.measurements import Measurements
 from ctw_jax.optim.rate_free.state import Statistics
 
-# In noise, Adam's steps are about a quarter of its learning rate. A shorter direction than that is
-# dying out, and is not stretched to the rate.
-LEAST_DIRECTION = 0.25
+LEAST_DIRECTION = 0.02  # A shorter direction than this is dying out, and is stretched no further.
+NOISY_DIRECTION = 0.25  # In noise, Adam's steps are about this share of its learning rate.
 
 
 class Settings(NamedTuple):
@@ -37,12 +36,14 @@ class Lesson(NamedTuple):
       statistics: the next statistics, but for those of the direction.
       factor: brings the gradient to the units of its scale, and clips it.
       gradient: the mean magnitude of the gradient after that.
+      audibility: the share of a full step that the gradient deserves.
       restart: whether the running mean must start anew from the present weights.
     """
 
     statistics: Statistics
     factor: Array
     gradient: Array
+    audibility: Array
     restart: Array
 
 
@@ -84,30 +85,31 @@ def learn(old: Statistics, seen: Measurements, step: Array, settings: Settings) 
     moved = seen.checksum != old.checksum
     learns = pushed & moved & ~restart
 
+    first = rates.first_rates(seen.size, seen.coordinates, constants)
+    before = old.rates._replace(rate=jnp.where(step == 0, first, old.rates.rate))
+    audibility = scale.audibility(room=ratio(seen.size, before.rate))
     coins = sign_tree.Coins(*(factor * total for total in seen.coins))
     evidence = rates.Evidence(
         payoff=factor * seen.payoff,
         worth=jnp.where(learns, ratio(scale.scale, scale.scale.max()) * seen.coordinates, 0),
         loudness=ratio(scale.recent, scale.scale),
         travel=seen.travel,
-        steady=(coins.steady > coins.total / 2) & (scale.audibility() == 1),
+        steady=(coins.steady > coins.total / 2) & (audibility == 1),
     )
-    first = rates.first_rates(seen.size, seen.coordinates, constants)
-    before = old.rates._replace(rate=jnp.where(step == 0, first, old.rates.rate))
     after = select(learns, rates.update(before, evidence, pace, constants), before)
     # A rate whose steps are lost in rounding could never win, so it is lifted to where they count.
     stuck = pushed & (~moved | (seen.gradient > WILD * old.gradient.scale))
-    lifted = jnp.minimum(2 * before.rate, WILD * seen.working_precision * seen.size)
+    lifted = jnp.minimum(2 * before.rate, seen.working_precision * seen.size)
     after = after._replace(rate=jnp.maximum(after.rate, jnp.where(stuck, lifted, 0)))
 
     credit, limit = before.rate * constants.credit, after.rate * constants.most_winnings
     tree = select(learns, sign_tree.update(old.tree, coins, depth, credit, limit), old.tree)
     wealth = constants.credit * after.rate + tree.winnings
-    tree = tree._replace(stake=pace * scale.audibility() * tree.loudness * wealth)
+    tree = tree._replace(stake=pace * audibility * tree.loudness * wealth)
 
     travel = jnp.where(step == 0, 0, seen.travel)
     new = Statistics(after, scale, old.square, old.unit, seen.checksum, travel, tree)
-    return Lesson(new, factor, gradient, restart)
+    return Lesson(new, factor, gradient, audibility, restart)
 
 
 def learn_direction(lesson: Lesson, square: Array, along: Array) -> Statistics:
@@ -120,18 +122,18 @@ def learn_direction(lesson: Lesson, square: Array, along: Array) -> Statistics:
 
 
 def plan(
-    old: Statistics, new: Statistics, restart: Array, settings: Settings, contexts: int
+    old: Statistics, new: Statistics, lesson: Lesson, settings: Settings, contexts: int
 ) -> Plan:
     """The step from `old` to `new`. The tree's bets differ in at most `contexts` contexts."""
     pace, decays, depth, constants = settings
+    rate = pace * new.rates.rate
     length = jnp.maximum(root(new.square), LEAST_DIRECTION * jnp.abs(new.unit))
-    gain = jnp.sign(new.unit) * ratio(pace * new.rates.rate, length)
     uptake = constants.window / (new.rates.age + constants.window)
-    keep = jnp.where(restart, 0, 1 - uptake)
+    keep = jnp.where(lesson.restart, 0, 1 - uptake)
     focus = jnp.where(keep * new.travel > 0, constants.focus, 0)
-    descent = -gain * new.gradient.audibility()
+    descent = -jnp.sign(new.unit) * lesson.audibility * ratio(rate, length)
     # This is the learning rate at which the base alone would take such steps.
-    base_rate = jnp.where(new.unit != 0, gain * new.unit, pace * new.rates.rate / LEAST_DIRECTION)
+    base_rate = rate / jnp.maximum(ratio(length, jnp.abs(new.unit)), NOISY_DIRECTION)
 
     def stakes(tree: sign_tree.Tree) -> list[Array]:
         return [tree.stake * bet for bet in sign_tree.bets(tree, depth)[:contexts]]

@@ -55,7 +55,7 @@ def finish(
     direction = jax.tree.map(lambda d, grad: d.astype(grad.dtype), direction, grads)
     along = unit * lesson.gradient if unit else measurements.along(scaled, direction, state)
     statistics = rule.learn_direction(lesson, measurements.of_direction(direction, state), along)
-    plan = rule.plan(read_table(state), statistics, lesson.restart, settings, contexts)
+    plan = rule.plan(read_table(state), statistics, lesson, settings, contexts)
     arrays = params, grads, direction, state.mean, state.history
     updates, mean, history = stacks.apply(_move, plan, state.count, *arrays)
     return updates, write_table(state, statistics)._replace(
