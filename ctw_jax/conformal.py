@@ -22,12 +22,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ctw_jax._numerics.flattening import working_dtype
-from ctw_jax._numerics.logarithm import log
 from ctw_jax._numerics.pytrees import Frozen, is_traced, select
 from ctw_jax._numerics.sums import counted
 from ctw_jax._support import checks
 from ctw_jax._support.arrays import as_numbers
 from ctw_jax._xla.kernel_hint import as_one_kernel
+from ctw_jax._xla.logarithm import log
 from ctw_jax._xla.meshes import on_current_mesh
 from ctw_jax.learners.base import Learner
 from ctw_jax.learners.ctw import ctw

@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 
 from ctw_jax._numerics.derivatives import elementwise
 from ctw_jax._numerics.flattening import norm
-from ctw_jax._numerics.logarithm import log
+from ctw_jax._xla.logarithm import log
 
 # The asymptotic series below are good to 1e-13 from this argument on.
 _LARGE = 8

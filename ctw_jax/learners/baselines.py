@@ -11,11 +11,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ctw_jax._numerics.flattening import norm
-from ctw_jax._numerics.logarithm import log
 from ctw_jax._numerics.printing import call
 from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._numerics.sums import CompensatedSum
 from ctw_jax._support import checks
+from ctw_jax._xla.logarithm import log
 from ctw_jax.contexts.base import Context, as_context
 from ctw_jax.contexts.feedback import Feedback, SideInfo
 from ctw_jax.learners.base import Learner, saturated_exp

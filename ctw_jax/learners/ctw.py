@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ctw_jax._numerics.logarithm import log
 from ctw_jax._numerics.printing import call
 from ctw_jax._numerics.pytrees import Frozen, PyTree, static
 from ctw_jax._numerics.sums import CompensatedSum
+from ctw_jax._xla.logarithm import log
 from ctw_jax.contexts.feedback import Feedback
 from ctw_jax.contexts.given import GivenTree, given_tree
 from ctw_jax.contexts.history import ContextTree, context_tree

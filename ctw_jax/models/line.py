@@ -7,7 +7,7 @@ from jax import Array
 
 from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.pytrees import Frozen
-from ctw_jax._numerics.solving import solve
+from ctw_jax._xla.solving import solve
 from ctw_jax.learners.feature_coins import FeatureCoins
 from ctw_jax.models.constants import BLOCK, BOLDNESS, OWN, RIDGE, SHORT
 

@@ -6,7 +6,7 @@ import pytest
 from river import datasets
 
 import ctw_jax as cj
-from ctw_jax._numerics.solving import solve
+from ctw_jax._xla.solving import solve
 from ctw_jax.analysis.features import _earnings
 from ctw_jax.contexts.shape import TreeShape
 

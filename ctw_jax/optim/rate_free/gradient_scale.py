@@ -46,7 +46,7 @@ class GradientScale(NamedTuple):
         )
 
     def audibility(self, room: Array) -> Array:
-        """The share of a full step that the gradients deserve, where a weight is `room` steps large.
+        """The share of a full step that the gradients deserve, if a weight is `room` steps large.
 
         It is below 1 if they have died down beside their scale, as where the loss is close to 0.
         So it is if they are quiet beside the model's largest scale too, as rounding error is. Steps

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ctw_jax._numerics.logarithm import log
+from ctw_jax._xla.logarithm import log
 
 
 @pytest.mark.usefixtures("x64")
