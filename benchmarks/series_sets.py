@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from ctw_jax.forecast import Forecaster, Spelling, read_table
-from ctw_jax.forecast.design import read_target, timeline_of
+from ctw_jax.tables.schema import Schema
+from ctw_jax.tables.timeline import Timeline
 
 
 class File(NamedTuple):
@@ -54,10 +55,11 @@ def from_file(name: str) -> pd.DataFrame:
     options, spelling = Forecaster(target).options, Spelling(na=("-200",))
     with warnings.catch_warnings(action="ignore"):
         frame = pd.concat(read_table(path, expect=target))
-        y = read_target(frame, options, spelling)
-        placed = timeline_of(frame, y, options, spelling).place(frame, y, spelling)
+        schema = Schema.of(frame, options, spelling, None)
+        timeline = Timeline.of(schema.time)
+        placed = timeline.place(schema.read(frame, options, spelling))
     columns = {"series": placed.series, "step": placed.clock, "time": placed.times.clock()}
-    return pd.DataFrame(columns | {"y": y[placed.rows]}).dropna().reset_index(drop=True)
+    return pd.DataFrame(columns | {"y": placed.target}).dropna().reset_index(drop=True)
 
 
 def from_competition(name: str, kind: str) -> tuple[pd.DataFrame, File]:

@@ -1,6 +1,7 @@
 """The package's imports run one way, as docs/architecture.md says."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -40,9 +41,22 @@ def test_imports_run_one_way():
 
 @pytest.mark.parametrize("name", MATHEMATICS)
 def test_the_mathematics_knows_nothing_of_the_compiler(name):
-    assert "_xla" not in imported_parts(ROOT / name)
+    """It may use the two functions there that stand in for those of the same name in jax.numpy."""
+    used = re.findall(r"ctw_jax\._xla(?:\.| import )(.*)", (ROOT / name).read_text())
+    assert set(used) <= {"logarithm import log", "solving import solve"}
 
 
 def test_reading_tables_knows_nothing_of_learning():
-    parts = set().union(*map(imported_parts, ROOT.glob("tables/*.py")))
+    parts = set().union(*map(imported_parts, ROOT.glob("tables/**/*.py")))
     assert parts == {"tables", "_support"}
+
+
+def test_a_table_flows_one_way_and_dates_are_behind_one_door():
+    stages = "cells time request shapes files reader series schema periods timeline".split()
+    for path in set(ROOT.rglob("*.py")) - set(ROOT.glob("tables/__init__.py")):
+        package, stage = (*path.relative_to(ROOT).with_suffix("").parts, "")[:2]
+        text = path.read_text()
+        if package == "tables":
+            used = re.findall(r"from ctw_jax\.tables(?:\.| import )(\w+)", text)
+            assert set(used) <= set(stages[: stages.index(stage) + 1]), path
+        assert (package, stage) == ("tables", "time") or "ctw_jax.tables.time." not in text, path

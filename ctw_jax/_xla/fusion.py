@@ -1,7 +1,8 @@
-"""Plain operations, in the forms that XLA compiles and runs fastest for a model of many arrays."""
+"""Plain operations, in the forms that XLA compiles and runs fastest."""
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -77,3 +78,8 @@ def stored(array: Array, step: Array) -> Array:
     """
     array = array.astype(np.float64 if array.dtype == np.float64 else np.float32)
     return array / jnp.where(array > 0, (step >= 0).astype(array.dtype), 1)
+
+
+def once(tree: Any, step: Array) -> Any:
+    """Like `stored`, for a pytree of floats and booleans, which keep their types."""
+    return jax.tree.map(lambda x: stored(x, step).astype(x.dtype), tree)

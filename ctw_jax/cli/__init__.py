@@ -45,10 +45,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _glued(arguments: Sequence[str]) -> list[str]:
-    """Joins --na to its value, which argparse takes for an option if it starts with a minus."""
+    """Joins a flag to a list, which argparse takes for an option if it starts with a minus."""
     glued: list[str] = []
     for word in arguments:
-        if glued[-1:] == ["--na"] and not (word.startswith("--") and word[2:3].isalpha()):
+        is_flag = word.startswith("--") and word[2:3].isalpha()
+        if glued[-1:] in (["--na"], ["--range"]) and not is_flag:
             glued[-1] += f"={word}"
         else:
             glued.append(word)

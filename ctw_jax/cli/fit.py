@@ -17,18 +17,25 @@ if TYPE_CHECKING:
     from ctw_jax.forecast import Forecaster
 
 # These options are passed to the forecaster, and must match those of a checkpoint.
-_OPTIONS = "target features side lags depth loss text time series season".split()
+_OPTIONS = (
+    "target features side lags depth loss text time series season aggregate fill range".split()
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help="a CSV file, a workbook or Parquet, or - for standard input")
-    add("--target", metavar="COLUMN", help="the column to forecast (needed unless resuming)")
+    add("--target", metavar="COLUMN", help="the column to forecast, or several: A,B,C")
     add("--horizon", type=int, metavar="H", help="forecast the next H times of each series")
     add("--level", type=numbers, metavar="80,95", help="give intervals that hold these percentages")
     add("--time", type=names, metavar="A,B", help="the column or columns of the time")
     add("--series", type=names, metavar="A,B", help="the column or columns that name a series")
     add("--season", type=numbers, metavar="24,168", help="the steps in a season, or 1 for none")
+    add = parser.add_argument_group("what the rows mean").add_argument
+    add("--aggregate", choices=["sum", "mean", "last"], help="join the rows of each period")
+    add("--fill", type=float, metavar="NUMBER", help="the target of a period that has none")
+    add("--range", metavar="LO,HI", help="the least and the greatest that the target can be")
+    add("--ignore", type=names, action="extend", metavar="FROM..TO", help="do not learn this span")
     add = parser.add_argument_group("model").add_argument
     add("--features", type=names, metavar="A,B", help="the columns to use (default: all others)")
     add("--side", metavar="COLUMN", help="a known context, such as the shift")
@@ -47,6 +54,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--resume", metavar="FILE", help="go on from a checkpoint, with the rows that are new")
     add("--json", action="store_true", help="print the report as JSON")
     add = parser.add_argument_group("where the file is ambiguous").add_argument
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--encoding", help="such as cp1252")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--date-order", choices=["dmy", "mdy"], help="whether the day or the month comes first")
@@ -80,7 +88,7 @@ def main(options: argparse.Namespace) -> None:
         )
         outputs = Outputs(out and stack.enter_context(tempfile.TemporaryFile()), bool(plot), bar)
         forecaster, notes = fit_file(
-            lambda: _forecaster(options), options.file, options.encoding, outputs
+            lambda: _forecaster(options), options.file, options.encoding, options.sheet, outputs
         )
         report, target = forecaster.report() | {"notes": notes}, forecaster.options.target
         if not (report["scored"] or report["forecast"]):
@@ -115,8 +123,9 @@ def _forecaster(options: argparse.Namespace) -> "Forecaster":
     from ctw_jax.forecast import Forecaster
 
     given = {name: value for name in _OPTIONS if (value := getattr(options, name)) is not None}
+    free = {name: getattr(options, name) for name in ("horizon", "level", "ignore")}
     if options.resume:
-        forecaster = Forecaster.load(options.resume, horizon=options.horizon, level=options.level)
+        forecaster = Forecaster.load(options.resume, **free)
         for name, value in given.items():
             saved = getattr(forecaster.options, name)
             if dataclasses.replace(forecaster.options, **{name: value}) != forecaster.options:
@@ -124,7 +133,7 @@ def _forecaster(options: argparse.Namespace) -> "Forecaster":
     elif options.target is None:
         raise ValueError("name the column to forecast with --target")
     else:
-        forecaster = Forecaster(**given, horizon=options.horizon, level=options.level)
+        forecaster = Forecaster(**given, **free)
     known = forecaster.spelling
     forecaster.spelling = dataclasses.replace(
         known,

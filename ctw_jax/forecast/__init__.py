@@ -5,7 +5,7 @@ from ctw_jax._support.extras import require
 require("pandas")
 
 from ctw_jax.forecast.forecaster import Forecaster  # noqa: E402
-from ctw_jax.tables.cells import Spelling  # noqa: E402
 from ctw_jax.tables.reader import read_table  # noqa: E402
+from ctw_jax.tables.time import Spelling  # noqa: E402
 
 __all__ = ["Forecaster", "Spelling", "read_table"]

@@ -1,6 +1,7 @@
 """What is known of each column that is a feature, and how its cells become numbers."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,9 @@ import pandas as pd
 
 from ctw_jax.forecast.model.setup import POOL, SIDE_STATES
 from ctw_jax.forecast.statistics import Likeness
-from ctw_jax.tables.cells import Spelling
-from ctw_jax.tables.names import folded
-from ctw_jax.tables.sentinels import Sentinels
+from ctw_jax.tables.cells.sentinels import Sentinels
 
 _LABELS_PER_COLUMN = 24  # One column of names or identifiers then cannot use up the pool.
-_LEAST_TEXT = 0.2  # A text column with a smaller share of text probably has a stray first cell.
 
 
 @dataclasses.dataclass
@@ -22,7 +20,6 @@ class Column:
 
     Attributes:
       name: its name in the table.
-      kind: "number", "date" or "text". Its first value decides, and until then it is None.
       gaps: how many of its cells were missing in rows that have a target.
       places: the place of each of its labels in the pool.
       unplaced: how many rows had a label that found no place.
@@ -31,7 +28,6 @@ class Column:
     """
 
     name: str
-    kind: str | None = None
     gaps: int = 0
     places: dict[str, int] = dataclasses.field(default_factory=dict)
     unplaced: int = 0
@@ -47,29 +43,8 @@ class Column:
         }
         return cls(**saved | watches)
 
-    def settle(self, cells: pd.Series, spelling: Spelling) -> None:
-        """Sets the kind at the first value. Raises if text has turned out to be numbers."""
-        if self.kind is not None or not (values := spelling.sample(cells)):
-            return
-        kinds = spelling.kinds(values)
-        self.kind = kinds[0]
-        if {"date", "datetime", "timestamp"} & set(folded(self.name).split()):
-            self.kind = "date" if spelling.is_serial_day(values[0]) else self.kind
-        if self.kind == "text" and kinds.count("text") < _LEAST_TEXT * len(kinds):
-            raise ValueError(
-                f"column {self.name!r} starts with {values[0]!r}, but most of it is not text. If "
-                "that means a missing value, name it with --na; --text reads a column as labels"
-            )
-
-    def states(self, cells: pd.Series, spelling: Spelling) -> np.ndarray:
-        """Numbers a side column's values as they arrive. A date counts as its hour."""
-        self.settle(cells, spelling)
-        values: Any
-        if self.kind == "date":
-            spelling.settle_dates(cells)
-            values = spelling.dates(cells).hour.to_numpy(float)
-        else:
-            values = spelling.numbers(cells) if self.kind == "number" else spelling.labels(cells)
+    def states(self, values: np.ndarray) -> np.ndarray:
+        """Numbers a side column's values as they arrive."""
         places = self.places
         states = [places.setdefault("" if pd.isna(v) else str(v), len(places)) for v in values]
         if len(places) > SIDE_STATES:
@@ -79,12 +54,12 @@ class Column:
             )
         return np.array(states, float)
 
-    def describe(self) -> str:
+    def describe(self, kind: str | None) -> str:
         """Says in words what is done with the column as a feature."""
-        if self.kind in (None, "date"):
-            return "unused: it has no value" if self.kind is None else "unused: another date"
+        if kind in (None, "date"):
+            return "unused: it has no value" if kind is None else "unused: another date"
         note = f"text: {len(self.places)} labels"
-        if self.kind == "number":
+        if kind == "number":
             note = "number: its level and its change, scaled by the past"
         if self.unplaced:
             note += f"; later labels, in {self.unplaced:,} rows, are ignored"
@@ -110,6 +85,14 @@ def pooled(
         for i, own in labels.items()
         for row, label in pd.Series(own, dtype=object)[known].dropna().drop_duplicates().items()
     )
+    for i, own in labels.items():
+        old, new = list(columns[i].places), pd.unique(own[known]).tolist()
+        if len(old) == len(new) == 1 and new[0] not in (old[0], None) and not columns[i].gaps:
+            warnings.warn(
+                f"column {columns[i].name!r} was always {old[0]!r} and is now {new[0]!r}. If that "
+                "names another series, fit all the rows anew with --series",
+                stacklevel=2,
+            )
     taken = sum(len(column.places) for column in columns)
     for _, i, label in arrivals:
         places = columns[i].places

@@ -11,7 +11,8 @@ import pandas as pd
 from ctw_jax._support.files import PathLike
 from ctw_jax.forecast.forecaster import Forecaster
 from ctw_jax.tables import reader
-from ctw_jax.tables.decoding import open_bytes
+from ctw_jax.tables.files.decoding import open_bytes
+from ctw_jax.tables.schema import LateSeriesError
 
 _ROWS_PER_SERIES = 32  # A chunk of interleaved series is worth playing once each has this many.
 
@@ -34,20 +35,25 @@ class Fitted(NamedTuple):
 
 
 def fit_file(
-    make: Callable[[], Forecaster], path: PathLike, encoding: str | None, sink: Sink
+    make: Callable[[], Forecaster],
+    path: PathLike,
+    encoding: str | None,
+    sheet: str | None,
+    sink: Sink,
 ) -> Fitted:
     """Streams the file into the forecaster that `make` returns, and then adds its forecast.
 
     A file may turn out to be unsorted, or to have series that its first rows did not show. It is
-    then read again as a whole, by a new forecaster.
+    then read again as a whole, by a new forecaster. One whose rows are joined is read so at once.
     """
     forecaster = make()
+    options = forecaster.options
     with open_bytes(path) as raw:
-        for whole in (False, True):
-            if whole:
+        for again, whole in enumerate([bool(options.aggregate), True]):
+            if again:
                 forecaster = make()
                 sink.restart()
-            frames = _read_ahead(reader.frames(raw, path, forecaster.options.target, encoding))
+            frames = _read_ahead(reader.frames(raw, path, options.target, encoding, sheet))
             with warnings.catch_warnings(record=True) as notes, contextlib.closing(frames):
                 warnings.simplefilter("always", UserWarning)
                 if _feed(forecaster, _joined(frames, forecaster, whole), sink):
@@ -65,7 +71,12 @@ def _feed(forecaster: Forecaster, chunks: Iterator[pd.DataFrame], sink: Sink) ->
         for number, frame in enumerate(chunks):
             if number and forecaster._timeline.disorder:
                 return False
-            result = forecaster.update(frame)
+            try:
+                result = forecaster.update(frame)
+            except LateSeriesError:
+                if number:
+                    return False
+                raise
             if number and forecaster._timeline.disorder:
                 return False
             handing.result()
@@ -98,7 +109,10 @@ def _joined(
         held.append(frame)
         if not whole and sum(map(len, held)) >= wanted:
             yield pd.concat(held) if len(held) > 1 else frame
-            held, wanted = [], _ROWS_PER_SERIES * len(forecaster._timeline.names)
+            learned = forecaster._require_rows()
+            # Series that keep their rows play them again, so a chunk is at least as long as those.
+            wanted = max(_ROWS_PER_SERIES * len(learned.timeline.names), len(learned.panel.owners))
+            held = []
     if held:
         yield pd.concat(held)
 

@@ -13,7 +13,8 @@ from ctw_jax._support.files import PathLike
 from ctw_jax.forecast import report, storage
 from ctw_jax.forecast.learned import Learned, advance
 from ctw_jax.forecast.options import Options, checked_horizon
-from ctw_jax.tables.cells import Spelling
+from ctw_jax.tables import shapes
+from ctw_jax.tables.time import Spelling
 from ctw_jax.tables.timeline import Placed, Timeline
 
 
@@ -29,7 +30,8 @@ class Forecaster:
     1 2024-03-02       710.0
 
     Args:
-      target: the column to forecast.
+      target: the column to forecast, or several that each hold a series. If the columns are
+        dates, it is any name for what their cells hold.
       features: the columns to use. By default, all others.
       side: a column that names a known context, such as the shift.
       lags: the target's change that many steps ago is a feature.
@@ -43,11 +45,15 @@ class Forecaster:
         the spacing.
       horizon: the default for `forecast`, and the horizon whose past error is reported.
       level: the percentage of the truth that an interval should hold, or several, such as [80, 95].
+      aggregate: "sum", "mean" or "last" joins the rows of each period.
+      fill: the target of a period that has none. With "sum", it is 0 by default.
+      range: the least and the greatest that the target can be. Either may be None.
+      ignore: a span not to learn from, such as "2020-04..2020-06", or a list of spans.
     """
 
     def __init__(
         self,
-        target: str,
+        target: str | Sequence[str],
         *,
         features: Sequence[str] | None = None,
         side: str | None = None,
@@ -61,12 +67,15 @@ class Forecaster:
         season: float | Sequence[float] | None = None,
         horizon: int | None = None,
         level: float | Sequence[float] | None = None,
+        aggregate: str | None = None,
+        fill: float | None = None,
+        range: Sequence[float | None] | None = None,
+        ignore: str | Sequence[Any] | None = None,
     ) -> None:
-        if isinstance(features, str) or isinstance(text, str):
-            raise TypeError("features and text must be lists of columns, not a string")
-        chosen = None if features is None else tuple(features)
-        model = target, chosen, side, tuple(lags), depth, str(loss), tuple(text)
-        self.options = Options(*model, time, series, season, horizon, level)  # type: ignore[arg-type]
+        given: dict[str, Any] = {"target": target, "features": features, "side": side, "text": text}
+        given |= {"time": time, "series": series, "season": season, "horizon": horizon}
+        given |= {"aggregate": aggregate, "fill": fill, "range": range, "ignore": ignore}
+        self.options = Options(**given, level=level, lags=tuple(lags), depth=depth, loss=str(loss))  # type: ignore[arg-type]
         self.spelling = spelling or Spelling()
         self._learned: Learned | None = None
         self._futures: dict[int, tuple[pd.DataFrame, np.ndarray]] = {}
@@ -82,16 +91,21 @@ class Forecaster:
           For each row, under its own index: `series` and `time` if the table has them, `actual`,
           `prediction`, `baseline`, which is the last known target, and the ends of each interval,
           such as `lo_80` and `hi_80`. There is no prediction before a series' first target.
+          A period that was joined has the index of its last row, and an absent one has none.
         """
         if frame.empty:
             columns = ["actual", "prediction", "baseline", *self.options.interval_columns]
             return pd.DataFrame(columns=columns, dtype=float)
-        spelling = copy.copy(self.spelling)
-        self._learned, placed, target, outputs = advance(
-            self._learned, _with_time_column(frame), self.options, spelling
-        )
+        options, spelling = self.options, copy.copy(self.spelling)
+        named = [*(options.time or ()), *(options.series or ())]
+        frame = shapes.with_index(frame, named)
+        frame, stacked = shapes.long(frame, options.target, may_turn=options.time is None)
+        self._learned, placed, outputs = advance(self._learned, frame, stacked, options, spelling)
         self.spelling, self._futures = spelling, {}
-        return self._frame(placed, target, outputs).set_axis(frame.index[placed.rows])
+        index = frame.index[placed.rows]
+        if (absent := placed.rows < 0).any():
+            index = index.to_flat_index().where(~absent)
+        return self._frame(placed, outputs).set_axis(index)
 
     def forecast(self, horizon: int | None = None) -> pd.DataFrame:
         """Returns the `horizon` times after each series' last target, with the columns of `update`.
@@ -120,10 +134,12 @@ class Forecaster:
         *,
         horizon: int | None = None,
         level: float | Sequence[float] | None = None,
+        ignore: str | Sequence[Any] | None = None,
     ) -> "Forecaster":
-        """Reads what `save` wrote. A `horizon` or a `level` takes the place of the saved one."""
+        """Reads what `save` wrote. An option that is given takes the place of the saved one."""
         options, spelling, learned = storage.load(path)
-        changes = {k: v for k, v in {"horizon": horizon, "level": level}.items() if v is not None}
+        given = {"horizon": horizon, "level": level, "ignore": ignore}
+        changes = {name: value for name, value in given.items() if value is not None}
         self = cls(options.target, spelling=spelling)
         self.options, self._learned = dataclasses.replace(options, **changes), learned  # type: ignore[arg-type]
         learned.panel = learned.panel.with_outputs(
@@ -141,8 +157,8 @@ class Forecaster:
             raise ValueError("give a horizon, to forecast or to the Forecaster")
         steps = checked_horizon(self.options.horizon if horizon is None else horizon)
         if steps not in self._futures:
-            placed, outputs, had = self._require_rows().future(steps)
-            frame = self._frame(placed, np.full(len(had), np.nan), outputs, asked=True)
+            placed, outputs, had = self._require_rows().future(steps, self.options)
+            frame = self._frame(placed, outputs, asked=True)
             self._futures = {steps: (frame, had)}
         return self._futures[steps]
 
@@ -156,29 +172,20 @@ class Forecaster:
         if not learned.appended:
             return None
         placed, outputs = learned.appended_rows()
-        return self._frame(placed, np.full(len(outputs), np.nan), outputs, asked=True)
+        return self._frame(placed, outputs, asked=True)
 
-    def _frame(
-        self, placed: Placed, target: np.ndarray, outputs: np.ndarray, asked: bool = False
-    ) -> pd.DataFrame:
+    def _frame(self, placed: Placed, outputs: np.ndarray, asked: bool = False) -> pd.DataFrame:
         learned, columns = self._require_rows(), {}
-        timeline = learned.timeline
-        if timeline.series:
+        schema, timeline = learned.schema, learned.timeline
+        if schema.series:
             columns["series"] = np.array(timeline.names, object)[placed.series]
-        if timeline.time and (learned.design.shows_time or self.options.horizon or asked):
-            columns["time"] = timeline.time.as_column(placed.times)
+        if schema.time and (learned.design.shows_time or self.options.horizon or asked):
+            columns["time"] = schema.time.as_column(placed.times)
         names = ["prediction", "baseline", *self.options.interval_columns]
-        return pd.DataFrame(columns | {"actual": target} | dict(zip(names, outputs.T, strict=True)))
+        columns["actual"] = placed.actual
+        return pd.DataFrame(columns | dict(zip(names, outputs.T, strict=True)))
 
     def _require_rows(self) -> Learned:
         if self._learned is None:
             raise ValueError("the forecaster has seen no rows yet")
         return self._learned
-
-
-def _with_time_column(frame: pd.DataFrame) -> pd.DataFrame:
-    """Makes a column of an index of times, unless the frame has such a column already."""
-    name = frame.index.name or "time"
-    if not isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) or name in frame.columns:
-        return frame
-    return frame.assign(**{str(name): frame.index})

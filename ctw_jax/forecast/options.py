@@ -1,42 +1,37 @@
 """The options of a forecast."""
 
 import dataclasses
-import numbers
 import re
 from typing import Any
 
+import numpy as np
+
 from ctw_jax import losses
 from ctw_jax._support import checks
-from ctw_jax.tables.names import folded
+from ctw_jax.tables.request import Request, as_tuple
 
+_MOST_FORECASTS = 5 * 10**6  # All the rows of a forecast are in memory at once.
 _LONGEST_LAG = 10**6  # A checkpoint holds this many past targets, so there has to be a limit.
 _LONGEST_HORIZON = 10**5  # It also holds a forecast for each step of the horizon.
 _NAMED = {"absolute": losses.absolute, "squared": losses.squared, "logistic": losses.logistic}
 
 
-@dataclasses.dataclass(frozen=True)
-class Options:
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options(Request):
     """The arguments of `Forecaster`. They are checked and put in one form when it is made."""
 
-    target: str
-    features: tuple[str, ...] | None
-    side: str | None
     lags: tuple[int, ...]
     depth: int
     loss: str
-    text: tuple[str, ...]
-    time: tuple[str, ...] | None = None
-    series: tuple[str, ...] | None = None
     season: tuple[float, ...] | None = None
     horizon: int | None = None
     level: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         tidy: dict[str, Any] = {
             "lags": tuple(checks.whole_number("each of lags", lag, 1) for lag in self.lags),
             "depth": checks.whole_number("depth", self.depth),
-            "time": _tuple(self.time),
-            "series": _tuple(self.series),
             "season": _seasons(self.season),
             "horizon": None if self.horizon is None else checked_horizon(self.horizon),
             "level": _levels(self.level),
@@ -44,14 +39,16 @@ class Options:
         vars(self).update(tidy)
         if max(self.lags, default=0) > _LONGEST_LAG:
             raise ValueError(f"lags must be at most {_LONGEST_LAG:,}, got {self.lags}")
-        if folded(self.target) in map(folded, [*(self.features or ()), *filter(None, [self.side])]):
-            raise ValueError(f"the target {self.target!r} cannot be one of features, or the side")
-        named = list(map(folded, [self.target, *(self.time or ()), *(self.series or ())]))
-        if len(set(named)) < len(named):
-            raise ValueError("the target, the time and the series must all be different columns")
         loss_function(self.loss)
         if self.level and self.loss not in ("absolute", "squared"):
             raise ValueError(f"level needs the absolute or the squared loss, not {self.loss}")
+
+    def disallowed(self, target: np.ndarray) -> tuple[np.ndarray, str]:
+        """As for any request, but the logistic loss has a rule of its own."""
+        if self.loss != "logistic":
+            return super().disallowed(target)
+        wrong = ~np.isnan(target) & ~np.isin(target, [-1, 0, 1])
+        return wrong, "the logistic loss needs a target of 0 and 1, -1 and 1, or no and yes"
 
     def loss_function(self) -> losses.Loss:
         """Returns the loss that the option `loss` names."""
@@ -87,15 +84,17 @@ def checked_horizon(horizon: Any) -> int:
     return steps
 
 
-def _tuple(values: Any) -> tuple[Any, ...] | None:
-    """One name or number stands for a list of it, and the empty name for an empty list."""
-    if isinstance(values, str | numbers.Real):
-        return () if values == "" else (values,)
-    return None if values is None else tuple(values)
+def check_size(series: int, horizon: int) -> None:
+    """Raises if a forecast would have too many rows."""
+    if series * horizon > _MOST_FORECASTS:
+        raise ValueError(
+            f"a horizon of {horizon:,} for {series:,} series is over the limit of "
+            f"{_MOST_FORECASTS:,} forecasts; shorten it, or split the table"
+        )
 
 
 def _seasons(season: Any) -> tuple[float, ...] | None:
-    if (periods := _tuple(season)) is None:
+    if (periods := as_tuple(season)) is None:
         return None
     found = sorted(
         {checks.positive("season", period) for period in periods if period not in (0, 1)}
@@ -107,7 +106,7 @@ def _seasons(season: Any) -> tuple[float, ...] | None:
 
 def _levels(level: Any) -> tuple[float, ...]:
     """Returns percentages. A level below 1 is a share, as `intervals` takes it."""
-    found = [checks.positive("level", each) for each in _tuple(level) or ()]
+    found = [checks.positive("level", each) for each in as_tuple(level) or ()]
     if any(each == 1 or each >= 100 for each in found):
         raise ValueError(f"level must be a percentage below 100, such as 80 or 95, got {level}")
     return tuple(sorted({round(each * 100 if each < 1 else each, 8) for each in found}))

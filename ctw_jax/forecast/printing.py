@@ -29,6 +29,12 @@ def _summary(report: dict[str, Any]) -> list[str]:
         )
         repeats = f"{time['repeats']:,} repeated time(s)" if time["repeats"] else "no repeats"
         lines.append(f"Time: {', '.join(time['columns'])}{spacing}; {gaps}; {repeats}")
+    if time["aggregate"]:
+        lines.append(f"Periods: the rows of each are joined by their {time['aggregate']}")
+    if time["filled"]:
+        lines.append(f"Absent periods: {time['filled']:,}, taken as {time['fill']:g}")
+    if time["ignored"]:
+        lines.append(f"Ignored: {time['ignored']:,} value(s)")
     if time["seasons"]:
         lines.append(f"Seasons: {' and '.join(f'{period:g}' for period in time['seasons'])} steps")
     return lines

@@ -30,16 +30,42 @@ def play(setup: Setup, states: Series, rows: Row) -> tuple[Series, Any]:
     """Starts playing `rows` `[series, rows]`. Returns the next states and results for `outputs`."""
     _compile(setup, rows.value.shape)
     states, (drafts, radii) = stages.play(_scan, setup, states, rows)
-    return states, (drafts.forecast, drafts.last, drafts.floor, radii)
+    return states, (drafts.forecast, drafts.last, drafts.floor, drafts.closed, drafts.doubt, radii)
 
 
 def outputs(results: Any) -> np.ndarray:
-    """Waits for `results`. Returns each row's forecast, last target and ends of intervals."""
-    forecast, last, floor, radii = jax.device_get(results)
-    columns = [forecast, last]
+    """Waits for `results`. Returns each row's forecast, last target, intervals and doubt."""
+    forecast, last, floor, closed, doubt, radii = jax.device_get(results)
+    columns = [np.where(closed, 0, forecast), last]
     for radius in () if radii is None else np.moveaxis(radii, -1, 0):
-        columns += [np.maximum(forecast - radius, floor), forecast + radius]
-    return np.where(np.isnan(last)[..., None], np.nan, np.stack(columns, axis=-1))
+        ends = np.maximum(forecast - radius, floor), forecast + radius
+        columns += [np.where(closed, 0, end) for end in ends]
+    return np.where(np.isnan(last)[..., None], np.nan, np.stack([*columns, doubt], axis=-1))
+
+
+def width(setup: Setup) -> int:
+    """Returns the number of columns that `outputs` gives."""
+    return 3 + 2 * len(setup.levels)
+
+
+def row_types(setup: Setup, shape: tuple[int, ...]) -> Row:
+    """Returns the shapes and the types of so many rows."""
+    single: Any = jax.ShapeDtypeStruct(shape, np.float64)
+    wide: Any = jax.ShapeDtypeStruct((*shape, setup.columns), np.float64) if setup.columns else None
+    return Row(single, single, single, wide, wide, *[single] * 4)
+
+
+@jax.enable_x64()
+def on_device(states: Series) -> Series:
+    """Returns states that can be played again and again without being copied."""
+    return jax.device_put(states)
+
+
+@jax.enable_x64()
+def respaced(setup: Setup, states: Series, clocks: np.ndarray) -> Series:
+    """Returns `states` for the seasons of `setup`, given the tick of each one's last value."""
+    found = jax.jit(jax.vmap(Series.respaced, (0, None, 0)))(states, fresh(setup), clocks)
+    return jax.tree.map(np.array, found)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), compiler_options=QUICK_TO_COMPILE)
@@ -64,7 +90,5 @@ def _compile(setup: Setup, shape: tuple[int, int]) -> None:
         return jax.tree.map(lambda x: typed(*x.shape, dtype=x.dtype), program.out_info)
 
     states = jax.tree.map(lambda x: typed(shape[0], *x.shape, dtype=x.dtype), fresh(setup))
-    single = typed(*shape)
-    wide: Any = typed(*shape, setup.columns) if setup.columns else None
     with ThreadPoolExecutor() as pool:
-        stages.play(lowered, setup, states, Row(single, single, single, wide, wide, *[single] * 4))
+        stages.play(lowered, setup, states, row_types(setup, shape))

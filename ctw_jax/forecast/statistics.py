@@ -12,23 +12,22 @@ _MANY_CHANGES = 0.7  # unless the column often stays as it was, as a planned pri
 
 
 @dataclasses.dataclass
-class Mean:
-    """A running mean that ignores NaN. How the values are chunked does not change its rounding."""
+class Errors:
+    """The total absolute errors of the forecast and of the last target, over `count` rows."""
 
-    total: float = 0.0
+    totals: list[float] = dataclasses.field(default_factory=lambda: [0.0, 0.0])
     count: int = 0
 
-    def add(self, values: np.ndarray) -> None:
-        """Takes in the next `values`."""
-        known = values[~np.isnan(values)]
-        self.total, self.count = (
-            float(np.cumsum(np.r_[self.total, known])[-1]),
-            self.count + len(known),
+    def after(self, errors: np.ndarray) -> "Errors":
+        """Adds errors `[rows, 2]` that are not NaN. How they are chunked changes no rounding."""
+        known = errors[~np.isnan(errors[:, 0])]
+        return Errors(
+            np.vstack([self.totals, known]).cumsum(0)[-1].tolist(), self.count + len(known)
         )
 
     @property
-    def value(self) -> float | None:
-        return self.total / self.count if self.count else None
+    def means(self) -> list[float | None]:
+        return [total / self.count if self.count else None for total in self.totals]
 
 
 @dataclasses.dataclass

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctw_jax.tables import names
-from ctw_jax.tables.cells import Spelling, place
+from ctw_jax.tables.cells import names
+from ctw_jax.tables.cells.reading import place
+from ctw_jax.tables.time import Spelling
 
 _ID_NAMES = {"unique id", "series", "series id", "series name", "item id"}
 _MOST_COLUMNS, _MOST_CANDIDATES = 4, 12  # The search tries every choice of so many from so many.
@@ -18,7 +19,11 @@ _CROWDED = 0.5  # Times are crowded if this share of rows has a time that anothe
 
 
 def find_series(
-    frame: pd.DataFrame, ticks: np.ndarray | None, target: np.ndarray, spelling: Spelling
+    frame: pd.DataFrame,
+    ticks: np.ndarray | None,
+    target: np.ndarray,
+    spelling: Spelling,
+    sparse: bool,
 ) -> list[str]:
     """Returns the fewest columns of `frame` within whose values no time is repeated.
 
@@ -27,6 +32,7 @@ def find_series(
       ticks: the rank of each row's time among all the times, or None if there is no time.
       target: each row's target. Rows that repeat both a time and its target are not two series.
       spelling: how the cells are written.
+      sparse: whether a series may lack most times, as each customer in a list of purchases does.
 
     Raises:
       ValueError: if there are several ways to choose, and they give different series.
@@ -39,7 +45,7 @@ def find_series(
     if ids and _repeats(_joined([ticks, codes[ids[0]]])) <= _LEFT_OVER * repeats:
         return ids
     is_text = {name: "text" in spelling.kinds(spelling.sample(frame[name])) for name in codes}
-    crowded = is_crowded(ticks, target)
+    crowded = sparse and is_crowded(ticks, target)
     varying = [name for name in codes if codes[name].max() > 0]
     varying = sorted(varying, key=lambda name: (not is_text[name], codes[name].max()))
     varying = varying[:_MOST_CANDIDATES]
@@ -67,10 +73,12 @@ def find_series(
     return ids
 
 
-def is_crowded(keys: np.ndarray, target: np.ndarray) -> bool:
-    """Whether most rows share their key with a row that has another target."""
+def is_crowded(keys: np.ndarray, target: np.ndarray, share: float = _CROWDED) -> bool:
+    """Whether at least this `share` of the rows have the key of a row with another target."""
+    if not _repeats(keys):
+        return False
     distinct = pd.Series(target).groupby(keys).transform("nunique").to_numpy()
-    return bool(np.mean(distinct > 1) >= _CROWDED)
+    return bool(np.mean(distinct > 1) >= share)
 
 
 def series_names(frame: pd.DataFrame, columns: Sequence[str]) -> tuple[np.ndarray, list[str]]:
@@ -112,8 +120,13 @@ def _candidates(frame: pd.DataFrame, spelling: Spelling) -> dict[str, np.ndarray
 
 
 def _labels(cells: pd.Series) -> np.ndarray:
+    """Reads a column of labels. If each is written only once, it holds for the rows below."""
     codes, distinct = pd.factorize(cells)
-    return np.array([*map(_label, distinct.tolist()), ""], object)[codes]
+    labels = np.array([*map(_label, distinct.tolist()), ""], object)[codes]
+    written = labels != ""
+    if written[0] and 2 * written.sum() < len(labels) and not _repeats(labels[written]):
+        return labels[written][np.cumsum(written) - 1]
+    return labels
 
 
 def _label(cell: Any) -> str:

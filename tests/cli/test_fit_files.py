@@ -77,6 +77,16 @@ def test_sorted_input_is_read_once(run, monkeypatch):
     assert len(passes) == 1
 
 
+def test_the_flags_for_periods_reach_the_forecast_and_outlast_a_checkpoint(run):
+    sold = STORES[:60].drop(columns="store").drop([20, 21]).assign(y=5.0)
+    flags = "--aggregate sum --fill 10 --range -5,10 --ignore 2023-01-05..2023-01-06"
+    fit(run, pd.concat([sold[:40]] * 2), f"{flags} --ignore 2023-01-09 --save state")
+    report, out = fit(run, pd.concat([sold[40:]] * 2), "--resume state")
+    assert [report["time"][key] for key in ("aggregate", "filled", "ignored")] == ["sum", 2, 3]
+    assert set(out["prediction"].round(6)) == {10}
+    assert "is not a workbook" in run("fit in.csv --target y --sheet 2023", status=2)
+
+
 def test_a_sentinel_draws_a_warning_until_it_is_declared(run):
     frame = STORES[:60].assign(y=np.where(np.arange(60) % 20 == 9, -200, STORES["y"][:60]))
     assert "--na -200" in fit(run, frame)[0]["warnings"][0]

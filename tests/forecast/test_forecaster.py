@@ -79,11 +79,19 @@ def test_a_version_1_forecaster_keeps_all_that_it_learned_and_goes_on(tmp_path):
     pd.testing.assert_frame_equal(Forecaster.load(tmp_path / "again").update(shop()[300:]), result)
 
 
-def test_a_version_2_forecaster_loads():
-    """The fixture is `forecaster(depth=1, level=80, season=24)` after 300 rows, deflated."""
-    resumed = Forecaster.load(FIXTURE.with_name("forecaster-v2.ckpt")).update(shop()[300:])
-    expected = forecaster(depth=1, level=80, season=24).update(shop())[300:]
-    pd.testing.assert_frame_equal(resumed, expected, rtol=1e-6)
+def test_a_version_2_forecaster_keeps_all_that_it_learned_and_goes_on(tmp_path):
+    """The fixture is `forecaster(depth=1, level=80, season=24)` after 300 rows, deflated.
+
+    The figures are what the release that wrote it reported, and then predicted for later rows.
+    """
+    Forecaster.load(FIXTURE.with_name("forecaster-v2.ckpt")).save(tmp_path / "again")
+    model = Forecaster.load(tmp_path / "again")
+    assert model.report()["mae"] == pytest.approx(37.863658)
+    assert model.report()["columns"]["shift"] == "side: 2 contexts; also text: 2 labels"
+    result = model.update(shop()[300:])
+    first = result.loc[300, ["prediction", "baseline", "lo_80", "hi_80"]].astype(float)
+    np.testing.assert_allclose(first, [1540.8119, 1759.28, 1504.5178, 1577.1059], rtol=1e-6)
+    assert (result["prediction"] - result["actual"]).abs().mean() == pytest.approx(21.71, rel=0.01)
 
 
 def test_rows_with_no_target_are_predicted_but_not_learned_from_or_scored():

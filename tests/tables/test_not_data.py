@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from ctw_jax.forecast import Spelling, read_table
-from ctw_jax.tables.sentinels import Sentinels
+from ctw_jax.tables.cells.sentinels import Sentinels
 
 HEADER, ROWS = "date,shop,y\n", "".join(f"2024-01-{day:02},Total,{day}\n" for day in range(1, 29))
 

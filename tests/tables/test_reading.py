@@ -96,6 +96,7 @@ def test_the_size_of_a_chunk_changes_nothing(tmp_path, monkeypatch):
         ("a,sales\n1,2\n3,4\n5\n6,7\n", "line 4 has 1 cells"),
         ("a,sales\n1,2\n3,4\n5,6,7\n8,9\n", "line 4 has 3 cells"),
         ('a,sales\n1,2\n"3,4\n5,6\n', "stray quote"),
+        ('a,"b,sales\n1,2,3\n4,5,6\n', "line 1 has a stray quote"),
         ("a,sales\n1,2\n3,lots\n", "line 3: 'lots' in column 'sales' is not a number"),
         ("a;sales\n1;2,5\n3;4,5\n5;6.5\n", "line 4: '6.5' in column 'sales' is not a number"),
         ("a;sales\n1;1,234\n2;2,345\n", "decimal or a thousands mark; set --decimal"),

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 from ctw_jax.forecast import Forecaster, Spelling, read_table
-from ctw_jax.forecast.design import read_target, timeline_of
+from ctw_jax.tables.schema import Schema
+from ctw_jax.tables.timeline import Timeline
 
 HOURS = pd.date_range("2023-12-30", periods=24 * 16, freq="h")
 DAYS = pd.date_range("2023-01-02", periods=60)
@@ -25,13 +26,14 @@ def read(frame, **options):
         frame = frame.assign(y=np.arange(len(frame)) * 1.5)
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always")
-        y = read_target(frame, settings, spelling)
-        timeline = timeline_of(frame, y, settings, spelling)
-        placed = timeline.place(frame, y, spelling)
+        schema = Schema.of(frame, settings, spelling, None)
+        timeline = Timeline.of(schema.time)
+        placed = timeline.place(schema.read(frame, settings, spelling))
     return SimpleNamespace(
+        schema=schema,
         timeline=timeline,
         placed=placed,
-        times=list(timeline.time.as_column(placed.times)) if timeline.time else None,
+        times=list(schema.time.as_column(placed.times)) if schema.time else None,
         notes=" ".join(str(note.message) for note in notes),
     )
 
@@ -99,6 +101,9 @@ FORMS = [
         for f in ("%H:%M:%S", "%H.%M.%S", "%H.%M", "%I:%M %p", "%H%M")
     ),
     (HOURS, {"date": "%Y-%m-%d", "hour": lambda t: t.hour}),
+    *((DAYS, {"date": f}) for f in ("%d%m%Y", "%m%d%Y", lambda t: int(f"{t:%d%m%Y}"))),
+    *((MONTHS, {"month": f}) for f in ("%m.%Y", "%Y.%m")),
+    (MONTHS, {"yyyy": "%Y", "mm": "%m"}),
     (HOURS, {"hour": "%H", "day": "%d", "month": "%m", "year": "%Y"}),
 ]
 
@@ -142,7 +147,6 @@ def test_what_only_looks_like_a_time_leaves_the_rows_alone(column):
         {"x": "tydzień %j, %Y"},
         {"week": "wk %j"},
         {"time": lambda t: t.year + t.day_of_year / 365},
-        {"date": "%d%m%Y"},
         {"day": lambda t: 100 - t.day_of_year},
     ],
 )
@@ -190,6 +194,12 @@ def test_offsets_keep_the_repeated_hour_of_a_clock_change_apart(form):
         (DAYS[::7], "week", [52]),
         (pd.date_range("2024", periods=20, freq="28D"), "4 weeks", [13]),
         (pd.date_range("2020", periods=37, freq="ME"), "month", [12]),
+        *((pd.date_range("2020", periods=37, freq=f), "month", [12]) for f in ("BME", "BMS")),
+        (pd.date_range("2020", periods=53, freq="SMS"), "month on days 1 and 15", [24]),
+        (pd.date_range("2020", periods=53, freq="SME"), "month on days 15 and 31", [24]),
+        (pd.date_range("2020", periods=53, freq="14D"), "2 weeks", [26]),
+        (pd.date_range("2020", periods=53, freq="15D"), "15 days", [24]),
+        (pd.date_range("2020", periods=21, freq="BQE"), "quarter", [4]),
         (QUARTERS, "quarter", [4]),
         (YEARS, "year", []),
     ],
@@ -246,7 +256,7 @@ def test_series_are_found(columns, order):
             else frame.sample(frac=1, random_state=0)
         )
     found = read(frame)
-    assert found.timeline.series == list(columns)
+    assert found.schema.series == list(columns)
     assert (len(found.timeline.names), set(found.placed.gap)) == (len(frame) // 60, {1})
 
 
@@ -266,8 +276,8 @@ def test_rows_that_repeat_their_target_are_not_series():
         frame["date"].dt.day,
         np.where(frame["date"].duplicated(), "fog", "sun"),
     )
-    timeline = read(frame).timeline
-    assert (timeline.series, timeline.repeats) == ([], 30)
+    found = read(frame)
+    assert (found.schema.series, found.timeline.repeats) == ([], 30)
 
 
 def test_a_bad_time_is_named():
@@ -295,6 +305,7 @@ def test_workbooks_and_parquet_give_the_frames_times(tmp_path):
 
 def test_two_digit_years_stay_one_run_from_chunk_to_chunk():
     frame, spelling = written(MONTHS, date="%d-%b-%y"), Spelling()
-    timeline = read(frame[:20]).timeline
-    placed = timeline.place(frame[20:], np.ones(400), spelling)
+    first = read(frame[:20])
+    columns = first.schema.read(frame[20:].assign(y=1), Forecaster("y").options, spelling)
+    placed = first.timeline.place(columns)
     assert placed.times.clock()[-1] == datetime.datetime(2003, 5, 1)

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ctw_jax._numerics.logarithm import log
 from ctw_jax._numerics.pytrees import Frozen, select
+from ctw_jax._xla.logarithm import log
 from ctw_jax._xla.rows import read_rows_now, write_rows
 from ctw_jax.forecast.model.running import TINY, Cycle, recent_rate
-from ctw_jax.tables.spacing import Season
+from ctw_jax.tables.time import Season
 
 RUNGS = 2 ** np.arange(7)  # The errors are kept at these horizons, and interpolated between them.
 _MEMORY = 500  # The errors of about this many rows count at most.

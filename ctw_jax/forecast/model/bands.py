@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from ctw_jax import conformal
-from ctw_jax._numerics.logarithm import log
 from ctw_jax._numerics.pytrees import Frozen, static
+from ctw_jax._xla.logarithm import log
 from ctw_jax.forecast.model.running import TINY
 
 _DEEPEST = 3  # A deeper tree of hits and misses gains nothing.

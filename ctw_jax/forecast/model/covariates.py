@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ctw_jax._numerics.pytrees import Frozen, select
-from ctw_jax.forecast.model.running import TINY, Cycle, Duel, recent_rate
+from ctw_jax.forecast.model.running import TINY, Bins, Cycle, Duel, recent_rate
 from ctw_jax.forecast.model.smoothers import Gains
-from ctw_jax.tables.spacing import Season
+from ctw_jax.tables.time import Season
 
 _MEMORY = 10_000  # This many rows count at most, which is enough for a holiday to come again.
 _OUTLIER = 10  # A surprise is clipped to this many times the column's largest so far.
@@ -49,7 +49,7 @@ class Covariates(Frozen):
         cycles = tuple(Cycle.start(season, (columns,)) for season in seasons)
         return cls(zeros + jnp.nan, cycles, zeros, gram, zeros, jnp.zeros(()), zeros, Duel.start())
 
-    def surprises(self, values: Array, bins: list[tuple[Array, Array]]) -> Array:
+    def surprises(self, values: Array, bins: Bins) -> Array:
         """Returns each value less its forecast, given what the `cycles` hold for this row."""
         found = values - self.level - sum(shape for shape, _ in bins)
         limit = jnp.where(self.largest > 0, _OUTLIER * self.largest, jnp.inf)
@@ -74,7 +74,7 @@ class Covariates(Frozen):
         values: Array,
         error: Array,
         clock: Array,
-        bins: list[tuple[Array, Array]],
+        bins: Bins,
         gains: Gains,
         where: Array,
     ) -> "Covariates":

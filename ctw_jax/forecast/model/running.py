@@ -5,15 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ctw_jax._numerics.logarithm import log
 from ctw_jax._numerics.pytrees import Frozen, select, static
+from ctw_jax._xla.logarithm import log
 from ctw_jax._xla.rows import read_rows, read_rows_now, write_rows
-from ctw_jax.tables.spacing import Season
+from ctw_jax.tables.time import Season
 
 TINY = 1e-300  # This keeps zero out of a logarithm or a divisor.
 _BIN_EDGE = 1e-6  # A tick on the edge of a bin belongs to that bin, whatever the rounding.
 _DUEL_MEMORY = 1000  # The errors of about this many rows count at most.
 _DOUBT = 1.0  # A challenger starts with these log odds against it.
+Bins = list[tuple[Array, Array]]  # What `Cycle.get` gives for one tick, in each season.
 
 
 def recent_rate(count: Array, memory: float) -> Array:

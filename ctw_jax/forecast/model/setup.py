@@ -8,7 +8,7 @@ from jax import Array
 from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax.forecast.options import loss_function, quantile_of
 from ctw_jax.losses import Loss
-from ctw_jax.tables.spacing import Season
+from ctw_jax.tables.time import Season
 
 SIDE_STATES = 512  # The table is allocated in advance, and has room for the 366 days of a year.
 POOL = 64  # All text columns together get this many features, one for each label.
@@ -87,6 +87,13 @@ class Row(Frozen):
     hour: Array
     weekday: Array
     side: Array
+
+    def flags(self, labels: int) -> Array:
+        """Marks each number that is 0, each that is not, the first `labels`, and then any row."""
+        if self.numbers is None:
+            return jnp.ones(1)
+        marks = self.numbers == 0, jnp.abs(self.numbers) > 0, *[self.pool(labels)] * bool(labels)
+        return jnp.concatenate([*marks, jnp.ones(1)])
 
     def pool(self, size: int) -> Array:
         """Returns 1 for each of the first `size` labels that the row has, and 0 for the others."""

@@ -12,24 +12,26 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ctw_jax._numerics.logarithm import log
 from ctw_jax._numerics.pytrees import Frozen, select, static
-from ctw_jax.forecast.model.running import TINY, Cycle, recent_rate
-from ctw_jax.tables.spacing import Season
+from ctw_jax._xla.fusion import once
+from ctw_jax._xla.logarithm import log
+from ctw_jax.forecast.model.running import TINY, Bins, Cycle, recent_rate
+from ctw_jax.tables.time import Season
 
 # A level is a rate and an echo, which is the share of the last error that is left after a step. A
 # slow level with an echo suits a series that strays and comes back, as the weather does.
 _LEVELS = ((0.01, 0.0), (0.08, 0.0), (0.25, 0.0), (0.55, 0.0), (1.0, 0.0), (0.015, 0.93))
 # A trend is a rate and a damping. These are no trend, the whole series' slope, and a recent slope.
 _TRENDS = ((0.0, 0.0), (0.0, 1.0), (0.15, 0.95))
-_LOG_DAMPING = 0.98  # Growth by a constant factor is never carried on without end.
-_MOST_GROWTH = 2  # Nor does it rise by more than this many of the largest changes a step.
+# Growth by a constant factor is damped, except by the smoothers whose line fits the whole past.
+_LOG_DAMPING = 0.98
+_MOST_GROWTH = 2  # It never rises by more than this many of the largest changes a step.
 # These are the rates of the seasons, for a series that has none, one or two.
 _SEASONS = (
     [()],
@@ -49,6 +51,7 @@ _SEASON_PRIOR, _WALK_PRIOR = -1.0, 0.5  # These log odds go to a season, and to 
 # A weight is the error to the power of minus this times the root of the number of errors.
 _NEAR_STEEPNESS, _FAR_STEEPNESS = 1.5, 3.5
 _NEAR_SHARE = 0.1  # Far ahead, the errors one step ahead have this share of their steepness.
+_HEAD_START = 1.5  # But at first, what the seasons win by them counts this many times over.
 _SHORTEST_LEAP, _LONGEST_LEAP = 6, 48  # Far errors are over a season's steps, within these limits.
 _MEMORY = 2000  # The errors of about this many rows count at most.
 _UNSCORED = 2  # No smoother can know the trend before it has seen two values.
@@ -71,7 +74,8 @@ def rates(seasons: int) -> Rates:
     """Returns the rates for a series with this many seasons, which is 0, 1 or 2."""
     rows = [(*a, *b, *c) for a, b, c in itertools.product(_LEVELS, _TRENDS, _SEASONS[seasons])]
     level, echo, trend, damping, *of_seasons = np.stack([np.transpose(rows)] * 2, axis=1)
-    damping[1] = np.minimum(damping[1], _LOG_DAMPING)
+    steady = (level[1] == _LEVELS[0][0]) & (trend[1] == 0)
+    damping[1] = np.where(steady, damping[1], np.minimum(damping[1], _LOG_DAMPING))
     return Rates(level, echo, trend, damping, tuple(of_seasons))
 
 
@@ -99,6 +103,20 @@ class Gains(NamedTuple):
 
     level: Array
     seasons: tuple[Array, ...]
+
+
+class Use(NamedTuple):
+    """What learns from a value.
+
+    Attributes:
+      line: whether the levels, the trends and the scores do. Only then is it a visit to its bins.
+      seasons: whether the seasons do.
+      new_level: whether every level takes the whole error, and no smoother is scored on it.
+    """
+
+    line: Array
+    seasons: Array
+    new_level: Array
 
 
 class Smoothers(Frozen):
@@ -185,33 +203,59 @@ class Smoothers(Frozen):
         return shares[:, 0] * means[:, 0] + shares[:, 1] * jnp.minimum(_exp(means[:, 1]), most)
 
     def learn(
-        self, value: Array, gap: Array, clock: Array, bins: list[tuple[Array, Array]], where: Array
+        self, value: Array, gap: Array, clock: Array, bins: Bins, use: Use
     ) -> tuple["Smoothers", Gains]:
-        """Takes in a value that came `gap` steps after the last, if `where`.
+        """Takes in a value that came `gap` steps after the last.
 
         Args:
           value: the value, already tamed.
           gap: the steps since the last value.
           clock: the tick that places it in the seasons.
           bins: what each of the `cycles` holds for that tick.
-          where: whether to learn at all.
+          use: what learns from it.
         """
-        fixed, least = rates(len(self.cycles)), jnp.minimum(self.least, value)
         seasonal = self.seasonal(clock, (shape for shape, _ in bins))
         level = self._along(self.line, gap)
-        error = jnp.stack([value, log(jnp.where(least > 0, value, 1))])[:, None] - level - seasonal
+        error = self._both_scales(value) - level - seasonal
         slope = jnp.zeros_like(error)
         if self.cycles:
             slope, level, error = self._untilted(level, error, gap, clock, visits=bins[0][1])
+        to_level, to_trend, to_seasons = self._shares(gap, bins)
+        to_level, to_trend = select(use.new_level, (1.0, 0.0), (to_level, to_trend))
+        error, to_level, to_seasons = once((error, to_level, to_seasons), gap)
 
-        # The first season takes its share of the error, then the level, then the second season.
-        # While there are few values, each gain is that of a least-squares fit to all of them.
-        n, steps, trending = self.count + 1, jnp.maximum(gap, 1), fixed.damping > 0
+        new = self.replace(cycles=())._counted(value, gap, clock)
+        trend = self.line.trend * _power(rates(len(bins)).damping, gap) + to_trend * error + slope
+        left = jnp.where(self._ready(self.age, new.least), (1 - to_level) * error, 0)
+        line = Line(level + to_level * error, trend, left)
+        new = new.replace(
+            line=line, tilt=self.tilt + slope, **self._leapt_on(line, slope, gap, use.new_level)
+        )
+        new = new.replace(**self._scored(value, gap, seasonal, new, counts=~use.new_level))
+        cycles = tuple(
+            cycle.put(clock, shape + jnp.where(use.seasons, share * error, 0), visits + use.line)
+            for cycle, share, (shape, visits) in zip(self.cycles, to_seasons, bins, strict=True)
+        )
+        means = [jnp.sum(new.near.weights * share) for share in (to_level, *to_seasons)]
+        new = select(use.line, new, self.replace(cycles=())).replace(cycles=cycles)
+        return new, Gains(means[0], tuple(means[1:]))
+
+    def _both_scales(self, value: Array) -> Array:
+        positive = jnp.minimum(self.least, value) > 0
+        return jnp.stack([value, log(jnp.where(positive, value, 1))])[:, None]
+
+    def _shares(self, gap: Array, bins: Bins) -> tuple[Array, Array, list[Array]]:
+        """Returns the shares of an error that go to the level, to the trend and to each season.
+
+        The first season takes its share first, then the level, then the second season. While there
+        are few values, each share is that of a least-squares fit to all of them.
+        """
+        fixed, n, steps = rates(len(bins)), self.count + 1, jnp.maximum(gap, 1)
         own = [
             jnp.where((rate > 0) & (n > 1), cycle.gain(rate, visits), 0)
             for cycle, rate, (_, visits) in zip(self.cycles, fixed.seasons, bins, strict=True)
         ]
-        rest = 1 - own[0] if own else 1
+        rest, trending = 1 - own[0] if own else 1, fixed.damping > 0
         to_level = jnp.maximum(
             fixed.level * steps / (fixed.level * (steps - 1) + 1),
             jnp.where(trending, 2 * (2 * n - 1) / (n * (n + 1)), 1 / n),
@@ -219,37 +263,26 @@ class Smoothers(Frozen):
         to_trend = fixed.level * jnp.maximum(fixed.trend, 1 / jnp.maximum(n - 1, 1))
         to_trend = jnp.where(trending & (n > 1), jnp.maximum(to_trend, 6 / (n * (n + 1))), 0)
         to_seasons = [*own[:1], *(gain * rest * (1 - to_level) for gain in own[1:])]
-        trend = self.line.trend * _power(fixed.damping, gap) + to_trend * rest * error / steps
-        left = jnp.where(self._ready(self.age, least), (1 - to_level * rest) * error, 0)
-        line = Line(level + to_level * rest * error, trend + slope, left)
+        return to_level * rest, to_trend * rest / steps, to_seasons
 
-        leapt, age = self.leapt + gap, self.age + gap
-        near = self._errors(self.near, self._path(self.line, gap) + seasonal, value, steps)
-        far = self._errors(self.far, self._path(self.held, leapt) + seasonal, value, steps)
-        lands = (leapt >= self._leap) | (n == 1)
-        change = jnp.where(n > 1, jnp.abs(value - self.last), 0)
-        new = self.replace(
-            line=line,
-            held=select(lands, line, self.held.steepened(slope, self.age - self.leapt - 1)),
-            leapt=jnp.where(lands, 0, leapt),
-            cycles=(),
-            tilt=self.tilt + slope,
-            origin=jnp.where(n == 1, clock, self.origin),
-            count=n,
-            age=age,
+    def _counted(self, value: Array, gap: Array, clock: Array) -> "Smoothers":
+        """Takes a value into the plain statistics of the series."""
+        change = jnp.where(self.count > 0, jnp.abs(value - self.last), 0)
+        return self.replace(
+            origin=jnp.where(self.count == 0, clock, self.origin),
+            count=self.count + 1,
+            age=self.age + gap,
             last=value,
-            least=least,
+            least=jnp.minimum(self.least, value),
             largest_change=jnp.maximum(self.largest_change, change),
-            mean_change=self.mean_change + (change - self.mean_change) / jnp.maximum(n - 1, 1),
+            mean_change=self.mean_change + (change - self.mean_change) / jnp.maximum(self.count, 1),
         )
-        new = new.replace(**self._scores(near, far, self._ready(age, least, tested=True), n))
-        cycles = tuple(
-            cycle.put(clock, shape + jnp.where(where, gain * error, 0), visits + where)
-            for cycle, gain, (shape, visits) in zip(self.cycles, to_seasons, bins, strict=True)
-        )
-        means = [jnp.sum(new.near.weights * gain) for gain in (to_level * rest, *to_seasons)]
-        new = select(where, new, self.replace(cycles=())).replace(cycles=cycles)
-        return new, Gains(means[0], tuple(means[1:]))
+
+    def _leapt_on(self, line: Line, slope: Array, gap: Array, ends: Array) -> dict[str, Any]:
+        """Goes on with the present leap, or starts the next one from `line`."""
+        lands = (self.leapt + gap >= self._leap) | (self.count == 0) | ends
+        held = select(lands, line, self.held.steepened(slope, self.age - self.leapt - 1))
+        return {"held": held, "leapt": jnp.where(lands, 0, self.leapt + gap)}
 
     @property
     def _leap(self) -> float:
@@ -299,32 +332,57 @@ class Smoothers(Frozen):
         needed = np.maximum(needed, _UNSCORED * (fixed.damping > 0))
         return (age > needed) & (np.array([[True], [False]]) | (least > 0))
 
-    def _errors(self, score: Score, paths: Array, value: Array, steps: Array) -> Array:
+    def _errors(
+        self, score: Score, paths: Array, value: Array, steps: Array, counts: Array
+    ) -> Array:
         """Returns the next mean errors. A smoother that is not ready is charged the bank's."""
         squares = jnp.square(jnp.stack([paths[0], _exp(paths[1])]) - value) / steps
         errors = squares if self.squared else jnp.sqrt(squares)
         # A season can forecast the first value of its second turn, and is scored on it.
         has_season = sum(rates(len(self.cycles)).seasons) > 0
         ready = self._ready(self.age + has_season * (self.count >= _UNSCORED) * steps, self.least)
+        errors, ready = once((errors, ready), steps)
         errors = jnp.where(ready, errors, jnp.sum(jnp.where(ready, score.weights * errors, 0)))
         scored = self.count - _UNSCORED
-        rate = jnp.where(scored >= 0, recent_rate(jnp.maximum(scored, 0), _MEMORY), 0)
+        rate = jnp.where(counts & (scored >= 0), recent_rate(jnp.maximum(scored, 0), _MEMORY), 0)
         return score.errors + rate * (jnp.minimum(errors, 1 / TINY) - score.errors)
 
-    def _scores(self, near: Array, far: Array, ready: Array, count: Array) -> dict[str, Score]:
-        count, power = jnp.minimum(count, _MEMORY), 0.5 if self.squared else 1.0
+    def _scored(
+        self, value: Array, gap: Array, seasonal: Array | float, new: "Smoothers", counts: Array
+    ) -> dict[str, Score]:
+        """Scores what each smoother foresaw for `value`. `new` has counted it already."""
+        steps, fixed = jnp.maximum(gap, 1), rates(len(self.cycles))
+        near = self._errors(self.near, self._path(self.line, gap) + seasonal, value, steps, counts)
+        far = self._errors(
+            self.far, self._path(self.held, self.leapt + gap) + seasonal, value, steps, counts
+        )
+        near, far = once((near, far), gap)
+        count, power = jnp.minimum(new.count, _MEMORY), 0.5 if self.squared else 1.0
         by_near = -_NEAR_STEEPNESS * power * jnp.sqrt(count) * log(near + TINY)
         by_far = -_FAR_STEEPNESS * power * jnp.sqrt(count / self._leap) * log(far + TINY)
-        fixed = rates(len(self.cycles))
+        ready = self._ready(new.age, new.least, tested=True)
         prior = _SEASON_PRIOR * (sum(fixed.seasons) > 0) + _WALK_PRIOR * (fixed.level == 1)
 
         def shares(logs: Array) -> Array:
             logs = jnp.where(ready, logs + prior, -np.inf)
+            logs = once(logs, gap)
             weights = jnp.exp(logs - logs.max())
             return weights / weights.sum()
 
-        by_both = _NEAR_SHARE * by_near + by_far
+        by_both = _NEAR_SHARE * by_near + by_far + self._head_start(by_near, ready, new.age)
         return {"near": Score(near, shares(by_near)), "far": Score(far, shares(by_both))}
+
+    def _head_start(self, by_near: Array, ready: Array, age: Array) -> Array | float:
+        """Returns the log odds that the seasons have won one step ahead, in their second turn.
+
+        No whole leap has yet put them to the test then, so the far errors cannot show their worth.
+        """
+        if not self.cycles:
+            return 0.0
+        has_season = sum(rates(len(self.cycles)).seasons) > 0
+        best = [jnp.where(ready & own, by_near, -np.inf).max() for own in (has_season, ~has_season)]
+        fading = jnp.clip(2 - age / self.cycles[0].season.period, 0, 1)
+        return has_season * fading * _HEAD_START * jnp.maximum(best[0] - best[1], 0)
 
 
 def _power(bases: np.ndarray, steps: Array | np.ndarray) -> Array:

@@ -1,6 +1,6 @@
 """The stages that a row goes through. Each is the step of a scan over the rows of one series.
 
-    smooth    the forecast at any horizon, from the series' own past
+    smooth    the forecast at any horizon, from the series' own past less what it doubts
     adjust    adds the effect of the row's other columns
     correct   lets the coin bettors correct it one step ahead
     bound     gives the intervals, from the past errors at each horizon
@@ -14,18 +14,21 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ctw_jax._numerics.pytrees import Frozen
+from ctw_jax._numerics.pytrees import Frozen, select
+from ctw_jax._xla.fusion import once
 from ctw_jax.forecast.model.backtest import RUNGS, Ladder, Record
 from ctw_jax.forecast.model.bands import Bands
 from ctw_jax.forecast.model.covariates import Covariates
 from ctw_jax.forecast.model.demand import Demand
+from ctw_jax.forecast.model.doubt import Doubt
 from ctw_jax.forecast.model.regression import Regression
 from ctw_jax.forecast.model.setup import Row, Setup
-from ctw_jax.forecast.model.smoothers import Gains, Smoothers
+from ctw_jax.forecast.model.smoothers import Gains, Smoothers, Use
 
 _LABELS = 32  # The covariates take only the first labels, as their cost grows with the square.
 
@@ -40,6 +43,7 @@ class Series(Frozen):
     ladder: Ladder
     record: Record | None
     bands: Bands | None
+    doubt: Doubt
 
     @classmethod
     def start(cls, setup: Setup) -> "Series":
@@ -53,6 +57,22 @@ class Series(Frozen):
             Ladder.start(),
             Record.start(setup.horizon, setup.seasons) if setup.horizon else None,
             Bands.start(levels, setup.depth, setup.tail) if levels else None,
+            Doubt.start(setup.seasons, columns + setup.columns + 1),
+        )
+
+    def respaced(self, fresh: "Series", clock: Array) -> "Series":
+        """Returns the state for the seasons of `fresh`. What counts steps starts from `clock`."""
+        last, new = self.regression.target.latest[0], fresh.smoothers
+        bins, known = [cycle.get(clock) for cycle in new.cycles], ~jnp.isnan(last)
+        new, _ = new.learn(
+            jnp.where(known, last, 0), jnp.ones(()), clock, bins, Use(known, known, ~known)
+        )
+        return self.replace(
+            smoothers=new.replace(least=jnp.minimum(new.least, self.smoothers.least)),
+            covariates=self.covariates and self.covariates.replace(cycles=fresh.covariates.cycles),  # type: ignore[union-attr]
+            ladder=fresh.ladder,
+            record=fresh.record,
+            doubt=fresh.doubt.replace(last=last),
         )
 
 
@@ -62,6 +82,9 @@ class Draft(Frozen):
     Attributes:
       forecast: the row's forecast.
       last: the last target before it, or NaN.
+      closed: whether a flag makes the forecast 0, whatever the stages say.
+      doubt: 1 if the target was doubted and set aside, or a half if something has learned from it.
+      spread: the usual error at this place in the first season, over the mean error.
       floor: the least that a forecast may be.
       near: whether the row is at most one step ahead, and has its other columns.
       explained: the share of the error that the other columns have explained of late.
@@ -80,6 +103,9 @@ class Draft(Frozen):
 
     forecast: Array
     last: Array
+    closed: Array
+    doubt: Array
+    spread: Array
     floor: Array
     near: Array
     explained: Array
@@ -105,9 +131,8 @@ def play(scan: Scan, setup: Setup, state: Series, rows: Row) -> tuple[Series, tu
 
     Each stage gets only the options that it reads, so that setups can share its compiled program.
     """
-    smoothers, drafts = scan(
-        smooth, setup.horizon, state.smoothers, (rows.value, rows.gap, rows.clock)
-    )
+    own = setup.horizon, setup.has_labels
+    (smoothers, doubt), drafts = scan(smooth, own, (state.smoothers, state.doubt), rows)
     covariates, radii = state.covariates, None
     if covariates:
         covariates, drafts = scan(adjust, setup.has_labels, covariates, (rows, drafts))
@@ -119,41 +144,71 @@ def play(scan: Scan, setup: Setup, state: Series, rows: Row) -> tuple[Series, tu
     (regression, demand), drafts = scan(correct, options, correction, (rows, drafts))
     if not setup.tail:
         spread, (drafts, radii) = scan(bound, None, spread, drafts)
-    return Series(smoothers, covariates, regression, demand, *spread), (drafts, radii)
+    return Series(smoothers, covariates, regression, demand, *spread, doubt), (drafts, radii)
 
 
-def smooth(horizon: int | None, old: Smoothers, row: tuple[Array, ...]) -> tuple[Smoothers, Draft]:
+def smooth(
+    options: tuple[int | None, bool], state: tuple[Smoothers, Doubt], row: Row
+) -> tuple[tuple[Smoothers, Doubt], Draft]:
     """Makes the first draft."""
-    actual, gap, clock = row
-    known, begun = ~jnp.isnan(actual), old.count > 0
+    (horizon, has_labels), (old, doubt) = options, state
+    flags, actual = row.flags(_LABELS * has_labels), jnp.nan_to_num(row.value)
     # A row that repeats both the time and the target of the one before has nothing to teach.
-    learns = known & ~(begun & (gap == 0) & (actual == old.last))
-    value = old.tamed(jnp.where(known, actual, 0))
-    bins = [cycle.get(clock) for cycle in old.cycles]
-    forecast = old.forecast(gap[None], old.seasonal(clock, (shape for shape, _ in bins)))[0]
-    new, gains = old.learn(value, gap, clock, bins, learns)
+    learns = ~jnp.isnan(row.value) & ~((row.gap == 0) & (actual == doubt.last))
+    # Zeros at the start come before a launch, so the smoothers begin with the first other value.
+    begun, closed = old.count > 0, doubt.closes(flags)
+    gap = jnp.where(begun, row.gap + doubt.waited, 1)
+    learns, closed, gap = once((learns, closed, gap), row.gap)
+    bins, notes = ([cycle.get(row.clock) for cycle in own.cycles] for own in state)
+    seasonal = old.seasonal(row.clock, (shape for shape, _ in bins))
+    plain = old.forecast(gap[None], seasonal)[0]
+
+    surprise, shut = once(actual - plain, row.gap), closed & (actual == 0)
+    verdict = once(doubt.judge(surprise, shut, row.gap, old.mean_change, notes, flags), row.gap)
+    value = jnp.where(verdict.bounded, actual, old.tamed(actual))
+    believed = learns & ~verdict.aside & (begun | (actual != 0))
+    # In its first turn a season cannot know what is odd, and takes down even a doubted value.
+    is_new = bins[0][1] == 0 if bins else jnp.array(False)
+    sketched = learns & is_new & (verdict.run > 0)
+    use = Use(believed, (believed | sketched) & ~verdict.settles, verdict.settles)
+    value, use = once((value, use), row.gap)
+    new, gains = old.learn(value, gap, row.clock, bins, use)
+    counts = learns & begun
+    noted = doubt.noted(row.clock, notes, surprise, verdict.error, counts & ~shut, ~is_new)
+    rest = noted.replace(cycles=())
+    after = select(counts, rest.learn(actual, surprise, row.gap, verdict, flags), rest)
+    after = after.replace(cycles=noted.cycles, last=jnp.where(learns, actual, doubt.last))
+
     steps = np.r_[RUNGS, horizon or 1].astype(float)
-    clocks = clock + steps
+    clocks = row.clock + steps
     ahead = new.forecast(steps, new.seasonal(clocks, (cycle.at(clocks) for cycle in new.cycles)))
     # A series that has never been negative is not forecast below zero.
-    floor, next_floor = (jnp.where(own.least >= 0, 0.0, -np.inf) for own in (old, new))
-    return new, Draft(
-        forecast=jnp.where(begun, forecast, value),
-        last=jnp.where(begun, old.last, np.nan),
+    floor, next_floor = (
+        jnp.where(jnp.fmin(own.least, seen.last) >= 0, 0.0, -np.inf)
+        for own, seen in (state, (new, after))
+    )
+    return (new, after), Draft(
+        forecast=jnp.where(jnp.isnan(doubt.last), value, plain + doubt.shift),
+        last=doubt.last,
+        closed=closed,
+        doubt=jnp.where(
+            learns & (verdict.run > 0), jnp.where(verdict.aside & ~is_new, 1, 0.5), 0
+        ).astype(float),
+        spread=doubt.spread(notes),
         floor=floor.astype(float),
-        near=begun & (gap <= 1),
+        near=begun & (row.gap <= 1),
         explained=jnp.zeros(()),
         blind=jnp.array(False),
-        actual=actual,
+        actual=row.value,
         value=value,
-        learns=learns,
-        gap=gap,
-        clock=clock,
+        learns=learns & ~(shut & verdict.aside),
+        gap=row.gap,
+        clock=row.clock,
         count=new.count,
-        age=new.age,
+        age=new.age + after.waited,
         step=old.mean_change,
-        gains=gains,
-        ahead=jnp.maximum(ahead, next_floor),
+        gains=jax.tree.map(lambda gain: jnp.where(believed, gain, 0), gains),
+        ahead=jnp.maximum(ahead + after.shift, next_floor),
     )
 
 
@@ -168,8 +223,13 @@ def adjust(
         values, draft.value - draft.forecast, row.clock, bins, draft.gains, draft.learns
     )
     forecast = draft.forecast + old.effect(old.surprises(values, bins))
+    foreseen = jnp.abs(draft.value - forecast) < jnp.abs(draft.value - draft.forecast) / 2
     return new, draft.replace(
-        forecast=forecast, near=draft.near & ~blind, blind=blind, explained=old.explained
+        forecast=forecast,
+        doubt=jnp.where(foreseen, 0, draft.doubt),
+        near=draft.near & ~blind,
+        blind=blind,
+        explained=old.explained,
     )
 
 
@@ -178,12 +238,12 @@ def correct(
 ) -> tuple[tuple[Regression, Demand], Draft]:
     """Blends in the bettors' forecast, as far as it has done better, and applies the limits."""
     (old, demand), (row, draft) = state, inputs
-    draft = draft.replace(last=old.target.latest[0])
     if setup.is_logistic:
         known = ~jnp.isnan(row.value)
         new, chance = old.step(setup, row, draft.last, known, known)
-        return (new, demand), draft.replace(forecast=chance)
-    new, corrected = old.step(setup, row, draft.forecast, draft.learns, draft.learns & draft.near)
+        return (new, demand), draft.replace(forecast=chance, closed=jnp.array(False))
+    tracks = draft.learns & (draft.count > 0)
+    new, corrected = old.step(setup, row, draft.forecast, tracks, tracks & draft.near)
     zero, loss = jnp.zeros(()), setup.loss_function()
     losses = jnp.stack(
         [loss(zero, (zero, draft.value - own)) for own in (draft.forecast, corrected)]
@@ -225,12 +285,12 @@ def bound(_: None, state: Spread, draft: Draft) -> tuple[Spread, tuple[Draft, Ar
         left = (1 - draft.explained) * nearest
         helped = jnp.sqrt(jnp.maximum(size**2 - nearest**2, 0) + left**2)
         learned = bands.learned()
-        radii = bands.radii(
+        radii = draft.spread * bands.radii(
             learned, jnp.where(draft.blind, size, helped), evidence, draft.near, left
         )
         near_error = jnp.where(_is_scored(draft), draft.value - draft.forecast, np.nan)
         draft = draft.replace(forecast=draft.forecast + bands.tail * radii[0])
-        bands = bands.learn(learned, near_error, far_error)
+        bands = bands.learn(learned, near_error / draft.spread, far_error / draft.spread)
     return (ladder, record, bands), (draft, radii)
 
 

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ctw_jax.tables import moments, months, names
-from ctw_jax.tables.cells import Spelling, place
-from ctw_jax.tables.year_forms import YEAR_FORMS
+from ctw_jax.tables.cells import names
+from ctw_jax.tables.cells.reading import place
+from ctw_jax.tables.time import forms, moments, months
+from ctw_jax.tables.time.forms import YEAR_FORMS
+from ctw_jax.tables.time.spelling import Spelling
 
 SECOND = 1_000_000  # Times are whole microseconds from 1970, which reach any year.
 DAY = 86_400 * SECOND
@@ -60,21 +62,26 @@ class TimeColumns:
 
     Attributes:
       roles: the column for each of "date", "clock" and the keys of `PARTS` that the table has.
-      form: how the date is written: "text", "year first", a key of `YEAR_FORMS` or of `UNIX`,
-        "count" for a number that is not a date, or "clock" for a clock with no date.
+      form: how the date is written: "text", "year first", "year last" for 01032022, a key of
+        `YEAR_FORMS` or of `UNIX`, "count" for a number that is not a date, or "clock" for a clock
+        with no date.
       first_year: two-digit years are put in the hundred years from this one.
       latest: the last time of a clock with no date, whose day goes on at each midnight.
+      first_month: the month in which the years of a column of years begin.
     """
 
     roles: dict[str, str]
     form: str = "text"
     first_year: int | None = None
     latest: int | None = None
+    first_month: int = 1
 
     def read(self, frame: pd.DataFrame, spelling: Spelling) -> Times:
         """Returns the time of each row."""
         cells = {role: names.cells(frame, name) for role, name in self.roles.items()}
         parts = {role: part(role, own, spelling) for role, own in cells.items() if role in PARTS}
+        if self.first_month > 1:
+            parts["year"] += parts["month"] < self.first_month
         times = (
             self._dates(cells["date"], spelling) if "date" in cells else _from_parts(parts, cells)
         )
@@ -102,6 +109,29 @@ class TimeColumns:
             zoned[rows] = column[rows].tz_localize(zone).to_numpy(object)
         return zoned
 
+    def span(self, text: str, spelling: Spelling) -> list[int]:
+        """Returns the first and the last local time of FROM..TO. Either end may be left open."""
+        first, last = (end.strip() for end in (text.split("..", 1) * 2)[:2])
+        try:
+            start = self._period(first, spelling)[0] if first else NONE
+            end = self._period(last, spelling)[1] if last else -(NONE + 1)
+        except (ValueError, OverflowError):
+            start, end = 1, 0
+        if start > end:
+            example = "10..12" if self.form == "count" else "2020-04..2020-06"
+            raise ValueError(f"ignore must be a span such as {example}, got {text!r}")
+        return [start, end]
+
+    def _period(self, text: str, spelling: Spelling) -> list[int]:
+        if self.form == "count":
+            return [round(float(text) * SECOND)] * 2
+        if moments.DAY_AND_MONTH.match(text):
+            spelling.settle_dates(pd.Series([text]))
+            text = spelling.moment(text).time.isoformat(" ").removesuffix(" 00:00:00")
+        period = pd.Period(text)
+        start, after = ((own.start_time - _EPOCH) // _MICROSECOND for own in (period, period + 1))
+        return [start, after - 1]
+
     def _dates(self, cells: pd.Series, spelling: Spelling) -> Times:
         if cells.dtype.kind == "M":
             local, instants = (
@@ -112,7 +142,10 @@ class TimeColumns:
             return Times(local, np.where(zoned, local - instants, NONE))
         if self.form == "count" or self.form in UNIX:
             return Times.naive(_microseconds(spelling.numbers(cells), UNIX.get(self.form, SECOND)))
-        if self.form == "text":
+        if self.form == "year last":
+            slashed = spelling.parsed(cells, forms.with_slashes, None, "a date like the others")
+            cells = pd.Series(slashed, cells.index, object, cells.name)
+        if self.form in ("text", "year last"):
             if (local := _plain_iso(cells, spelling)) is not None:
                 return Times.naive(local)
             spelling.settle_dates(cells)
@@ -166,10 +199,10 @@ def clock(cell: Any) -> float:
 def part(role: str, cells: pd.Series, spelling: Spelling) -> np.ndarray:
     """Reads a column of years, months or the like as floats, with NaN where one is missing."""
     least, greatest = PARTS[role]
-    read: Callable[[str], int] = months.number if role == "month" else int
+    readers: dict[str, Callable[[str], int]] = {"year": forms.year, "month": months.number}
 
     def value(cell: Any) -> int:
-        number = read(re.sub(r"^(qtr|[qw]) ?|\.0+$", "", str(cell).lower()))
+        number = readers.get(role, int)(re.sub(r"^(qtr|[qw]) ?|\.0+$", "", str(cell).lower()))
         if not least <= number <= greatest:
             raise ValueError(cell)
         return number

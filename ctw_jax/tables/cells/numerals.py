@@ -5,13 +5,17 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-# Currency and per cent signs say nothing about a number, and people type three kinds of minus.
-_DECORATION = str.maketrans("\u2212\u2013\u2019", "--'", "$€£¥%")
+# People type three kinds of minus. Currencies and per cent signs say nothing about a number.
+_SIGNS = str.maketrans("\u2212\u2013\u2019", "--'")
+_DECORATION = re.compile(r"(US|R)?\$|[%£¥\u20a0-\u20bf]|^Rs\.? ?| (kr\.?|zł)$")
+# Digits are grouped in threes, or as in India in twos before the last three.
 _NUMBER = {
     mark: re.compile(
-        rf"[+-]?(?=\{mark}?\d)([1-9]\d{{0,2}}([{other} ']\d{{3}})+|\d*)(\{mark}\d*)?([eE][+-]?\d+)?"
+        rf"[+-]?(?=\{mark}?\d)"
+        rf"([1-9]\d{{0,2}}([{other} ']\d{{3}})+|{indian}\d*)"
+        rf"(\{mark}\d*)?([eE][+-]?\d+)?"
     )
-    for mark, other in (".,", ",.")
+    for mark, other, indian in ((".", ",", r"[1-9]\d?(,\d\d)+,\d{3}|"), (",", ".", ""))
 }
 # A small m is left out, as it more often means metres or minutes.
 _POWERS = {"k": 3, "K": 3, "M": 6, "B": 9, "bn": 9, "T": 12}
@@ -22,7 +26,7 @@ _WEAK_VOTE = 1e-9  # However many of these there are, one clear cell outvotes th
 @functools.lru_cache(maxsize=1 << 15)
 def plain_number(text: str, mark: str) -> float | None:
     """Reads `text` with the decimal mark `mark`, and returns None if it is not a number."""
-    text = unicodedata.normalize("NFKC", text).translate(_DECORATION).strip()
+    text = _DECORATION.sub("", unicodedata.normalize("NFKC", text)).translate(_SIGNS).strip()
     if text.startswith("(") and text.endswith(")"):  # Accountants write a minus so.
         text = "-" + text[1:-1].strip()
     elif text.endswith("-"):

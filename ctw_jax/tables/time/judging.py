@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctw_jax.tables import moments, times, year_forms
-from ctw_jax.tables.cells import Spelling
-from ctw_jax.tables.time_names import has_role, mentions, speaks_of_date, speaks_of_time
-from ctw_jax.tables.times import UNIX
+from ctw_jax.tables.time import columns, forms, moments, months
+from ctw_jax.tables.time.columns import UNIX
+from ctw_jax.tables.time.roles import has_role, mentions, speaks_of_date, speaks_of_time
+from ctw_jax.tables.time.spelling import Spelling
 
 _UNIX_RANGE = 1e14, 4.2e15  # In microseconds, these are the years 1973 and 2103.
 _LEAST_YEAR, _GREATEST_YEAR = 1600, 2200
 _ENOUGH = 5  # So many numbers that are all valid dates are no accident, whatever the column's name.
+_WHOLE_YEAR = re.compile(r"(\d{4}[- ]?)?(m13|q0?5|s03)|(annual|(full )?year|total|average)\b.*")
 MOST = 0.8  # "Most" cells or steps are at least this share of them.
 
 
@@ -26,9 +27,9 @@ def date_form(cells: pd.Series, spelling: Spelling, named: bool = False) -> str 
     if not sample or isinstance(sample[0], bool | np.bool_):
         return None
     for role in ("quarter", "week"):
-        if mentions(cells.name, role) and _all(sample, year_forms.YEAR_FORMS[f"year and {role}"]):
+        if mentions(cells.name, role) and _all(sample, forms.YEAR_FORMS[f"year and {role}"]):
             return f"year and {role}"
-    if len(sample) > 1 and _all(sample, year_forms.year_span):
+    if len(sample) > 1 and _all(sample, forms.year_span):
         return "year span"
     if kinds[0] == "date" or kinds.count("date") >= MOST * len(kinds):
         if isinstance(sample[0], str) and _year_comes_first(sample):
@@ -44,6 +45,8 @@ def date_form(cells: pd.Series, spelling: Spelling, named: bool = False) -> str 
             return "compact"
         if years and (consecutive or len(sample) < _ENOUGH) and hinted:
             return "compact"
+    if hinted and _all(sample, lambda cell: _any_date(forms.with_slashes(cell))):
+        return "year last"
     if hinted and all(map(spelling.is_serial_day, sample)):
         surely = named or speaks_of_date(cells.name)
         return "text" if surely or is_ordered(spelling.numbers(cells), or_distinct=False) else None
@@ -52,9 +55,11 @@ def date_form(cells: pd.Series, spelling: Spelling, named: bool = False) -> str 
     values = np.array(sample, float)
     if (hinted or has_role(cells.name, "year")) and _are_decimal_years(values):
         return "decimal year"
+    if hinted and _all(sample, forms.dotted_month):
+        return "dotted month"
     for form, unit in UNIX.items():
         if _UNIX_RANGE[0] < values.min() * unit and values.max() * unit < _UNIX_RANGE[1]:
-            minutes = values * unit / (60 * times.SECOND)
+            minutes = values * unit / (60 * columns.SECOND)
             even = len(sample) >= _ENOUGH and (np.diff(minutes) % 1 == 0).all()
             if hinted or (even and is_ordered(values)):
                 return form
@@ -86,6 +91,47 @@ def looks_like_time(cells: pd.Series, spelling: Spelling) -> bool:
     return is_ordered(values, or_distinct=False) and (dated or falls)
 
 
+def holds_time(cells: pd.Series) -> bool:
+    """Whether a column holds dates or years."""
+    spelling = Spelling()
+    years = has_role(cells.name, "year") and is_year(cells, spelling)
+    return years or date_form(cells, spelling) is not None
+
+
+def dots_are_dates(cells: pd.Series) -> bool:
+    """Whether a column may hold times such as 18.30 or 01.2019, whose dot is no decimal mark."""
+    dotted = speaks_of_time(cells.name) and _all(cells.iloc[:_ENOUGH].tolist(), forms.dotted_month)
+    return dotted or has_role(cells.name, "clock")
+
+
+def period_names(names: list[Any]) -> tuple[str, list[Any]]:
+    """Finds the names of a wide table's columns that are a "date", a "month" or a "quarter".
+
+    Returns:
+      That word and those names. There are none unless they are over half of all the names.
+    """
+    tests: dict[str, Callable[[str], Any]] = {
+        "month": re.compile(months.NAME, re.IGNORECASE).fullmatch,
+        "quarter": re.compile("[Qq][1-4]").fullmatch,
+        "date": lambda text: re.fullmatch(r"(19|20)\d\d", text) or moments.is_moment(text),
+    }
+    for role, test in tests.items():
+        found = [name for name in names if test(str(name))]
+        years = np.array([name for name in found if str(name).isdigit()], float)
+        if len(found) > max(len(names) / 2, 2) and (np.abs(np.diff(years)) == 1).all():
+            return role, found
+    return "", []
+
+
+def whole_years(cells: pd.Series) -> np.ndarray | None:
+    """Marks the rows such as M13 that stand for a year, if this is a column of shorter periods."""
+    if not (has_role(cells.name, "month") or has_role(cells.name, "quarter")):
+        return None
+    codes, found = pd.factorize(cells)
+    marks = np.array([bool(_WHOLE_YEAR.fullmatch(str(cell).lower())) for cell in found] + [False])
+    return marks[codes] if 0 < marks.sum() < len(found) / 2 else None
+
+
 def counts_up(cells: pd.Series, spelling: Spelling) -> bool:
     """Whether a column holds numbers that go one way in steps of 1."""
     sample = spelling.sample(cells)
@@ -97,18 +143,20 @@ def counts_up(cells: pd.Series, spelling: Spelling) -> bool:
 
 def are_clocks(cells: pd.Series, spelling: Spelling) -> bool:
     """Whether a column can be read as times of day."""
-    return _all(spelling.sample(cells), times.clock)
+    return _all(spelling.sample(cells), columns.clock)
 
 
 def is_part(role: str, cells: pd.Series, spelling: Spelling) -> bool:
     """Whether a column can be read as the part of a time that `role` names."""
-    return _all([cells], lambda own: times.part(role, own, spelling))
+    return _all([cells], lambda own: columns.part(role, own, spelling))
 
 
 def is_year(cells: pd.Series, spelling: Spelling) -> bool:
     """Whether a column holds years of four digits."""
     sample = spelling.sample(cells)
-    return _all(sample, _compact_year) and all(float(cell) <= _GREATEST_YEAR for cell in sample)
+    return _all(sample, forms.year) and all(
+        _LEAST_YEAR <= forms.year(cell) <= _GREATEST_YEAR for cell in sample
+    )
 
 
 def is_ordered(values: np.ndarray, or_distinct: bool = True) -> bool:
@@ -122,12 +170,12 @@ def is_ordered(values: np.ndarray, or_distinct: bool = True) -> bool:
 def _are_decimal_years(values: np.ndarray) -> bool:
     """Whether these are years with fractions that go by months, quarters or halves."""
     in_range = values.min() >= _LEAST_YEAR and values.max() <= _GREATEST_YEAR
-    if not (in_range and (values % 1).any() and _all(list(values), year_forms.decimal_year)):
+    if not (in_range and (values % 1).any() and _all(list(values), forms.decimal_year)):
         return False
-    dates = map(year_forms.decimal_year, values)
-    months = np.array([12 * date.year + date.month for date in dates])
-    distinct = 2 < len(np.unique(months)) == len(np.unique(values))
-    return distinct and any(_is_regular(months, step) for step in (1, 3, 6))
+    dates = map(forms.decimal_year, values)
+    ticks = np.array([12 * date.year + date.month for date in dates])
+    distinct = 2 < len(np.unique(ticks)) == len(np.unique(values))
+    return distinct and any(_is_regular(ticks, step) for step in (1, 3, 6))
 
 
 def _year_comes_first(sample: list[Any]) -> bool:
@@ -149,8 +197,13 @@ def _is_regular(values: np.ndarray, step: float) -> bool:
 
 
 def _compact_year(cell: Any) -> None:
-    if not _LEAST_YEAR <= year_forms.compact(cell).year <= _GREATEST_YEAR:
+    if not _LEAST_YEAR <= forms.compact(cell).year <= _GREATEST_YEAR:
         raise ValueError(cell)
+
+
+def _any_date(text: str) -> None:
+    if not moments.is_moment(text):
+        raise ValueError(text)
 
 
 def _parse_year_first(cell: Any) -> moments.Moment:

@@ -4,11 +4,12 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from ctw_jax.tables.times import DAY, SECOND, Times
+from ctw_jax.tables.time.columns import DAY, NONE, SECOND, Times
 
 _YEAR = 365.2425
-_ONE_DAY, _ONE_MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
+_ONE_DAY = np.timedelta64(1, "D")
 _WEEKDAYS = "Mon Tue Wed Thu Fri Sat Sun".split()
 _EVERY_DAY, _TRADING_DAYS = "1111111", "1111100"
 _UNITS = {
@@ -23,6 +24,9 @@ _ROUND_STEPS = np.r_[
     1, 2, 5, 10, 15, 30, 60 * np.r_[1, 2, 5, 10, 15, 30, 60 * np.r_[1, 2, 3, 6, 12]]
 ]
 _COMMON, _EVEN = 0.1, 0.8  # The step is this common, and this share of steps are multiples of it.
+_MONTH = _YEAR / 12
+# These are the rules for a monthly grid's day, where "" is a fixed day. A tie goes to the first.
+_MONTH_OFFSETS = "MonthEnd", "", "BusinessMonthEnd", "BusinessMonthBegin"
 _MOST_BINS, _LONGEST_WEEK = 1440, 700  # A season takes memory for each of its bins.
 
 
@@ -46,7 +50,9 @@ class Spacing:
       unit: what `step` counts: "month", "microsecond", or "count" for times that are not dates.
       step: the distance between two points.
       weekdays: the days of the week that a daily grid has, as NumPy's mask from Monday.
-      month_ends: whether a monthly grid is on the last day of the month.
+      days: the days of a monthly grid that has several points in a month. The last day is 31.
+      offset: the name of the pandas offset that gives a monthly grid's day, if that is not fixed.
+      whole_days: whether the times are those of events, each of which counts for its day.
       even: false if the times do not lie on the grid.
       anchor: one point of the grid.
     """
@@ -54,7 +60,9 @@ class Spacing:
     unit: str = "count"
     step: int = SECOND
     weekdays: str = _EVERY_DAY
-    month_ends: bool = dataclasses.field(default=False, compare=False)
+    days: tuple[int, ...] = ()
+    offset: str = dataclasses.field(default="", compare=False)
+    whole_days: bool = dataclasses.field(default=False, compare=False)
     even: bool = dataclasses.field(default=True, compare=False)
     anchor: int = dataclasses.field(default=0, compare=False)
 
@@ -65,6 +73,9 @@ class Spacing:
 
     def clock_ticks(self, local: np.ndarray) -> np.ndarray:
         """Returns the ticks of local times, which say where in a season they are."""
+        if self.days:
+            months = _months(local) + (_day_of_month(local) - self.days[0]) / _MONTH
+            return np.round(len(self.days) * months).astype(np.int64)
         if self.unit == "month":
             return (_months(local) - _months(np.array(self.anchor))) // self.step
         ticks = (local - self.anchor + self.step // 2) // self.step
@@ -74,13 +85,26 @@ class Spacing:
         days = np.busday_offset(first + ticks * _ONE_DAY, 0, "backward", self.weekdays)
         return np.busday_count(first, days, self.weekdays)
 
+    def calendar_ticks(self, local: np.ndarray) -> np.ndarray:
+        """Like `clock_ticks`, but a week's tick has the place of its ISO week in the year."""
+        if (self.unit, self.step) != ("microsecond", 7 * DAY):
+            return self.clock_ticks(local)
+        year, week, _ = Times.naive(local).clock().isocalendar().to_numpy(float).T
+        return (year - 1970 + (np.minimum(week, 52) - 0.5) / 52) * _YEAR / 7
+
+    def snapped(self, times: Times) -> Times:
+        """Returns the times at which rows count, which for events is the start of their day."""
+        if not self.whole_days:
+            return times
+        return Times.naive(np.where(times.local == NONE, NONE, times.local // DAY * DAY))
+
     def after(self, local: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Returns the local times that are some `steps` later than `local`."""
-        if self.unit == "month":
-            months = (_months(local) + steps * self.step).view("datetime64[M]")
-            last_days = (months + _ONE_MONTH).astype("datetime64[D]") - _ONE_DAY
-            days = months + (_days(local) - _days(local).astype("datetime64[M]"))
-            days = last_days if self.month_ends else np.minimum(days, last_days)
+        if self.days:
+            months, places = np.divmod(self.clock_ticks(local) + steps, len(self.days))
+            days = _on_day(months, np.array(self.days)[places])
+        elif self.unit == "month":
+            days = _on_day(_months(local) + steps * self.step, _day_of_month(local), self.offset)
         elif self.weekdays != _EVERY_DAY:
             days = np.busday_offset(_days(local), steps, "backward", self.weekdays)
         else:
@@ -92,7 +116,7 @@ class Spacing:
         """The day and the week, the week and the year, or the year, as the step allows."""
         if self.unit != "microsecond":
             yearly = self.unit == "month" and self.step < 12 and 12 % self.step == 0
-            return (Season.of(12 // self.step),) if yearly else ()
+            return (Season.of(12 // self.step * (len(self.days) or 1)),) if yearly else ()
         days, week = self.step / DAY, self.weekdays.count("1")
         if days < 1:
             periods = [1 / days] * (days <= 0.5) + [7 / days] * (7 / days <= _LONGEST_WEEK)
@@ -102,6 +126,8 @@ class Spacing:
         return (Season(_YEAR / days, min(int(_YEAR / days), 52)),) * (_YEAR / days >= 2)
 
     def __str__(self) -> str:
+        if self.days:
+            return f"month on days {' and '.join(map(str, self.days))}"
         if self.weekdays == _TRADING_DAYS:
             return "trading day, Monday to Friday"
         if self.weekdays != _EVERY_DAY:
@@ -119,32 +145,68 @@ class Spacing:
         return (name if count == 1 else f"{count:g} {name}s") + ", roughly" * (not self.even)
 
 
-def infer(series: np.ndarray, times: Times, dates: bool) -> Spacing | None:
-    """Finds the grid on which the times of each series lie, or None if no series has two."""
+def infer_spacing(series: np.ndarray, times: Times, dates: bool, events: bool) -> Spacing | None:
+    """Finds the grid on which the times of each series lie, or None if no series has two.
+
+    If the rows may be `events`, times that lie on no grid are gathered by the day.
+    """
     order = np.lexsort((times.instants, series))
     times, anchor = times.take(order), int(times.local[0])
     pairs = (np.diff(series[order]) == 0) & (np.diff(times.instants) > 0)
     if not pairs.any():
         return None
     steps = np.diff(times.instants)[pairs]
+    step, even = _common_step(steps)
     if not dates:
-        step, even = _common_step(steps)
         return Spacing("count", step, even=even, anchor=anchor)
     if np.median(steps) > 0.9 * DAY:
-        steps = np.maximum(np.diff(times.local)[pairs], 1)
-        months = np.diff(_months(times.local))[pairs]
-        four_weekly = len(steps) > 1 and np.mean(steps == 28 * DAY) >= _EVEN
-        if np.median(steps) > 27 * DAY and np.mean(months > 0) > _EVEN and not four_weekly:
-            ends = (_months(times.local + DAY) > _months(times.local)).all()
-            step, even = _common_step(months[months > 0])
-            return Spacing("month", step, month_ends=bool(ends), even=even, anchor=anchor)
-        step, even = _common_step(np.maximum((steps + DAY // 2) // DAY, 1))
-        weekdays = _weekdays(_days(times.local)) if step == 1 else _EVERY_DAY
-        return Spacing("microsecond", step * DAY, weekdays, even=even, anchor=anchor)
-    step, even = _common_step(steps)
-    if not even and step > SECOND:
-        step = int(_ROUND_STEPS[np.abs(np.log(_ROUND_STEPS * SECOND / step)).argmin()]) * SECOND
-    return Spacing("microsecond", step, even=even, anchor=anchor)
+        found = _in_days_or_months(times.local, pairs)
+    else:
+        if not even and step > SECOND:
+            step = int(_ROUND_STEPS[np.abs(np.log(_ROUND_STEPS * SECOND / step)).argmin()]) * SECOND
+        found = Spacing("microsecond", step, even=even)
+    # Times to the minute always lie on a grid, but events leave most of it empty.
+    regular = np.mean(np.abs(steps / found.step - 1) < 0.25) > 0.5 or found.unit == "month"
+    coarse = found.step >= _UNITS["hour"] and (steps % found.step == 0).mean() >= _EVEN
+    if events and not (regular or coarse) and np.ptp(times.local) > 2 * DAY:
+        weekdays = _weekdays(_days(times.local))
+        return Spacing("microsecond", DAY, weekdays, whole_days=True, anchor=anchor // DAY * DAY)
+    return dataclasses.replace(found, anchor=anchor)
+
+
+def _in_days_or_months(local: np.ndarray, pairs: np.ndarray) -> Spacing:
+    """Finds a grid of whole days. `pairs` marks the steps that go on within a series."""
+    steps, months = np.maximum(np.diff(local)[pairs], 1), np.diff(_months(local))[pairs]
+    four_weekly = len(steps) > 1 and np.mean(steps == 28 * DAY) >= _EVEN
+    if np.median(steps) > 27 * DAY and np.mean(months > 0) > _EVEN and not four_weekly:
+        step, even = _common_step(months[months > 0])
+        usual = np.bincount(_day_of_month(local)).argmax()
+        fits = [np.mean(_on_day(_months(local), usual, o) == _days(local)) for o in _MONTH_OFFSETS]
+        offset = _MONTH_OFFSETS[np.argmax(fits)] if max(fits) >= _EVEN else ""
+        return Spacing("month", step, offset=offset, even=even)
+    step, even = _common_step(np.maximum((steps + DAY // 2) // DAY, 1))
+    if np.mean(steps == step * DAY) < _EVEN and (days := _days_in_a_month(local, steps)):
+        return Spacing("month", 1, days=days)
+    weekdays = _weekdays(_days(local)) if step == 1 else _EVERY_DAY
+    return Spacing("microsecond", step * DAY, weekdays, even=even)
+
+
+def _days_in_a_month(local: np.ndarray, steps: np.ndarray) -> tuple[int, ...]:
+    """Returns the two or three days of the month that most times are on, if there are such."""
+    count, ends = round(_MONTH * DAY / np.median(steps)), _day_of_month(local + DAY) == 1
+    seen = np.bincount(np.where(ends, 31, _day_of_month(local)), minlength=32)
+    days = np.sort(np.argsort(-seen, kind="stable")[:count])
+    spread = np.round((days - days[0]) * count / _MONTH) == np.arange(len(days))
+    usual = seen[days].min() > 1 and seen[days].sum() > 0.6 * len(local)  # Weekends shift some.
+    return tuple(days.tolist()) if count in (2, 3) and spread.all() and usual else ()
+
+
+def _on_day(months: np.ndarray, day: np.ndarray | np.integer, offset: str = "") -> np.ndarray:
+    """Returns the day that `offset` gives in each month, or else `day` or the month's last."""
+    starts = pd.DatetimeIndex(months.astype("datetime64[M]").astype("datetime64[s]"))
+    found = (starts + getattr(pd.offsets, offset or "MonthEnd")(0)).to_numpy("datetime64[D]")
+    fixed = starts.to_numpy("datetime64[D]") + (day - 1) * _ONE_DAY
+    return found if offset else np.minimum(fixed, found)
 
 
 def _common_step(steps: np.ndarray) -> tuple[int, bool]:
@@ -174,3 +236,7 @@ def _days(local: np.ndarray) -> np.ndarray:
 
 def _months(local: np.ndarray) -> np.ndarray:
     return _days(local).astype("datetime64[M]").astype(np.int64)
+
+
+def _day_of_month(local: np.ndarray) -> np.ndarray:
+    return (_days(local) - _days(local).astype("datetime64[M]")).astype(np.int64) + 1

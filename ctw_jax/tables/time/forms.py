@@ -1,4 +1,4 @@
-"""Reads dates that start with the year and could also be taken for numbers or for other dates."""
+"""Reads dates that could also be taken for numbers or for other dates."""
 
 import datetime
 import re
@@ -22,6 +22,28 @@ def year_span(cell: Any) -> datetime.datetime:
     if not found or not str(int(found[1]) + 1).endswith(found[2]):
         raise ValueError(cell)
     return datetime.datetime(int(found[1]), 1, 1)
+
+
+def year(cell: Any) -> int:
+    """Reads a year that stands in a column of its own, such as 2019, FY2019 or 2019/20."""
+    text = _text(cell).lower().removeprefix("fy").strip()
+    return int(text) if text.isdigit() else year_span(text).year
+
+
+def dotted_month(cell: Any) -> datetime.datetime:
+    """Reads 01.2019 or 2019.01. As a float, such a month has lost the zeros at its end."""
+    text = f"{cell:.{4 if cell < 13 else 2}f}" if isinstance(cell, float) else str(cell)
+    if not re.fullmatch(r"\d\d?\.(19|20)\d\d|(19|20)\d\d\.\d\d", text):
+        raise ValueError(cell)
+    month, year = sorted(map(int, text.split(".")))
+    return datetime.datetime(year, month, 1)
+
+
+def with_slashes(cell: Any) -> str:
+    """Writes 01032022 as 01/03/2022. As a number, it has lost the zero at its start."""
+    if not (found := re.fullmatch(r"(\d\d?)(\d\d)((?:19|20)\d\d)", _text(cell))):
+        raise ValueError(cell)
+    return "/".join(found.groups())
 
 
 def decimal_year(cell: Any) -> datetime.datetime:
@@ -49,6 +71,7 @@ YEAR_FORMS = {
     "compact": compact,
     "year span": year_span,
     "decimal year": decimal_year,
+    "dotted month": dotted_month,
     "year and quarter": year_and_quarter,
     "year and week": year_and_week,
 }

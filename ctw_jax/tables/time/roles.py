@@ -4,12 +4,12 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from ctw_jax.tables.names import folded
+from ctw_jax.tables.cells.names import folded
 
 _ROLE_NAMES = {
-    "year": "year years yr yyyy jahr année annee año ano anno",
+    "year": "year years yr yyyy fy jahr année annee año ano anno",
     "quarter": "quarter qtr quartal trimestre period",
-    "month": "month mon mo monat mois mes mese period",
+    "month": "month mon mo mm mth monat mois mes mese period",
     "week": "week wk woche semaine semana",
     "day": "day dd tag jour dia día giorno",
     "day of the year": "doy yday jday dayofyear",
@@ -18,7 +18,7 @@ _ROLE_NAMES = {
     "second": "second sec",
     "clock": "time clock hour hr zeit uhrzeit heure hora ora tid tijd",
 }
-_QUALIFIERS = {"utc", "gmt", "local", "calendar", "fiscal", "decimal", "ending", "number"}
+_QUALIFIERS = set("utc gmt local calendar fiscal financial decimal ending number".split())
 _DAY_OF_THE_YEAR = re.compile(r"day of (the )?year|julian day")
 # The day of the week, the week of the month and the like do not place a row in time.
 _OF_ANOTHER_CYCLE = re.compile(r" of (the )?week|(week|hour) of (the )?month|hour of (the )?year")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import dateutil.parser
 
-from ctw_jax.tables import months
+from ctw_jax.tables.time import months
 
 DAY_AND_MONTH = re.compile(r"(?<![\d:])(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d\d)(?!\d)")
 # dateutil reads nearly anything as a date, so it gets only text that has one of these in it.

@@ -1,4 +1,4 @@
-"""Tells the data under a header from comments, totals and footers."""
+"""Tells the data under a header from units, comments, totals and footers."""
 
 import functools
 import itertools
@@ -6,9 +6,9 @@ import re
 import warnings
 from collections.abc import Iterator
 
-from ctw_jax.tables.cells import Spelling
-from ctw_jax.tables.header import SAMPLE_ROWS, Layout, Row
-from ctw_jax.tables.names import folded
+from ctw_jax.tables.cells.names import folded, listed
+from ctw_jax.tables.files.header import SAMPLE_ROWS, Layout, Row
+from ctw_jax.tables.time import Spelling
 
 _TOTAL = re.compile(
     r"(.* )?((grand |sub-? ?)?totals?|sum|summe|gesamt|totale|totaal|average|mean)\b.*",
@@ -33,7 +33,7 @@ def data_rows(rows: Iterator[Row], layout: Layout, expect: str | None) -> Iterat
     judge = _Judge([cells for _, cells in sample if any(cells)], layout, expect)
     held: list[Row] = []
     skipped: dict[str, tuple[int, Row]] = {}
-    blanks = 0
+    blanks, begun = 0, False
 
     def skip(kind: str, row: Row) -> None:
         count, first = skipped.get(kind, (0, row))
@@ -44,13 +44,15 @@ def data_rows(rows: Iterator[Row], layout: Layout, expect: str | None) -> Iterat
             blanks += 1
             continue
         kind = judge.kind(row[1])
-        if kind in ("comment", "total", "repeated header"):
+        if not (begun or held) and kind in ("data", "footer") and judge.are_units(row[1]):
+            kind = "units"
+        if kind in ("units", "comment", "total", "repeated header"):
             skip(kind, row)
         elif kind == "footer" and len(held) < _LONGEST_FOOTER:
             held.append(row)
         else:
             yield from map(judge.checked, [*held, row])
-            held, blanks = [], 0
+            held, blanks, begun = [], 0, True
     for row in held:
         skip("footer", row)
     for kind, (count, (line, cells)) in skipped.items():
@@ -73,7 +75,8 @@ class _Judge:
         self.figures = {i for i in self.named if most[i] != "text"}
         self.dates = [i for i in self.named if most[i] == "date"][:1]
         self.labels = {cells[self.named[0]] for cells in sample[:-1]}
-        self.target = [i for i in self.named if folded(self.header[i]) == folded(expect)][:1]
+        targets = list(map(folded, listed(expect or "", self.header)))
+        self.target = [i for i in self.named if folded(self.header[i]) in targets]
 
     def kind(self, cells: list[str]) -> str:
         """Returns "data", "comment", "total", "repeated header", or "footer" if it may be one."""
@@ -101,6 +104,11 @@ class _Judge:
         return (
             "footer" if misplaced or new_total or unlabelled_total or _is_rule(cells, 3) else "data"
         )
+
+    def are_units(self, cells: list[str]) -> bool:
+        """Whether a row has words where the others have figures, and no figure at all."""
+        kinds = {_kind(cells[i]) for i in self.figures} if self._fits(cells) else set()
+        return len(self.named) > 1 and kinds - {None} == {"text"}
 
     def checked(self, row: Row) -> Row:
         """Returns the cells of the named columns."""

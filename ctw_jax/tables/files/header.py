@@ -7,7 +7,8 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from ctw_jax.tables.names import folded
+from ctw_jax.tables.cells.names import folded, listed
+from ctw_jax.tables.time import period_names
 
 SAMPLE_ROWS = 200  # The layout is judged from this many rows,
 _HEADER_ROWS = 50  # and the header must be among this many, not counting comments.
@@ -58,7 +59,12 @@ def text_layout(lines: Iterator[str], expect: str | None) -> Layout | None:
             rest = sample[1:] if comment else sample
             rows.extend(split(rest, separator, strict=False, first=first + bool(comment)))
         layouts += _layouts([row for row in rows if any(row[1])], separator, expect, comment)
-    return max(layouts, key=lambda layout: layout.fit, default=None)
+    best = max(layouts, key=lambda layout: layout.fit, default=None)
+    # An open quote swallows the lines below it, so that no separator gives a header.
+    for number, line in enumerate(sample, first) if expect and not (best and best.fit[0]) else ():
+        if line.count('"') % 2 and folded(expect) in folded(line):
+            raise ValueError(f"line {number} has a stray quote: {line.strip()[:80]!r}")
+    return best
 
 
 def sheet_layout(rows: list[Row], expect: str | None) -> Layout | None:
@@ -73,7 +79,7 @@ def _layouts(
     """Rates each row as the header, supposing that `separator` is right.
 
     In falling order of importance, a header is better if it has the expected column, is made of
-    words, is as wide as most rows below it, is not the `comment` line, has several columns, is not
+    names, is as wide as most rows below it, is not the `comment` line, has several columns, is not
     split at spaces, and comes early.
     """
     if len(rows) < 2:
@@ -83,20 +89,22 @@ def _layouts(
     filled = max(sum(map(bool, cells)) for _, cells in rows if len(cells) == width)
     layouts = []
     for i, (line, cells) in enumerate(rows[: min(_HEADER_ROWS, len(rows) - 1)]):
-        names = [folded(cell) for cell in cells if cell]
+        names = list(filter(None, cells))
         if 2 * len(names) <= filled and not (filled == 2 and cells[0] == ""):
             continue  # A row with so few cells is a title.
         below = [len(other) for _, other in rows[i + 1 :]]
         share = sum(length == len(cells) for length in below) / len(below)
-        expected = expect is not None and folded(expect) in names
+        expected = expect is not None and bool(listed(expect, names))
         if line == comment and (share <= 0.5 or (len(cells) == 1 and not expected)):
             continue
-        fit = (expected, is_wordy(cells), share > 0.5, line != comment, width > 1, separator != " ")
+        named = is_header(cells)
+        fit = (expected, named, share > 0.5, line != comment, width > 1, separator != " ")
         layouts.append(Layout((*fit, -i, share), separator, (line, cells)))
     return layouts
 
 
-def is_wordy(cells: list[str]) -> bool:
-    """Whether most of the cells that are filled have a letter, as names do."""
+def is_header(cells: list[str]) -> bool:
+    """Whether most of the cells that are filled have a letter, or are periods in their order."""
     filled = [cell for cell in cells if cell]
-    return sum(any(map(str.isalpha, cell)) for cell in filled) > len(filled) / 2
+    wordy = sum(any(map(str.isalpha, cell)) for cell in filled) > len(filled) / 2
+    return wordy or bool(period_names(filled)[1])

@@ -1,5 +1,6 @@
 """Matches column names as people type them."""
 
+import csv
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -23,6 +24,15 @@ def find(name: str, columns: Iterable[object]) -> object:
     if len(matches) > 1:
         raise ValueError(f"{len(matches)} columns are named {name!r}; rename all but one")
     return matches[0]
+
+
+def listed(text: str, columns: Iterable[object]) -> list[str]:
+    """Returns the `columns` that `text` names: itself, or else all that it lists with commas."""
+    known = set(map(folded, columns))
+    if folded(text) in known:
+        return [text]
+    parts = next(csv.reader([text.replace("\n", " ")], skipinitialspace=True), [])
+    return parts if known.issuperset(map(folded, parts)) else []
 
 
 def cells(frame: pd.DataFrame, name: str) -> pd.Series:

@@ -1,5 +1,6 @@
 """Finds the columns that hold a table's time, from their cells and their names."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -7,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ctw_jax.tables import names, times
-from ctw_jax.tables.cells import Spelling
-from ctw_jax.tables.judging_time import (
+from ctw_jax.tables.cells import names
+from ctw_jax.tables.time.columns import DAY, NONE, PARTS, TimeColumns, part
+from ctw_jax.tables.time.judging import (
     MOST,
     are_clocks,
     counts_up,
@@ -19,8 +20,8 @@ from ctw_jax.tables.judging_time import (
     is_year,
     looks_like_time,
 )
-from ctw_jax.tables.time_names import has_role, may_count_steps, without_prefix
-from ctw_jax.tables.times import NONE, PARTS, TimeColumns
+from ctw_jax.tables.time.roles import has_role, may_count_steps, without_prefix
+from ctw_jax.tables.time.spelling import Spelling
 
 
 def find_time(frame: pd.DataFrame, spelling: Spelling, left_out: set[Any]) -> TimeColumns | None:
@@ -41,9 +42,9 @@ def find_time(frame: pd.DataFrame, spelling: Spelling, left_out: set[Any]) -> Ti
             name = max(dates, key=lambda name: _merit(table[name], forms[name], spelling))
         return _with_clock(TimeColumns({"date": name}, forms[name]), table, spelling)
     if "day" in parts or "day of the year" in parts:
-        return _with_clock(TimeColumns(parts), table, spelling)
-    if len(parts) > 1 or (parts and is_ordered(spelling.numbers(table[parts["year"]]))):
-        return TimeColumns(parts)
+        return _with_clock(_in_parts(parts, table, spelling), table, spelling)
+    if len(parts) > 1 or (parts and is_ordered(part("year", table[parts["year"]], spelling))):
+        return _in_parts(parts, table, spelling)
     for name, cells in table.items():
         if forms.get(name) == "clock" and has_role(name, "clock"):
             return TimeColumns({"date": name}, "clock")
@@ -61,9 +62,11 @@ def named_time(frame: pd.DataFrame, spelling: Spelling, wanted: Sequence[str]) -
         numbers = "text" not in spelling.kinds(spelling.sample(table[first]))
         return TimeColumns({"date": first}, form or ("count" if numbers else "text"))
     parts = _parts(table, spelling)
-    for found in (TimeColumns(parts), find_time(pd.concat(table, axis=1), spelling, set())):
-        if found and set(found.roles.values()) == set(table):
-            return found
+    if set(parts.values()) == set(table):
+        return _in_parts(parts, table, spelling)
+    found = find_time(pd.concat(table, axis=1), spelling, set())
+    if found and set(found.roles.values()) == set(table):
+        return found
     if (
         form
         and len(rest) == 1
@@ -77,7 +80,7 @@ def named_time(frame: pd.DataFrame, spelling: Spelling, wanted: Sequence[str]) -
             f"--time {','.join(table)} must be a date and a time of day, or a year followed by "
             "the month, day, hour and so on"
         )
-    return TimeColumns(dict(zip(order, table, strict=False)))
+    return _in_parts(dict(zip(order, table, strict=False)), table, spelling)
 
 
 def note_unread_time(frame: pd.DataFrame, spelling: Spelling, left_out: set[Any]) -> None:
@@ -112,6 +115,32 @@ def _parts(table: dict[str, pd.Series], spelling: Spelling) -> dict[str, str]:
     return {role: found[role] for role in ("year", *finer)}
 
 
+def _in_parts(
+    parts: dict[str, str], table: dict[str, pd.Series], spelling: Spelling
+) -> TimeColumns:
+    """Notices fiscal years, in which the rows go on from December to January of the same year."""
+    if "month" not in parts or "day of the year" in parts:
+        return TimeColumns(parts)
+    both = {role: part(role, table[parts[role]], spelling) for role in ("year", "month")}
+    years, months = pd.DataFrame(both).dropna().drop_duplicates().to_numpy().T
+
+    def steady(first: int) -> int:
+        return np.sum(np.abs(np.diff(12 * (years + (months < first)) + months)) == 1)
+
+    first, name = max(range(1, 13), key=steady), parts["year"]
+    if first > 1 and steady(first) >= MOST * (len(years) - 1):
+        warnings.warn(
+            f"the years in {name!r} are read as fiscal years that begin in month {first} of the "
+            "year named; if they are named for their end, all dates are a year late",
+            stacklevel=2,
+        )
+        return TimeColumns(parts, first_month=first)
+    if re.search("fiscal|financial|fy|[-/]", f"{name} {table[name].iloc[0]}".lower()):
+        note = f"the rows do not show when the years in {name!r} begin, so they begin in January"
+        warnings.warn(note, stacklevel=2)
+    return TimeColumns(parts)
+
+
 def _prefixed_parts(table: dict[str, pd.Series], spelling: Spelling) -> dict[str, str]:
     """Finds parts such as "sale_year" and "sale_month". Unlike a birthday, a time is in order."""
     full = without_prefix(table)
@@ -137,7 +166,7 @@ def _with_clock(found: TimeColumns, table: dict[str, pd.Series], spelling: Spell
     frame.index = next(iter(table.values())).index
     local = found.read(frame, spelling).local
     local = local[local != NONE]
-    if (local % times.DAY).any():
+    if (local % DAY).any():
         return found
     repeats = len(local) == 1 or len(np.unique(local)) < len(local)
     others = {name: cells for name, cells in table.items() if name not in found.roles.values()}

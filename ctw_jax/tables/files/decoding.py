@@ -6,6 +6,7 @@ import contextlib
 import gzip
 import io
 import lzma
+import re
 import shutil
 import sys
 import tempfile
@@ -17,7 +18,7 @@ from typing import IO, Any, TextIO
 from ctw_jax._support.extras import require
 from ctw_jax._support.files import PathLike
 
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSED: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # This must come first, as it starts with UTF-16's mark.
     codecs.BOM_UTF32_BE: "utf-32",
@@ -38,7 +39,7 @@ def open_bytes(path: PathLike) -> Iterator[IO[bytes]]:
             shutil.copyfileobj(pipe, raw)
         head = head_of(raw)
         for magic, module in _COMPRESSED.items():
-            if head.startswith(magic):
+            if re.match(magic, head):
                 raw = stack.enter_context(module.open(raw))
         try:
             yield raw
