@@ -59,7 +59,9 @@ def test_an_optimum_at_any_distance_is_reached(distance, name):
 def test_a_run_that_has_settled_stays_settled(name):
     targets = np.random.default_rng(0).uniform(0.5, 2, (16, 3)) * [1e-3, 1.0, 1e3]
     paths = jax.vmap(lambda t: train(DEFAULTS[name], distance_to(t), jnp.zeros(3), 10_000)[2])
-    np.testing.assert_allclose(np.asarray(paths(targets))[:, 3000:] / targets[:, None], 1, rtol=1e-2)
+    np.testing.assert_allclose(
+        np.asarray(paths(targets))[:, 3000:] / targets[:, None], 1, rtol=1e-2
+    )
 
 
 @both
