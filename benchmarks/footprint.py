@@ -10,6 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import ctw_jax as cj
@@ -58,13 +59,22 @@ def write_tables(metro: Path, long: Path, m3: Path, m3_long: Path) -> None:
         others.to_csv(m3_long, index=False, header=not i, mode="a")
 
 
+def write_short_series(path: Path, count: int = 50_000) -> None:
+    """Writes many daily series of three rows each."""
+    days = pd.date_range("2024-01-01", periods=3)
+    rows = pd.MultiIndex.from_product([range(count), days], names=["store", "date"])
+    sales = np.random.default_rng(0).poisson(100, len(rows))
+    pd.DataFrame({"y": sales}, rows).to_csv(path)
+
+
 if __name__ == "__main__":
     if METRO.find(None) is None:
         cj.datasets.metro()  # downloads it
     metro = Path(METRO.find(None))
     with tempfile.TemporaryDirectory() as scratch:
-        long, m3, m3_long = (Path(scratch, f"{name}.csv") for name in ("long", "m3", "m3_long"))
+        long, m3, m3_long, short = (Path(scratch, f"{i}.csv") for i in range(4))
         write_tables(metro, long, m3, m3_long)
+        write_short_series(short)
         fit = "-m", "ctw_jax", "fit", "--out", f"{scratch}/out.csv", "--target"
         ahead = "y", "--horizon", 18, "--level", "80,95"
         cases = {
@@ -72,6 +82,7 @@ if __name__ == "__main__":
             "`fit`, Metro 10 times over": (*fit, "traffic_volume", long),
             "`fit`, M3's 1,428 monthly series": (*fit, *ahead, m3),
             "`fit`, 10 times as many series": (*fit, *ahead, m3_long),
+            "`fit`, 50,000 series of 3 rows": (*fit, "y", "--horizon", 7, short),
             "`stream`, 1 million rounds": ("-c", STREAM, 10),
             "`stream`, 10 million rounds": ("-c", STREAM, 100),
             "`reproduce metro`": ("-m", "ctw_jax", "reproduce", "metro", "--out", scratch),

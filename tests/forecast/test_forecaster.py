@@ -94,6 +94,18 @@ def test_a_version_2_forecaster_keeps_all_that_it_learned_and_goes_on(tmp_path):
     assert (result["prediction"] - result["actual"]).abs().mean() == pytest.approx(21.71, rel=0.01)
 
 
+def test_a_version_3_forecaster_keeps_its_doubts_and_goes_on():
+    """The fixture is made as that of version 2, but its last value is an outlier of 9,000."""
+    model = Forecaster.load(FIXTURE.with_name("forecaster-v3.ckpt"))
+    assert model.report()["mae"] == pytest.approx(62.470589)
+    assert [row["actual"] for row in model.report()["doubted"]["at_the_end"]] == [9000]
+    result = model.update(shop()[300:])
+    first = result.loc[300, ["prediction", "baseline", "lo_80", "hi_80"]].astype(float)
+    np.testing.assert_allclose(first, [1528.4502, 9000, 1464.0575, 1592.8428], rtol=1e-6)
+    assert (result["prediction"] - result["actual"]).abs().mean() == pytest.approx(22.11, rel=0.01)
+    assert not model.report()["doubted"]["at_the_end"]
+
+
 def test_rows_with_no_target_are_predicted_but_not_learned_from_or_scored():
     frame, model = shop(), forecaster()
     model.update(frame[:500])

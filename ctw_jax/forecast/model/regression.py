@@ -38,6 +38,18 @@ def learner(setup: Setup) -> cj.Learner:
     return cj.addition(members)
 
 
+def bet(
+    setup: Setup, state: cj.State, row: Row, example: tuple[Array, Array], learns: Array
+) -> tuple[cj.State, Array]:
+    """Returns the learner's state after an example, and its output for the example's features."""
+    bettors, side, x = learner(setup), row.side if setup.has_side else None, example[0]
+    weights = bettors.predict(state, side)
+    # Over the norm of x, every row gives a coin of full size. That depends on x alone, so the best
+    # forecast for each x stays what it was.
+    grad = jax.grad(setup.loss_function())(weights, example) / norm(x)
+    return bettors.update(state, grad, side, where=learns), jnp.sum(weights * x)
+
+
 def width(setup: Setup) -> int:
     """Returns the number of features."""
     fixed = POOL * setup.has_labels + (HOURS + WEEKDAYS) * setup.has_calendar
@@ -100,14 +112,7 @@ class Regression(Frozen):
             if setup.is_logistic
             else (row.value - base) / jnp.where(unit > 0, unit, jnp.nan)
         )
-
-        bettors, side = learner(setup), row.side if setup.has_side else None
-        weights = bettors.predict(self.bettors, side)
-        # Over the norm of x, every row gives a coin of full size. That depends on x alone, so the
-        # best forecast for each x stays what it was.
-        grad = jax.grad(setup.loss_function())(weights, (x, y)) / norm(x)
-        state = bettors.update(self.bettors, grad, side, where=learns & ~jnp.isnan(y))
-        output = jnp.sum(weights * x)
+        state, output = bet(setup, self.bettors, row, (x, y), learns & ~jnp.isnan(y))
         forecast = jax.nn.sigmoid(output) if setup.is_logistic else base + unit * output
 
         tracked = target.add(row.value), self.columns and self.columns.add(row.numbers)
