@@ -22,8 +22,9 @@ _LIMIT = 6.0  # A value is doubted beyond this many typical errors, or more whil
 _PRECEDENT = 3.0  # and beyond this many times the surprise that its bin or its flags have brought.
 # This many doubted values in a row, on one side, are a new level: with no season, and with one.
 _PATIENCE = 4, 12
-# Nothing is set aside while this many more runs have lasted than not, in about so many rows.
-_OFTEN, _LASTING_MEMORY = 2.5, 2000
+# Nothing is set aside while large surprises have lasted over this many times as often as not,
+_OFTEN = 4.0
+_LASTING_MEMORY = 2000  # in about this many rows.
 _SETTLED, _MEMORY = 4, 200  # The typical error rests on at least and at most so many errors.
 _LEAST_ERROR = 0.1  # It counts as at least this share of the typical change, and so never as 0.
 # A bin's errors start as if they had been typical for some turns, and cover at most so many.
@@ -63,7 +64,7 @@ class Doubt(Frozen):
       waited: the steps that the smoothers have passed over since their last value.
       run: as in `Verdict`, for the last value.
       offset: the last surprise.
-      lasting: how many more first values of a run have lately been followed than undone.
+      lasting: the large surprises that have lately lasted, less `_OFTEN` for each that has not.
     """
 
     last: Array
@@ -121,7 +122,9 @@ class Doubt(Frozen):
         means += flags * (jnp.abs(surprise) - means) / (rows + 1)
         rate = jnp.where((value != 0) & (verdict.run < 2), recent_rate(self.count, _MEMORY), 0)
         stays = jnp.abs(value - self.last) < jnp.abs(value - self.last + self.offset)
-        lasted = jnp.where(self.run == 1, 2.0 * stays - 1, 0)
+        # Surprises of half the limit count too, as doubted ones are too rare to learn from in time.
+        was_large = (jnp.abs(self.offset) > _LIMIT / 2 * self.typical) & (self.run < 2)
+        lasted = jnp.where(was_large & (self.count > _SETTLED), jnp.where(stays, 1, -_OFTEN), 0)
         return self.replace(
             typical=self.typical + rate * (verdict.error - self.typical),
             count=self.count + (value != 0),
