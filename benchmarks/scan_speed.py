@@ -1,5 +1,6 @@
 """`run` on Metro in float64 beside a numba loop, and how its time grows with depth and length."""
 
+import multiprocessing
 from collections.abc import Callable
 
 import jax
@@ -13,7 +14,7 @@ from timing import seconds, side_by_side
 
 jax.config.update("jax_enable_x64", True)
 
-DEPTH, WEALTH = 11, 1e-5
+DEPTH, WEALTH, RUNS = 11, 1e-5, 5
 X, Y = cj.datasets.metro()
 DATA = jnp.asarray(X), jnp.asarray(Y)
 LONG = jnp.tile(X, (10, 1)), jnp.tile(Y, 10)
@@ -61,14 +62,28 @@ GROWTH = {
     "the same in your own scan": (own_scan(18), own_scan(9)),
     "10 times the rounds, over 1": (lambda: tree(data=LONG), tree),
 }
+CASES = AGAINST_NUMBA | GROWTH
 
-if __name__ == "__main__":
-    print(f"jax {jax.__version__}")
-    print("| case | ms | over ms | ratio | compiling, s |\n" + "| --- " * 5 + "|")
-    for case, (ours, other) in (AGAINST_NUMBA | GROWTH).items():
+
+def one_run() -> list[tuple[float, float, float]]:
+    """Each case's seconds, its ratio to the other's, and its seconds of compiling."""
+    found = []
+    for case, (ours, other) in CASES.items():
         cold = seconds(ours)
         if case in AGAINST_NUMBA:
             np.testing.assert_allclose(np.sum(ours(), -1), np.sum(other(), -1), rtol=1e-6)
-        time, other_time = side_by_side({"ours": ours, "other": other}).values()
-        cells = f"{1e3 * time:.0f} | {1e3 * other_time:.0f} | {time / other_time:.2f}"
-        print(f"| {case} | {cells} | {cold - time:.1f} |")
+        time, other_time = side_by_side({"ours": ours, "other": other}, repeats=7).values()
+        found.append((time, time / other_time, cold - time))
+    return found
+
+
+if __name__ == "__main__":
+    # Each run is a new process, as the ratios differ more between processes than within one.
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        runs = np.array([pool.apply(one_run) for _ in range(RUNS)])
+    print(f"jax {jax.__version__}")
+    print("| case | ms | ratio | its range | compiling, s |\n" + "| --- " * 5 + "|")
+    for case, found in zip(CASES, runs.swapaxes(0, 1), strict=True):
+        (time, ratio, compiling), ratios = np.median(found, axis=0), found[:, 1]
+        cells = f"{1e3 * time:.0f} | {ratio:.2f} | {ratios.min():.2f} to {ratios.max():.2f}"
+        print(f"| {case} | {cells} | {compiling:.1f} |")
