@@ -16,7 +16,7 @@ import numpy as np
 import optimizer_cost
 
 import ctw_jax as cj
-from ctw_jax._xla import fusion, kernel_hint, logarithm, rows, scalars, solving, stacks
+from ctw_jax._xla import fusion, kernel_hint, logarithm, rows, solving, stacks
 from ctw_jax._xla.transforms import in_turns
 from ctw_jax.forecast import programs
 from ctw_jax.forecast.model import stages
@@ -34,8 +34,7 @@ def tree() -> Callable:
 
 
 def calendar() -> Callable:
-    learner, side = cj.given_ctw([24, 7, 52]), np.arange(len(Y))[:, None] // [1, 24, 168]
-    side %= [24, 7, 52]
+    learner, side = cj.kt(cj.given(8760)), np.arange(len(Y)) % 8760
     return lambda: cj.run(learner, cj.losses.absolute, np.zeros(7), (X, Y), side=side)
 
 
@@ -46,12 +45,6 @@ def model() -> Callable:
 def models() -> Callable:
     streams = X[:16_000].reshape(32, 500, -1), Y[:16_000].reshape(32, 500)
     return functools.partial(jax.jit(jax.vmap(lambda *rows: cj.regressor().run(*rows))), *streams)
-
-
-def live() -> Callable:
-    learner, grad = cj.forest(5), jnp.asarray(X[0], "float32")
-    start = learner.init(jnp.zeros(7))
-    return lambda: functools.reduce(learner.update, [grad] * 200, start)
 
 
 def steps(shapes: list[tuple]) -> Callable:
@@ -89,9 +82,18 @@ def plain_solve(matrix: jax.Array, vector: jax.Array, ridge: jax.Array) -> jax.A
     return jnp.linalg.solve(matrix + ridge * jnp.eye(len(vector)), vector)
 
 
-large = functools.partial(steps, optimizer_cost.MODELS["8 layers"])
-small = functools.partial(steps, optimizer_cost.LEAVES["10 shapes"])
-alike = functools.partial(steps, [(130, 130)] * 40)
+def large() -> Callable:
+    return steps(optimizer_cost.MODELS["8 layers"])
+
+
+def alike() -> Callable:
+    return steps([(130, 130)] * 40)
+
+
+def small() -> Callable:
+    return steps([(16, 16), (16,)] * 50)
+
+
 TRICKS = {
     "as_one_kernel": Trick(kernel_hint.as_one_kernel, lambda f, *args: f(*args), tree),
     "write_rows": Trick(rows.write_rows, rows.scatter_rows, tree),
@@ -99,7 +101,6 @@ TRICKS = {
     "read_rows_now": Trick(rows.read_rows_now, rows.read_rows, calendar),
     "solve": Trick(solving.solve, plain_solve, model),
     "in_turns": Trick(in_turns, unchanged, models),
-    "on_device": Trick(scalars.on_device, unchanged, live),
     "totals": Trick(fusion.totals, plain_totals, large),
     "column_numbers": Trick(fusion.column_numbers, lambda n, _: list(np.int32(range(n))), alike),
     "stacks": Trick(stacks.SHORT, 0, small),
@@ -137,6 +138,5 @@ if __name__ == "__main__":
         if not any(word in name for word in sys.argv[1:] or [""]):
             continue
         turns = [np.divide(times(trick, trick.plain), times(trick, trick.fast)) for _ in range(3)]
-        case = getattr(trick.case, "__name__", "steps")
         compiling, running = np.median(turns, axis=0)
-        print(f"| `{name}` | {case} | {compiling:.2f} | {running:.2f} |", flush=True)
+        print(f"| `{name}` | {trick.case.__name__} | {compiling:.2f} | {running:.2f} |", flush=True)

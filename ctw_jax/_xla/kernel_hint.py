@@ -20,7 +20,7 @@ from ctw_jax._xla.transforms import with_rules
 
 PyTree = Any
 
-# A large kernel of small arrays runs no slower with these options, and compiles a third faster.
+# With these options, a large kernel of small arrays compiles faster and runs a little slower.
 QUICK_TO_COMPILE = {"xla_backend_optimization_level": 1}
 
 # These operations only move data or control the flow, and are safe at any size.

@@ -15,7 +15,6 @@ from ctw_jax._numerics.sums import counted
 from ctw_jax._support import checks
 from ctw_jax._xla.kernel_hint import as_one_kernel
 from ctw_jax._xla.meshes import on_current_mesh
-from ctw_jax._xla.scalars import on_device
 from ctw_jax.contexts.feedback import Feedback, SideInfo, as_side
 from ctw_jax.contexts.quantizers import Quantizer
 from ctw_jax.learners.state import Memory, State
@@ -159,7 +158,7 @@ class Learner(Algorithm):
         instance_norm, where = _unless(1.0, instance_norm), _unless(True, where)
         if isinstance(state.skipped, jax.core.Tracer):
             return _update(self, state, grad, as_side(side), instance_norm, where)
-        new = _update_alone(on_device(self), state, grad, as_side(side), instance_norm, where)
+        new = _update_alone(self, state, grad, as_side(side), instance_norm, where)
         return new.noting(state.quantizers)
 
     def check(self, state: State) -> None:
