@@ -44,13 +44,13 @@ class Constants(NamedTuple):
         payoffs, and the rate would collapse.
     """
 
-    first_step: ArrayLike = 0.025
+    first_step: ArrayLike = 0.03
     window: ArrayLike = 3.2
     carry: ArrayLike = 0.55
     focus: ArrayLike = 0.07
     loud: ArrayLike = 0.3
     sharing: ArrayLike = 0.75
-    gain: ArrayLike = 0.004
+    gain: ArrayLike = 0.003
     young_gain: ArrayLike = 0.015
     reach: ArrayLike = 0.46
     rise: ArrayLike = 6.4
