@@ -92,11 +92,11 @@ def test_numpyros_variational_inference_finds_a_posterior(name):
     inference = numpyro.infer.SVI(model, guide, DEFAULTS[name], elbo)
     found = inference.run(jax.random.key(0), 3000, progress_bar=False).params
     assert found["mean_auto_loc"] == pytest.approx(data.mean(), abs=0.1)  # That is one deviation.
-    assert found["mean_auto_scale"] == pytest.approx(0.1, rel=0.2)
+    assert found["mean_auto_scale"] == pytest.approx(0.1, rel=0.1)
 
 
 X = np.random.default_rng(0).normal(size=(64, 2)).astype("float32")
-Y = X[:, :1] * X[:, 1:]
+Y = X[:, :1] * X[:, 1:]  # There is no noise, so a model should explain 99% of its variance.
 
 
 @both
@@ -112,7 +112,7 @@ def test_a_flax_nnx_model(name):
         return loss
 
     losses = [step(model, optimizer) for _ in range(500)]
-    assert losses[-1] < 0.02 * losses[0]
+    assert losses[-1] < 0.01 * Y.var()
 
 
 @both
@@ -131,7 +131,7 @@ def test_an_equinox_model(name):
     for _ in range(500):
         model, state, loss = step(model, state)
         losses.append(loss)
-    assert losses[-1] < 0.02 * losses[0]
+    assert losses[-1] < 0.01 * Y.var()
 
 
 @all_three

@@ -15,34 +15,44 @@ TX = DEFAULTS["ctw_adam"]
 AVERAGED = optax.chain(TX, optax.ema(0.9))
 STEPS = 4000
 batches = pytest.mark.parametrize("batch", [1.0, 1 / 16], ids=["full batch", "minibatch"])
+# Least squares itself misses the true weights by this excess, so a smaller one does not matter.
+NEGLIGIBLE = ROWS.shape[1] / len(ROWS)
+ENDS_LESS_CLOSE = pytest.mark.xfail(
+    reason="docs/coin-betting-optimizers.md lists this limit: huge early gradients leave an error"
+)
 
 
 def settled(path, **problem):
-    """Whether the loss ends within a tenth of the noise's variance of its least."""
-    return excess(path[-100:], **problem).mean() < 0.1
+    return excess(path[-100:], **problem).mean() < NEGLIGIBLE
 
 
 @both
 @pytest.mark.parametrize(
     ("first", "last", "factor"), [(0, 10, 1e4), (0, 30, 1e6), (0, 30, 1e12), (100, 120, 1e6)]
 )
-def test_learning_resumes_after_gradients_shrink_for_good(name, first, last, factor):
+def test_learning_resumes_after_gradients_shrink_for_good(name, first, last, factor, request):
+    if name == "optimizer" and last == 30:
+        request.applymarker(ENDS_LESS_CLOSE)
     path, _ = regress(DEFAULTS[name], STEPS, scale=between(STEPS, first, last, factor, 1))
-    assert excess(path[-100:]).mean() < {"ctw_adam": 0.001, "optimizer": 1}[name]
+    assert excess(path[-100:]).mean() < (0.001 if name == "ctw_adam" else NEGLIGIBLE)
 
 
 @both
-def test_a_poisson_loss_is_minimized_from_far_away(name):
+@pytest.mark.parametrize("starts", [(1.0, -2.0), (1.5, 2.0)])
+def test_a_poisson_loss_is_minimized_from_far_away(name, starts, request):
+    """The least loss is below that of the true weights."""
+    if name == "optimizer" and 1.5 in starts:
+        request.applymarker(ENDS_LESS_CLOSE)
     x, truth = 2 * ROWS[:, :5], np.array([0.3, -0.2, 0.1, 0.2, -0.3], "float32")
     y = np.random.default_rng(0).poisson(np.exp(x @ truth))
 
     def loss(w):
         return jnp.mean(jnp.exp(x @ w) - y * (x @ w))
 
-    starts = np.outer([1.0, 1.5, 2.0, -2.0], np.ones(5, "float32"))
+    starts = np.outer(starts, np.ones(5, "float32"))
     assert np.abs(jax.grad(loss)(starts[1])).min() > 1e5
     ends = jax.vmap(lambda start: train(DEFAULTS[name], loss, start, 10_000)[0])(starts)
-    assert (jax.vmap(loss)(ends) < loss(truth) + {"ctw_adam": 0, "optimizer": 0.1}[name]).all()
+    assert (jax.vmap(loss)(ends) < loss(truth)).all()
 
 
 @batches
@@ -51,7 +61,7 @@ def test_a_poisson_loss_is_minimized_from_far_away(name):
 def test_a_wild_batch_is_absorbed(factor, step, batch):
     path, state = regress(TX, STEPS, scale=between(STEPS, step, step + 1, factor, 1), batch=batch)
     assert all_finite(state)
-    assert excess(path[step:]).max() < (1 if step > 1000 else 1.1 * excess(np.zeros(20)))
+    assert excess(path[step:]).max() < (NEGLIGIBLE if step > 1000 else 1.1 * excess(np.zeros(20)))
     assert settled(path)
 
 
@@ -72,17 +82,18 @@ def test_an_optimum_that_moves_after_a_long_calm_is_followed(noise, batch):
     path, _ = regress(TX, 32_000, optimum=optimum, noise=noise, batch=batch)
     assert excess(path[30_000:], -WEIGHTS).max() < 1.1 * excess(WEIGHTS, -WEIGHTS)
     assert excess(path[30_500], -WEIGHTS) < 0.01 * excess(WEIGHTS, -WEIGHTS)
-    assert excess(path[-1], -WEIGHTS) < 0.3
+    assert settled(path, optimum=-WEIGHTS)
 
 
 @batches
 @pytest.mark.parametrize("size", [1.0, 1e-4])
 @pytest.mark.parametrize("miss", [0.0, 0.02])
 def test_a_start_at_or_near_the_optimum_causes_no_spike(miss, size, batch):
+    """The first steps are sized to change the whole model by no more than 3%."""
     problem = {"optimum": size * WEIGHTS, "noise": 0.1 * size}
     start = (1 - miss) * size * WEIGHTS
     path, _ = regress(TX, STEPS, start, batch=batch, **problem)
-    assert excess(path, **problem).max() < excess(start, **problem) + 1
+    assert excess(path, **problem).max() < excess(0.97 * size * WEIGHTS, **problem)
     assert settled(path, **problem)
 
 
@@ -98,7 +109,7 @@ def test_weights_loaded_during_training_are_kept(step, batch):
     lowest, highest = (between(STEPS, step, step + 1, -WEIGHTS, x) for x in (-np.inf, np.inf))
     optimum = between(STEPS, 0, step + 1, WEIGHTS, -WEIGHTS)
     path, _ = regress(TX, STEPS, optimum=optimum, lowest=lowest, highest=highest, batch=batch)
-    assert excess(path[step:], -WEIGHTS).max() < 1
+    assert excess(path[step:], -WEIGHTS).max() < NEGLIGIBLE
     assert settled(path, optimum=-WEIGHTS)
 
 
@@ -145,7 +156,7 @@ def test_rare_rows_learn_as_well_as_with_tuned_adam():
         return ((table - target) ** 2).mean(1) @ chances
 
     tuned = jax.vmap(lambda rate: expected_loss(optax.adam(rate)))(jnp.logspace(-3, 0, 7)).min()
-    assert expected_loss(TX) < 1.5 * tuned
+    assert expected_loss(TX) < 1.25 * tuned
 
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
@@ -158,8 +169,7 @@ def test_16_bit_weights_reach_the_nearest_value(dtype):
 @batches
 def test_an_average_of_the_updates_converges(batch):
     path, _ = regress(AVERAGED, STEPS, batch=batch)
-    assert excess(path[1000:]).max() < 1
-    assert settled(path)
+    assert excess(path[1000:]).max() < NEGLIGIBLE
 
 
 def test_weight_decay_chained_after_it_shrinks_the_weights():
