@@ -4,6 +4,7 @@ import argparse
 import atexit
 import gc
 import importlib.metadata
+import io
 import sys
 from collections.abc import Sequence
 
@@ -33,6 +34,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         gc.freeze()
         gc.set_threshold(_YOUNG_OBJECTS)
         atexit.register(gc.freeze)
+        if isinstance(sys.stdout, io.TextIOWrapper):  # A label may not fit the locale's encoding.
+            sys.stdout.reconfigure(errors="backslashreplace")
     try:
         require("tqdm")
         options.main(options)

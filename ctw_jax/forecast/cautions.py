@@ -5,6 +5,7 @@ from typing import Any
 
 from ctw_jax.forecast.learned import Learned
 from ctw_jax.forecast.options import Options
+from ctw_jax.tables.cells.names import folded
 
 _CLEARLY = 1 + 1e-6  # An error must be this much larger than another, or it may be rounding.
 _MANY = 0.05  # Absent or repeated periods draw a warning beyond this share of the rows.
@@ -13,7 +14,7 @@ _NAMED = 5  # A warning names at most this many rows.
 
 def cautions(options: Options, learned: Learned, report: dict[str, Any]) -> list[str]:
     """Returns the warnings for a `report` that is otherwise complete."""
-    found = [*_of_columns(options, learned), *_of_periods(options, learned)]
+    found = [*_of_columns(options, learned), *_of_series(learned), *_of_periods(options, learned)]
     if not learned.panel.setup.is_logistic:
         found += [*_of_doubts(report["doubted"]), *_of_ceiling(options, learned, report)]
     # A quantile or a chance does not aim at a small absolute error.
@@ -37,6 +38,17 @@ def _of_columns(options: Options, learned: Learned) -> Iterator[str]:
             f"the same row's {', '.join(leaks)} may give the target away. Unless that is known "
             "in advance, the error one step ahead is too good to be true; choose with --features"
         )
+
+
+def _of_series(learned: Learned) -> Iterator[str]:
+    first: dict[str, str] = {}
+    for name in learned.timeline.names:
+        if (other := first.setdefault(folded(name), name)) != name:
+            yield (
+                f"{other!a} and {name!a} are two series, though they differ only in case, spacing "
+                "or encoding. If they are one, spell them alike"
+            )
+            return
 
 
 def _of_periods(options: Options, learned: Learned) -> Iterator[str]:

@@ -119,3 +119,10 @@ def test_reproduce_matches_the_references(run, data_dir, reference, tmp_path, na
         tolerance = 0.012 if cell[0] == "adanormal" else 1e-6  # see docs/experiment.md
         assert ours[cell] == pytest.approx(loss, rel=tolerance), cell
     assert len(list((tmp_path / "results").glob("*.png"))) == 3
+
+
+def test_a_label_that_the_locale_cannot_print_is_escaped(tmp_path):
+    rows = "".join(f"{store},{t},{t}\n" for store in ("Köln", "Bonn") for t in range(1, 9))
+    (tmp_path / "f.csv").write_text("store,t,y\n" + rows, "utf-8")
+    flags = ("fit", tmp_path / "f.csv", "--target", "y", "--horizon", 1)
+    assert r"K\xf6ln" in python("-m", "ctw_jax", *flags, env={"PYTHONIOENCODING": "ascii"})

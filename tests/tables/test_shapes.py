@@ -56,6 +56,8 @@ FILES = {
     "fiscal years": (csv(parts(fiscal_year=FISCAL, month=NAMES)), ONE, "begin in month 4"),
     "fiscal years, newest first": (csv(parts(FY=FISCAL, month=MONTHS.month)[::-1]), ONE, "fiscal"),
     "spans": (csv(parts(year=[f"{y}/{y - 1999}" for y in FISCAL], month=NAMES)), ONE, "fiscal"),
+    "periods": (csv(parts(year=MONTHS.year, period=MONTHS.month)), ONE, ""),
+    "fiscal periods": (csv(parts(FY=MONTHS.year, Period=MONTHS.strftime("P%m"))), ONE, "January"),
     "M13": (CODED.replace("2020,M01", "2019,M13,7\n2020,M01"), ONE, "stand for a whole year"),
     "units": (csv(ONE).replace("\n", "\nyyyy-mm-dd,kg\n", 1), ONE, "1 units row"),
     "a label written once": (csv(TWO.assign(store=TWO["store"].where(TWO.index == 0))), TWO, ""),
@@ -145,6 +147,17 @@ def test_absent_periods_are_filled_on_request_up_to_the_end_of_the_table():
     ):
         found = fit(*frames, fill=0, loss="squared", series="store")[0]
         pd.testing.assert_frame_equal(found, expected)
+
+
+@pytest.mark.parametrize("other", ["Café\xa0A", "Cafe\u0301 A", "café a"])
+def test_labels_that_look_alike_are_pointed_out(other):
+    stores = TWO["store"].map({"north": "Café A", "south": other})
+    assert f"'Caf\\xe9 A' and {other!a} are two series" in fit(TWO.assign(store=stores))[1]
+
+
+def test_periods_that_count_on_over_the_years_are_not_months():
+    frame = pd.DataFrame({"year": np.repeat([2020, 2021, 2022], 4), "period": range(1, 13)})
+    assert "rows have another value for the period" in fit(frame.assign(y=ONE["y"]))[1]
 
 
 def test_a_series_that_turns_up_later_is_not_merged_with_the_first():

@@ -202,7 +202,7 @@ def part(role: str, cells: pd.Series, spelling: Spelling) -> np.ndarray:
     readers: dict[str, Callable[[str], int]] = {"year": forms.year, "month": months.number}
 
     def value(cell: Any) -> int:
-        number = readers.get(role, int)(re.sub(r"^(qtr|[qw]) ?|\.0+$", "", str(cell).lower()))
+        number = readers.get(role, int)(re.sub(r"^(qtr|[pqw]) ?|\.0+$", "", str(cell).lower()))
         if not least <= number <= greatest:
             raise ValueError(cell)
         return number

@@ -98,12 +98,13 @@ def note_unread_time(frame: pd.DataFrame, spelling: Spelling, left_out: set[Any]
 
 def _parts(table: dict[str, pd.Series], spelling: Spelling) -> dict[str, str]:
     """Finds a year's column, and those of the ever finer parts that go with it."""
-    found = {}
+    found: dict[str, str] = {}
     for role in PARTS:
         for name, cells in table.items():
-            is_period = names.folded(name) == "period"  # Its cells must show what it counts.
-            fits = not is_period or str(cells.iloc[0]).lower().startswith(role[0])
-            if has_role(name, role) and fits and is_part(role, cells, spelling):
+            if not (has_role(name, role) and is_part(role, cells, spelling)):
+                continue
+            years = table.get(found.get("year", ""))
+            if names.folded(name) != "period" or _counts(role, cells, years, spelling):
                 found[role] = name
     if "year" not in found or not is_year(table[found["year"]], spelling):
         return {}
@@ -115,30 +116,44 @@ def _parts(table: dict[str, pd.Series], spelling: Spelling) -> dict[str, str]:
     return {role: found[role] for role in ("year", *finer)}
 
 
+def _counts(role: str, periods: pd.Series, years: pd.Series | None, spelling: Spelling) -> bool:
+    """Whether periods are months or quarters: they are marked so, or begin again after the last."""
+    if str(periods.iloc[0]).lower().startswith(role[0]):
+        return True
+    numbers = part(role, periods, spelling)
+    recur = years is not None and years.groupby(numbers).nunique().max() > 1
+    return recur and np.nanmax(numbers) == PARTS[role][1]
+
+
 def _in_parts(
     parts: dict[str, str], table: dict[str, pd.Series], spelling: Spelling
 ) -> TimeColumns:
     """Notices fiscal years, in which the rows go on from December to January of the same year."""
-    if "month" not in parts or "day of the year" in parts:
-        return TimeColumns(parts)
-    both = {role: part(role, table[parts[role]], spelling) for role in ("year", "month")}
-    years, months = pd.DataFrame(both).dropna().drop_duplicates().to_numpy().T
+    name = parts["year"]
+    if "month" in parts and "day of the year" not in parts:
+        both = {role: part(role, table[parts[role]], spelling) for role in ("year", "month")}
+        if (first := _first_month(*pd.DataFrame(both).dropna().drop_duplicates().to_numpy().T)) > 1:
+            warnings.warn(
+                f"the years in {name!r} are read as fiscal years that begin in month {first} of "
+                "the year named; if they are named for their end, all dates are a year late",
+                stacklevel=2,
+            )
+            return TimeColumns(parts, first_month=first)
+    label = f"{name} {table[name].iloc[0]}".lower()
+    if len(parts) > 1 and re.search("fiscal|financial|fy|[-/]", label):
+        note = f"the rows do not show when the years in {name!r} begin, so they begin in January"
+        warnings.warn(note, stacklevel=2)
+    return TimeColumns(parts)
+
+
+def _first_month(years: np.ndarray, months: np.ndarray) -> int:
+    """The month in which the years must begin for most rows to be a month from the row above."""
 
     def steady(first: int) -> int:
         return np.sum(np.abs(np.diff(12 * (years + (months < first)) + months)) == 1)
 
-    first, name = max(range(1, 13), key=steady), parts["year"]
-    if first > 1 and steady(first) >= MOST * (len(years) - 1):
-        warnings.warn(
-            f"the years in {name!r} are read as fiscal years that begin in month {first} of the "
-            "year named; if they are named for their end, all dates are a year late",
-            stacklevel=2,
-        )
-        return TimeColumns(parts, first_month=first)
-    if re.search("fiscal|financial|fy|[-/]", f"{name} {table[name].iloc[0]}".lower()):
-        note = f"the rows do not show when the years in {name!r} begin, so they begin in January"
-        warnings.warn(note, stacklevel=2)
-    return TimeColumns(parts)
+    first = max(range(1, 13), key=steady)
+    return first if steady(first) >= MOST * (len(years) - 1) else 1
 
 
 def _prefixed_parts(table: dict[str, pd.Series], spelling: Spelling) -> dict[str, str]:

@@ -18,7 +18,8 @@ _PERIODS = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
         r"(?P<year>\d{4})[-/ ]?[qk](?P<quarter>[1-4])",
-        r"(?:q|qtr|quarter) ?(?P<quarter>[1-4])[-/ ']+(?P<year>\d{4}|\d\d)",
+        r"fy ?(?P<year>\d{4}|\d\d)[-/ ]?q(?P<quarter>[1-4])",
+        r"(?:q|qtr|quarter) ?(?P<quarter>[1-4])(?:[-/ ']+|[-/ ]?fy ?)(?P<year>\d{4}|\d\d)",
         r"(?P<quarter>[1-4])q[-/ ]?(?P<year>\d{4}|\d\d)",
         r"(?P<year>[12]\d{3})[-/ ]?[hs](?P<half>[12])",
         r"h(?P<half>[12])[-/ ](?P<year>[12]\d{3})",
