@@ -7,7 +7,6 @@ hold separate models, and are left alone. Outside `shard_map` nothing is exchang
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -27,12 +26,9 @@ def mean(tree: PyTree, replicated: Array) -> PyTree:
     )
 
 
-def total_count(counts: Sequence[Array], replicated: Array) -> Array:
-    """The sum of the arrays' int32 counts over all their parts."""
-    whole = [lax.psum(n, axes) if (axes := _split_axes(n, replicated)) else n for n in counts]
-    flat = jnp.hstack(whole)
-    most = np.iinfo(np.int32).max // len(flat)  # The sum then cannot wrap around.
-    return jnp.minimum(flat, most).sum(dtype=jnp.int32)
+def total_count(count: Array, replicated: Array) -> Array:
+    """The sum of an array's int32 count over all its parts."""
+    return lax.psum(count, axes) if (axes := _split_axes(count, replicated)) else count
 
 
 def whole_size(array: Array, replicated: Array) -> int:

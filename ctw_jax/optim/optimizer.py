@@ -124,8 +124,7 @@ def _update(
         here, grad = (as_real(x).astype(old.origin.dtype) for x in (param, grad))
         if decay is not None:
             grad += decay.astype(grad.dtype) * here
-        finite = jnp.where(jnp.isfinite(grad), grad, 0)
-        action, new = advance(old, finite, here, state.count, symbol)
+        action, new = advance(old, arguments.finite(grad), here, state.count, symbol)
         largest = float(jnp.finfo(param.dtype).max)
         move = as_like(FOLLOWING * (jnp.clip(action, -largest, largest) - here), param)
         return [move, _count_not_finite(grad, state.count), *jax.tree.leaves(new)]
@@ -154,7 +153,7 @@ def _count_not_finite(values: Array, replicated: Array) -> Array:
         lambda: jnp.zeros_like(total, jnp.int32),
         lambda: jnp.sum(~jnp.isfinite(values), dtype=jnp.int32),
     )
-    return devices.total_count([count], replicated)
+    return devices.total_count(count, replicated)
 
 
 def _layout(histories: int) -> Coordinates:
