@@ -1,5 +1,6 @@
 """`ctw_adam` where a rate could rise with nothing won, and where it must stand in for Adam."""
 
+import functools
 import warnings
 from pathlib import Path
 
@@ -78,24 +79,35 @@ def test_factors_keep_their_size_under_a_cap_on_their_product():
     assert largest.max() < 10 * largest[0]
 
 
+@functools.cache
 def distances_in_a_game(damping):
+    """The distance from the saddle after each step, from 64 starts, as a single run is chaotic."""
+
     def step(carry, _):
         x, y, s, t = carry
         (u, s), (v, t) = TX.update(y + damping * x, s, x), TX.update(damping * y - x, t, y)
         return (x + u, y + v, s, t), jnp.sqrt(x @ x + y @ y)
 
-    x, y = jnp.array([1.0, 0.5]), jnp.array([-0.5, 1.0])
-    return jax.lax.scan(step, (x, y, TX.init(x), TX.init(y)), length=5000)[1]
+    def play(x, y):
+        return jax.lax.scan(step, (x, y, TX.init(x), TX.init(y)), length=5000)[1]
+
+    return np.asarray(jax.vmap(play)(*np.random.default_rng(0).normal(size=(2, 64, 2))))
 
 
 def test_two_players_settle_at_a_saddle():
-    assert jax.vmap(distances_in_a_game)(jnp.array([0, 0.1]))[:, -1].max() < 0.01
+    assert distances_in_a_game(0.1)[:, -1].max() < 0.01
+    assert np.median(distances_in_a_game(0.0)[:, -1]) < 0.01
+
+
+@pytest.mark.xfail(reason="docs/optimizer.md lists this limit: undamped players may keep circling")
+def test_two_players_settle_from_every_start_with_no_damping():
+    assert distances_in_a_game(0.0)[:, -1].max() < 0.01
 
 
 @pytest.mark.xfail(reason="docs/optimizer.md lists this limit: two players first swing out")
 def test_two_players_stay_near_a_saddle():
-    distances = jax.vmap(distances_in_a_game)(jnp.array([0, 0.1]))
-    assert distances.max() < 3 * distances[0, 0]
+    distances = np.concatenate([distances_in_a_game(0.0), distances_in_a_game(0.1)])
+    assert (distances.max(1) < 3 * distances[:, 0]).all()
 
 
 @pytest.mark.parametrize("derive", [jax.grad, jax.jacfwd])

@@ -132,6 +132,8 @@ def plan(
     keep = jnp.where(lesson.restart, 0, 1 - uptake)
     focus = jnp.where(keep * new.travel > 0, constants.focus, 0)
     descent = -jnp.sign(new.unit) * lesson.audibility * ratio(rate, length)
+    # The carry fades faster than the steps, or it would keep weights swinging that have settled.
+    carry = pace * lesson.audibility**2 * constants.carry
     # This is the learning rate at which the base alone would take such steps.
     base_rate = rate / jnp.maximum(ratio(length, jnp.abs(new.unit)), NOISY_DIRECTION)
 
@@ -142,7 +144,7 @@ def plan(
         keep=keep,
         plain=descent * (1 - focus),
         focused=descent * ratio(focus, keep * new.travel),
-        carry=pace * constants.carry * ratio(uptake, keep),
+        carry=carry * ratio(uptake, keep),
         decay=None if decays is None else base_rate * decays,
         old_stakes=stakes(old.tree),
         new_stakes=stakes(new.tree),
