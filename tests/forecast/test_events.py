@@ -36,6 +36,14 @@ def test_an_odd_last_value_is_named_and_not_followed(factor, season):
     assert "--ignore 2020-12-01..2020-12-01" in said
 
 
+def test_a_peak_month_that_is_incomplete_is_doubted_in_its_second_year():
+    y = noisy(1000 * np.tile(SEASON, 2))
+    y[-1] *= 0.3
+    future, said = fit(table(y))
+    np.testing.assert_allclose(future["prediction"], 1000 * SEASON, rtol=0.08)
+    assert "--ignore 2018-12-01..2018-12-01" in said
+
+
 @pytest.mark.parametrize("months", [2, 3, 7])
 def test_a_dip_is_named_and_does_not_come_back_as_a_season(months):
     y = noisy(1000 * np.tile(SEASON, 4))
@@ -101,6 +109,21 @@ def test_a_strong_season_counts_as_soon_as_it_comes_round(months):
     truth = 1000 * np.resize(SEASON, months + 12)
     found = fit(table(noisy(truth[:months], 0.01)))[0]["prediction"]
     assert np.abs(found / truth[months:] - 1).mean() < 0.03
+
+
+@pytest.mark.parametrize("months", [14, 18, 24])
+def test_a_total_for_the_year_to_date_starts_again_each_year(months):
+    truth = 1000 * np.resize(SEASON.cumsum() + 3, months + 12)
+    future, said = fit(table(noisy(truth[:months], 0.01)))
+    np.testing.assert_allclose(future["prediction"], truth[months:], rtol=0.1)
+    assert "doubted" not in said
+
+
+def test_steady_growth_goes_on_in_weekly_data_of_little_over_a_year():
+    truth = 50 * 1.04 ** np.arange(72)
+    np.testing.assert_allclose(
+        fit(table(noisy(truth[:60]), "7D"))[0]["prediction"], truth[60:], rtol=0.06
+    )
 
 
 @pytest.mark.parametrize("growth", [1.03, 1.08, 0.95])

@@ -57,7 +57,7 @@ class Doubt(Frozen):
       last: the last value, or NaN.
       typical: the recent mean size of the surprises, but for zeros and all but the first of a run.
       count: how many of those there have been.
-      cycles: in each bin, a fading maximum of the surprises, and their mean over `typical` less 1.
+      cycles: in each bin, the largest surprise, which fades, and their mean over `typical` less 1.
       flags: the rows that had each flag, the zeros among them, and their mean surprise. The last
         flag is one that every row has.
       excess: the mean of those means over the bins of the first season.
@@ -96,19 +96,27 @@ class Doubt(Frozen):
         unlikely = zeros * log(otherwise) < np.log(_CHANCE)
         return jnp.any(((flags > 0) & (zeros >= 0.9 * rows) & unlikely)[:-1])
 
+    def allowed(self, surprise: Array, bins: Bins, flags: Array, foreseen: Array) -> Array:
+        """Returns how large a `surprise` may be, given the past ones and one that is `foreseen`."""
+        sizes = [jnp.abs(foreseen), jnp.max(flags * self.flags[2])]
+        for notes, visits in bins:
+            # The first turn's surprise was the season's shape, and a peak can fail only once over.
+            fails = (visits == 0) & (notes[0] * surprise < 0)
+            sizes.append(jnp.abs(notes[0]) / jnp.where(fails, _PRECEDENT, 1))
+        return _PRECEDENT * jnp.stack(sizes).max()
+
     def judge(
-        self, surprise: Array, shut: Array, gap: Array, step: Array, bins: Bins, flags: Array
+        self, surprise: Array, shut: Array, gap: Array, step: Array, allowed: Array
     ) -> Verdict:
         """Judges a value that came `gap` steps after the last. It is `shut` if a flag made it 0."""
         size, typical = jnp.abs(surprise), jnp.maximum(self.typical, _LEAST_ERROR * step)
         limit = _LIMIT * (1 + _LIMIT / (self.count + 1)) * typical * jnp.sqrt(jnp.maximum(gap, 1))
-        precedents = jnp.stack([jnp.max(flags * self.flags[2]), *(own[0] for own, _ in bins)])
         # A dip often ends little by little, so it takes less to go on with a run than to start one.
         goes_on = (self.run > 0) & (surprise * self.offset > 0)
-        limit = jnp.where(goes_on, limit / 2, jnp.maximum(limit, _PRECEDENT * precedents.max()))
+        limit = jnp.where(goes_on, limit / 2, jnp.maximum(limit, allowed))
         judged = (self.count >= _SETTLED) & (step > 0)
         run = jnp.where(judged & (size > limit) & ~shut, goes_on * self.run + 1, 0)
-        doubted, patience = (run > 0) & (self.lasting < _OFTEN), _PATIENCE[bool(bins)]
+        doubted, patience = (run > 0) & (self.lasting < _OFTEN), _PATIENCE[bool(self.cycles)]
         settles = doubted & (run >= patience)
         aside = jnp.where(shut, judged & (size > 2 * typical), doubted & ~settles)
         error = jnp.where(judged, jnp.minimum(size, limit), size)
@@ -146,7 +154,8 @@ class Doubt(Frozen):
         cycles, changes, counts = [], [], where & known & (self.typical > 0)
         for cycle, (notes, visits) in zip(self.cycles, bins, strict=True):
             period, size = cycle.season
-            largest = jnp.maximum(jnp.abs(surprise), notes[0] * 0.5 ** (size / period))
+            faded = notes[0] * 0.5 ** (size / period)
+            largest = jnp.where(jnp.abs(surprise) > jnp.abs(faded), surprise, faded)
             rate = jnp.maximum(1 / (visits + 1 + _PRIOR_TURNS), 1 / _MOST_TURNS)
             excess = jnp.minimum(error / (self.typical + TINY), size) - 1
             change = jnp.where(counts, rate * (excess - notes[1]), 0)

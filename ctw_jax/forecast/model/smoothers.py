@@ -202,6 +202,16 @@ class Smoothers(Frozen):
         most = self.last + _MOST_GROWTH * jnp.maximum(steps[:, 0, 0], 1) * self.largest_change
         return shares[:, 0] * means[:, 0] + shares[:, 1] * jnp.minimum(_exp(means[:, 1]), most)
 
+    def way_back(self, gap: Array, clock: Array, bins: Bins) -> Array:
+        """Returns the step back to the first value as the first season comes round, and else 0.
+
+        A season that climbs all through its first turn has looked like a trend until then.
+        """
+        if not bins:
+            return jnp.zeros(())
+        first = self.line.level[0, rates(len(bins)).seasons[0][0].argmax()]
+        return jnp.where(self._comes_round(gap, clock, visits=bins[0][1]), first - self.last, 0)
+
     def learn(
         self, value: Array, gap: Array, clock: Array, bins: Bins, use: Use
     ) -> tuple["Smoothers", Gains]:
@@ -279,8 +289,11 @@ class Smoothers(Frozen):
         )
 
     def _leapt_on(self, line: Line, slope: Array, gap: Array, ends: Array) -> dict[str, Any]:
-        """Goes on with the present leap, or starts the next one from `line`."""
-        lands = (self.leapt + gap >= self._leap) | (self.count == 0) | ends
+        """Goes on with the present leap, or starts the next one from `line`.
+
+        The first leap starts late, as a line that has seen nothing cannot tell the smoothers apart.
+        """
+        lands = (self.leapt + gap >= self._leap) | (self.age <= self._leap) | ends
         held = select(lands, line, self.held.steepened(slope, self.age - self.leapt - 1))
         return {"held": held, "leapt": jnp.where(lands, 0, self.leapt + gap)}
 
@@ -303,11 +316,15 @@ class Smoothers(Frozen):
         """
         cycle, fixed = self.cycles[0], rates(len(self.cycles))
         period, into_turn = cycle.season.period, cycle.since(self.origin, clock)
-        turns = (self.age + gap - 1 - into_turn) / period
-        comes_round = (jnp.abs(turns - 1) < 0.5) & (self.age - 1 < period) & (visits > 0)
         has_both = (fixed.damping > 0) & (fixed.seasons[0] > 0)
-        rise = jnp.where(comes_round & has_both, error, 0)
+        rise = jnp.where(self._comes_round(gap, clock, visits) & has_both, error, 0)
         return rise / period, level + rise / period * (period + into_turn), error - rise
+
+    def _comes_round(self, gap: Array, clock: Array, visits: Array) -> Array:
+        """Whether this is the first value of the first season's second turn."""
+        period, into_turn = self.cycles[0].season.period, self.cycles[0].since(self.origin, clock)
+        turns = (self.age + gap - 1 - into_turn) / period
+        return (jnp.abs(turns - 1) < 0.5) & (self.age - 1 < period) & (visits > 0)
 
     def _along(self, line: Line, steps: Array | np.ndarray) -> Array:
         damping = rates(len(self.cycles)).damping

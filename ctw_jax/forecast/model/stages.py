@@ -164,7 +164,8 @@ def smooth(
     plain = old.forecast(gap[None], seasonal)[0]
 
     surprise, shut = once(actual - plain, row.gap), closed & (actual == 0)
-    verdict = once(doubt.judge(surprise, shut, row.gap, old.mean_change, notes, flags), row.gap)
+    allowed = doubt.allowed(surprise, notes, flags, old.way_back(gap, row.clock, bins))
+    verdict = once(doubt.judge(surprise, shut, row.gap, old.mean_change, allowed), row.gap)
     value = jnp.where(verdict.bounded, actual, old.tamed(actual))
     believed = learns & ~verdict.aside & (begun | (actual != 0))
     # In its first turn a season cannot know what is odd, and takes down even a doubted value.
