@@ -6,6 +6,7 @@ from typing import Any
 from ctw_jax.forecast.learned import Learned
 from ctw_jax.forecast.options import Options
 from ctw_jax.tables.cells.names import folded
+from ctw_jax.tables.time import speaks_of_time
 
 _CLEARLY = 1 + 1e-6  # An error must be this much larger than another, or it may be rounding.
 _MANY = 0.05  # Absent or repeated periods draw a warning beyond this share of the rows.
@@ -14,7 +15,11 @@ _NAMED = 5  # A warning names at most this many rows.
 
 def cautions(options: Options, learned: Learned, report: dict[str, Any]) -> list[str]:
     """Returns the warnings for a `report` that is otherwise complete."""
-    found = [*_of_columns(options, learned), *_of_series(learned), *_of_periods(options, learned)]
+    found = [
+        *_of_columns(options, learned),
+        *_of_series(options, learned),
+        *_of_periods(options, learned),
+    ]
     if not learned.panel.setup.is_logistic:
         found += [*_of_doubts(report["doubted"]), *_of_ceiling(options, learned, report)]
     # A quantile or a chance does not aim at a small absolute error.
@@ -40,7 +45,13 @@ def _of_columns(options: Options, learned: Learned) -> Iterator[str]:
         )
 
 
-def _of_series(learned: Learned) -> Iterator[str]:
+def _of_series(options: Options, learned: Learned) -> Iterator[str]:
+    found = learned.schema.series if options.series is None else []
+    for name in filter(speaks_of_time, found):
+        yield (
+            f"each value of {name!r} is taken for a series, though it may be a part of the time. "
+            "If the rows are in order, pass --time '' and give the length of a cycle as --season"
+        )
     first: dict[str, str] = {}
     for name in learned.timeline.names:
         if (other := first.setdefault(folded(name), name)) != name:

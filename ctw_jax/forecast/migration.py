@@ -28,7 +28,7 @@ def version_2(path: PathLike, saved: dict[str, Any], options: Options) -> Learne
     time, series = line.pop("time"), line.pop("series")
     if spacing := line["spacing"] and dict(line["spacing"]):
         line["spacing"] = spacing
-        spacing |= {"days": (), "offset": "MonthEnd" * spacing.pop("month_ends")}
+        spacing |= {"days": (), "day": 31 if spacing.pop("month_ends") else None}
     schema = _schema(time and TimeColumns(**time), series, old["columns"], old["side"])
     line |= {"form": Timeline.of(schema.time).form, "ends": [end for end, _ in line["last"]]}
     timeline = Timeline.from_dict(line)

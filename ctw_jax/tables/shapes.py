@@ -53,7 +53,7 @@ def long(frame: pd.DataFrame, target: str, may_turn: bool) -> tuple[pd.DataFrame
         )
     elif chosen:
         frame = frame.rename(columns={} if chosen == [target] else {chosen[0]: target})
-    elif role == "date" or (role and any(holds_time(frame[c]) for c in frame if c not in periods)):
+    elif role in ("date", "year") or (role and _has_time(frame.drop(columns=periods))):
         note = f"the columns from {periods[0]} to {periods[-1]} are read as times of {target!r}"
         warnings.warn(note, stacklevel=2)
         totals = [name for name in frame.columns if names.folded(name) in _TOTALS]
@@ -66,12 +66,19 @@ def long(frame: pd.DataFrame, target: str, may_turn: bool) -> tuple[pd.DataFrame
     return frame, label
 
 
+def _has_time(frame: pd.DataFrame) -> bool:
+    return any(holds_time(cells) for _, cells in frame.items())
+
+
 def _stacked(
     frame: pd.DataFrame, columns: list[Any], label: str, value: str
 ) -> tuple[pd.DataFrame, str]:
     """Gives each cell of `columns` a row, with the column's name under a new `label`."""
+    rows, places = np.indices((len(frame), len(columns)))
+    if label == "year":  # The rows may be the months, and then time runs down each column in turn.
+        rows, places = rows.T, places.T
     while names.listed(label, frame.columns):
         label = f"other {label}"
-    rest = frame.drop(columns=columns).iloc[np.arange(len(frame)).repeat(len(columns))]
-    labels = np.tile(np.array(list(map(str, columns)), object), len(frame))
-    return rest.assign(**{label: labels, value: frame[columns].to_numpy().ravel()}), label
+    rows, places, labels = rows.ravel(), places.ravel(), np.array(list(map(str, columns)), object)
+    added = {label: labels[places], value: frame[columns].to_numpy()[rows, places]}
+    return frame.drop(columns=columns).iloc[rows].assign(**added), label

@@ -49,10 +49,20 @@ FISCAL, NAMES = MONTHS.year - (MONTHS.month < 4), MONTHS.strftime("%b")
 CODED = csv(parts(year=MONTHS.year, period=MONTHS.strftime("M%m")))
 BY_YEAR = parts(year=MONTHS.year, m=MONTHS.month).pivot(index="year", columns="m", values="y")
 BY_YEAR.columns = pd.date_range("2000", periods=12, freq="MS").strftime("%b")
+BY_MONTH = parts(FY=FISCAL, month=NAMES).pivot(index="month", columns="FY", values="y")
 FILES = {
     "dates across": (WIDE.T.to_csv(), TWO, "read as times"),
     "dates across, a total": (WIDE.T.assign(Total=WIDE.sum()).to_csv(), TWO, "read as times"),
     "months across": (BY_YEAR.to_csv(), ONE, "read as times"),
+    "years across": (BY_YEAR.T.to_csv(index_label="Month"), ONE, "read as times"),
+    "fiscal years across": (BY_MONTH.loc[NAMES[:12]].to_csv(index_label="month"), ONE, "month 4"),
+    "FY19": (csv(parts(FY=[f"FY{y % 100}" for y in FISCAL], month=NAMES)), ONE, "in month 4"),
+    "no corner, years across": (BY_YEAR.T.to_csv(), ONE, "read as times"),
+    "no corner, years down": (BY_YEAR.rename_axis(None).to_csv(), ONE, "read as times"),
+    "no corner, series down": (WIDE.T.rename_axis(None).to_csv(), TWO, "read as times"),
+    "no corner, dates down": (ONE[["y"]].set_axis(MONTHS).to_csv(), ONE, ""),
+    "no corner, row numbers": (ONE.to_csv(), ONE, ""),
+    "no corner, the dates twice": (ONE.set_axis(MONTHS).to_csv(), ONE, ""),
     "fiscal years": (csv(parts(fiscal_year=FISCAL, month=NAMES)), ONE, "begin in month 4"),
     "fiscal years, newest first": (csv(parts(FY=FISCAL, month=MONTHS.month)[::-1]), ONE, "fiscal"),
     "spans": (csv(parts(year=[f"{y}/{y - 1999}" for y in FISCAL], month=NAMES)), ONE, "fiscal"),
@@ -158,6 +168,15 @@ def test_labels_that_look_alike_are_pointed_out(other):
 def test_periods_that_count_on_over_the_years_are_not_months():
     frame = pd.DataFrame({"year": np.repeat([2020, 2021, 2022], 4), "period": range(1, 13)})
     assert "rows have another value for the period" in fit(frame.assign(y=ONE["y"]))[1]
+
+
+def test_thirteen_periods_a_year_are_pointed_out_and_the_advice_works():
+    frame = pd.DataFrame({"year": np.repeat([2020, 2021, 2022], 13), "period": [*range(1, 14)] * 3})
+    frame["y"] = 100 + frame["period"] ** 2
+    assert "each value of 'period' is taken for a series" in fit(frame)[1]
+    assert "taken for a series" not in fit(frame, series="period")[1]
+    found = fit(frame, time="", season=13)[0]["prediction"]
+    np.testing.assert_allclose(found, frame["y"][:12], rtol=0.01)
 
 
 def test_a_series_that_turns_up_later_is_not_merged_with_the_first():

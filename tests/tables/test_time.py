@@ -186,6 +186,17 @@ def test_offsets_keep_the_repeated_hour_of_a_clock_change_apart(form):
     assert np.diff(found.placed.clock).tolist().count(0) == 1
 
 
+def rolled(frequency, way, later=0):
+    """Paydays that are moved off weekends. One of the last three is such a day."""
+    days = pd.date_range("2020", periods=200, freq=frequency) + pd.Timedelta(days=later)
+    end = next(i for i in range(40, 200) if days[i - 3 : i].day_of_week.max() > 4)
+    return days[:end].map(getattr(pd.offsets.BDay(), f"roll{way}"))
+
+
+def the_30th(month_end):
+    return month_end.replace(day=min(month_end.day, 30))
+
+
 @pytest.mark.parametrize(
     ("times", "spacing", "seasons"),
     [
@@ -200,6 +211,14 @@ def test_offsets_keep_the_repeated_hour_of_a_clock_change_apart(form):
         *((pd.date_range("2020", periods=37, freq=f), "month", [12]) for f in ("BME", "BMS")),
         (pd.date_range("2020", periods=53, freq="SMS"), "month on days 1 and 15", [24]),
         (pd.date_range("2020", periods=53, freq="SME"), "month on days 15 and 31", [24]),
+        *((rolled("SMS", way), "month on days 1 and 15", [24]) for way in ("back", "forward")),
+        *((rolled("SME", way), "month on days 15 and 31", [24]) for way in ("back", "forward")),
+        *((rolled(f, way), "month", [12]) for f in ("MS", "ME") for way in ("back", "forward")),
+        (rolled("MS", "back", later=24), "month", [12]),
+        (rolled("QS", "back"), "quarter", [4]),
+        (pd.date_range("2020", periods=37, freq="LWOM-FRI"), "month", [12]),
+        (pd.date_range("2020", periods=37, freq="WOM-2TUE"), "month", [12]),
+        (pd.date_range("2020", periods=41, freq="ME").map(the_30th), "month", [12]),
         (pd.date_range("2020", periods=53, freq="14D"), "2 weeks", [26]),
         (pd.date_range("2020", periods=53, freq="15D"), "15 days", [24]),
         (pd.date_range("2020", periods=21, freq="BQE"), "quarter", [4]),
@@ -214,6 +233,21 @@ def test_the_spacing_its_gaps_and_the_times_to_come(times, spacing, seasons):
     assert [round(season.period) for season in timeline.spacing.seasons] == seasons
     assert (timeline.gaps, timeline.skipped_steps, timeline.repeats) == (1, 2, 1)
     assert list(timeline.future(3).times.clock()) == list(times[-3:])
+
+
+def test_each_series_keeps_its_own_day_of_the_month():
+    months = pd.date_range("2020", periods=12, freq="MS")
+    frame = pd.DataFrame(
+        {"t": [*months, *months.shift(19, "D")], "shop": np.repeat(["a", "b"], 12)}
+    )
+    later = read(frame, series="shop").timeline.future(1).times.clock()
+    assert list(later.astype(str)) == ["2021-01-01", "2021-01-20"]
+
+
+def test_an_early_last_date_after_month_ends_counts_for_its_own_month():
+    days = [*pd.date_range("2020", periods=24, freq="ME"), pd.Timestamp("2022-01-05")]
+    timeline = read(pd.DataFrame({"t": days})).timeline
+    assert (timeline.repeats, str(timeline.future(1).times.clock()[0].date())) == (0, "2022-02-28")
 
 
 def test_times_that_jitter_get_a_round_step():

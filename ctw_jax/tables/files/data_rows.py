@@ -87,7 +87,7 @@ class _Judge:
             return "data"
         first = next(i for i, cell in enumerate(cells) if cell)
         text, undated = cells[first], fits and any(not cells[i] for i in self.dates)
-        if cells == self.header:
+        if cells in (self.header, ["", *self.header[1:]]):
             return "repeated header"
         wordy = _kind(text) == "text" and bool(re.search(r"[^\W\d]{3}|^[#*]", text))
         alone = len(self.named) > 1 and sum(map(bool, cells)) == 1

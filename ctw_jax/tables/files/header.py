@@ -99,8 +99,18 @@ def _layouts(
             continue
         named = is_header(cells)
         fit = (expected, named, share > 0.5, line != comment, width > 1, separator != " ")
+        if named and not cells[0]:
+            cells = [_corner(names, [other[0] for _, other in rows[i + 1 :]]), *cells[1:]]
         layouts.append(Layout((*fit, -i, share), separator, (line, cells)))
     return layouts
+
+
+def _corner(names: list[str], first_column: list[str]) -> str:
+    """Names a first column that has no name, if it holds the times or a wide table's series."""
+    labels = list(dict.fromkeys(filter(None, first_column)))
+    is_series = period_names(names)[0] and not all(map(str.isdigit, labels))
+    name = period_names(labels)[0] or "series" * bool(is_series)
+    return "" if listed(name, names) else name
 
 
 def is_header(cells: list[str]) -> bool:

@@ -25,8 +25,11 @@ def year_span(cell: Any) -> datetime.datetime:
 
 
 def year(cell: Any) -> int:
-    """Reads a year that stands in a column of its own, such as 2019, FY2019 or 2019/20."""
-    text = _text(cell).lower().removeprefix("fy").strip()
+    """Reads a year that stands in a column of its own, such as 2019, FY19 or 2019/20."""
+    text = _text(cell).lower()
+    if short := re.fullmatch(r"fy ?'?(\d\d)(\D.*)?", text):
+        text = f"{datetime.datetime.strptime(short[1], '%y').year}{short[2] or ''}"
+    text = text.removeprefix("fy").strip()
     return int(text) if text.isdigit() else year_span(text).year
 
 

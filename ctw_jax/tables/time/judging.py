@@ -105,10 +105,10 @@ def dots_are_dates(cells: pd.Series) -> bool:
 
 
 def period_names(names: list[Any]) -> tuple[str, list[Any]]:
-    """Finds the names of a wide table's columns that are a "date", a "month" or a "quarter".
+    """Finds the names of a wide table's columns that are periods, if over half of them are.
 
     Returns:
-      That word and those names. There are none unless they are over half of all the names.
+      Whether they are a "month", a "quarter", a "year" or a "date", and those names.
     """
     tests: dict[str, Callable[[str], Any]] = {
         "month": re.compile(months.NAME, re.IGNORECASE).fullmatch,
@@ -119,7 +119,7 @@ def period_names(names: list[Any]) -> tuple[str, list[Any]]:
         found = [name for name in names if test(str(name))]
         years = np.array([name for name in found if str(name).isdigit()], float)
         if len(found) > max(len(names) / 2, 2) and (np.abs(np.diff(years)) == 1).all():
-            return role, found
+            return "year" if len(years) == len(found) else role, found
     return "", []
 
 

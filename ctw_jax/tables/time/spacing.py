@@ -1,10 +1,9 @@
 """The spacing of a table's times, and the seasons that follow from it."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ctw_jax.tables.time.columns import DAY, NONE, SECOND, Times
 
@@ -25,8 +24,6 @@ _ROUND_STEPS = np.r_[
 ]
 _COMMON, _EVEN = 0.1, 0.8  # The step is this common, and this share of steps are multiples of it.
 _MONTH = _YEAR / 12
-# These are the rules for a monthly grid's day, where "" is a fixed day. A tie goes to the first.
-_MONTH_OFFSETS = "MonthEnd", "", "BusinessMonthEnd", "BusinessMonthBegin"
 _MOST_BINS, _LONGEST_WEEK = 1440, 700  # A season takes memory for each of its bins.
 
 
@@ -51,7 +48,10 @@ class Spacing:
       step: the distance between two points.
       weekdays: the days of the week that a daily grid has, as NumPy's mask from Monday.
       days: the days of a monthly grid that has several points in a month. The last day is 31.
-      offset: the name of the pandas offset that gives a monthly grid's day, if that is not fixed.
+      lead: how long before its first day a month begins, for times around the turn of the month.
+      day: the day of a monthly grid, or None if each series keeps its own. Day 0 is the eve of 1.
+      roll: whether that day moves "backward" or "forward" to the next day in `roll_to`.
+      roll_to: a mask like `weekdays`. The last Friday is day 31, rolled backward to a Friday.
       whole_days: whether the times are those of events, each of which counts for its day.
       even: false if the times do not lie on the grid.
       anchor: one point of the grid.
@@ -61,7 +61,10 @@ class Spacing:
     step: int = SECOND
     weekdays: str = _EVERY_DAY
     days: tuple[int, ...] = ()
-    offset: str = dataclasses.field(default="", compare=False)
+    lead: int = 0
+    day: int | None = dataclasses.field(default=None, compare=False)
+    roll: Literal["backward", "forward"] = dataclasses.field(default="backward", compare=False)
+    roll_to: str = dataclasses.field(default=_EVERY_DAY, compare=False)
     whole_days: bool = dataclasses.field(default=False, compare=False)
     even: bool = dataclasses.field(default=True, compare=False)
     anchor: int = dataclasses.field(default=0, compare=False)
@@ -77,7 +80,9 @@ class Spacing:
             months = _months(local) + (_day_of_month(local) - self.days[0]) / _MONTH
             return np.round(len(self.days) * months).astype(np.int64)
         if self.unit == "month":
-            return (_months(local) - _months(np.array(self.anchor))) // self.step
+            return (
+                _months(local + self.lead) - _months(np.r_[self.anchor + self.lead])
+            ) // self.step
         ticks = (local - self.anchor + self.step // 2) // self.step
         if self.weekdays == _EVERY_DAY:
             return ticks
@@ -102,14 +107,22 @@ class Spacing:
         """Returns the local times that are some `steps` later than `local`."""
         if self.days:
             months, places = np.divmod(self.clock_ticks(local) + steps, len(self.days))
-            days = _on_day(months, np.array(self.days)[places])
+            days = self._on_day(months, np.array(self.days)[places])
         elif self.unit == "month":
-            days = _on_day(_months(local) + steps * self.step, _day_of_month(local), self.offset)
+            months, own = _months(local + self.lead), _day_of_month(local + self.lead)
+            day = own - self.lead // DAY if self.day is None else self.day
+            days = self._on_day(months + steps * self.step, day)
         elif self.weekdays != _EVERY_DAY:
             days = np.busday_offset(_days(local), steps, "backward", self.weekdays)
         else:
             return local + steps * self.step
         return days.view(np.int64) * DAY + local % DAY
+
+    def _on_day(self, months: np.ndarray, day: np.ndarray | int) -> np.ndarray:
+        """Returns that `day` of each month, or else its last, after the roll."""
+        first, after = (own.astype("M8[M]").astype("M8[D]") for own in (months, months + 1))
+        days = np.minimum(first + day * _ONE_DAY, after) - _ONE_DAY
+        return np.busday_offset(days, 0, self.roll, self.roll_to)
 
     @property
     def seasons(self) -> tuple[Season, ...]:
@@ -176,17 +189,15 @@ def infer_spacing(series: np.ndarray, times: Times, dates: bool, events: bool) -
 
 def _in_days_or_months(local: np.ndarray, pairs: np.ndarray) -> Spacing:
     """Finds a grid of whole days. `pairs` marks the steps that go on within a series."""
-    steps, months = np.maximum(np.diff(local)[pairs], 1), np.diff(_months(local))[pairs]
+    steps, lead = np.maximum(np.diff(local)[pairs], 1), _lead(local, pairs)
+    months = np.diff(_months(local + lead))[pairs]
     four_weekly = len(steps) > 1 and np.mean(steps == 28 * DAY) >= _EVEN
     if np.median(steps) > 27 * DAY and np.mean(months > 0) > _EVEN and not four_weekly:
         step, even = _common_step(months[months > 0])
-        usual = np.bincount(_day_of_month(local)).argmax()
-        fits = [np.mean(_on_day(_months(local), usual, o) == _days(local)) for o in _MONTH_OFFSETS]
-        offset = _MONTH_OFFSETS[np.argmax(fits)] if max(fits) >= _EVEN else ""
-        return Spacing("month", step, offset=offset, even=even)
+        return _with_best_day(Spacing("month", step, lead=lead, even=even), local, pairs)
     step, even = _common_step(np.maximum((steps + DAY // 2) // DAY, 1))
     if np.mean(steps == step * DAY) < _EVEN and (days := _days_in_a_month(local, steps)):
-        return Spacing("month", 1, days=days)
+        return _with_best_day(Spacing("month", 1, days=days), local, pairs)
     weekdays = _weekdays(_days(local)) if step == 1 else _EVERY_DAY
     return Spacing("microsecond", step * DAY, weekdays, even=even)
 
@@ -201,12 +212,33 @@ def _days_in_a_month(local: np.ndarray, steps: np.ndarray) -> tuple[int, ...]:
     return tuple(days.tolist()) if count in (2, 3) and spread.all() and usual else ()
 
 
-def _on_day(months: np.ndarray, day: np.ndarray | np.integer, offset: str = "") -> np.ndarray:
-    """Returns the day that `offset` gives in each month, or else `day` or the month's last."""
-    starts = pd.DatetimeIndex(months.astype("datetime64[M]").astype("datetime64[s]"))
-    found = (starts + getattr(pd.offsets, offset or "MonthEnd")(0)).to_numpy("datetime64[D]")
-    fixed = starts.to_numpy("datetime64[D]") + (day - 1) * _ONE_DAY
-    return found if offset else np.minimum(fixed, found)
+def _lead(local: np.ndarray, pairs: np.ndarray) -> int:
+    """Months begin early if the times lie on both sides of their turn, as rolled paydays may."""
+
+    def alike(lead: int) -> int:
+        return np.unique(np.diff(_months(local + lead))[pairs], return_counts=True)[1].max()
+
+    week = _UNITS["week"]
+    around_the_turn = (_months(local - week) < _months(local + week)).all()
+    return max((0, week), key=alike) if around_the_turn else 0
+
+
+def _with_best_day(grid: Spacing, local: np.ndarray, pairs: np.ndarray) -> Spacing:
+    """Gives a monthly grid the day and the roll that best foretell each date from the last."""
+    dates = local // DAY * DAY
+    before, later = np.unique([dates[:-1][pairs], dates[1:][pairs]], axis=1)
+    steps = grid.clock_ticks(later) - grid.clock_ticks(before)
+    usual = np.bincount(_weekday(_days(local))).argmax()
+    one_weekday = "".join("01"[int(weekday == usual)] for weekday in range(7))
+    rolls: list[Any] = [("backward", mask) for mask in (_EVERY_DAY, _TRADING_DAYS, one_weekday)]
+    rolls.append(("forward", _TRADING_DAYS))
+    # A tie goes to the first of these, so the plainest come first.
+    grids = [dataclasses.replace(grid, day=31), grid] + [
+        dataclasses.replace(grid, day=day, roll=roll, roll_to=roll_to)
+        for day in (31, *range(1, 31), 0)
+        for roll, roll_to in rolls
+    ]
+    return max(grids, key=lambda own: np.sum(own.after(before, steps) == later))
 
 
 def _common_step(steps: np.ndarray) -> tuple[int, bool]:
@@ -220,9 +252,9 @@ def _common_step(steps: np.ndarray) -> tuple[int, bool]:
 
 def _weekdays(days: np.ndarray) -> str:
     """Leaves out the days of the week that never occur, if the other days seldom fail to."""
-    days = np.unique(days).view(np.int64)
-    seen = np.bincount((days + 3) % 7, minlength=7)  # The first day of 1970 was a Thursday.
-    due = np.bincount((np.arange(days[0], days[-1] + 1) + 3) % 7, minlength=7)
+    days = np.unique(days)
+    seen = np.bincount(_weekday(days), minlength=7)
+    due = np.bincount(_weekday(np.arange(days[0], days[-1] + _ONE_DAY)), minlength=7)
     absent = (seen == 0) & (due >= 2)
     no_accident = absent[5:].all() or (due >= 3).all()
     if no_accident and (~absent).sum() > 1 and seen.sum() >= _EVEN * due[~absent].sum():
@@ -232,6 +264,10 @@ def _weekdays(days: np.ndarray) -> str:
 
 def _days(local: np.ndarray) -> np.ndarray:
     return (local // DAY).astype("datetime64[D]")
+
+
+def _weekday(days: np.ndarray) -> np.ndarray:
+    return (days.view(np.int64) + 3) % 7  # The first day of 1970 was a Thursday.
 
 
 def _months(local: np.ndarray) -> np.ndarray:
