@@ -53,6 +53,7 @@ BY_MONTH = parts(FY=FISCAL, month=NAMES).pivot(index="month", columns="FY", valu
 FILES = {
     "dates across": (WIDE.T.to_csv(), TWO, "read as times"),
     "dates across, a total": (WIDE.T.assign(Total=WIDE.sum()).to_csv(), TWO, "read as times"),
+    "202401 across": (WIDE.T.rename(columns=lambda t: f"{t:%Y%m}").to_csv(), TWO, "read as times"),
     "months across": (BY_YEAR.to_csv(), ONE, "read as times"),
     "years across": (BY_YEAR.T.to_csv(index_label="Month"), ONE, "read as times"),
     "fiscal years across": (BY_MONTH.loc[NAMES[:12]].to_csv(index_label="month"), ONE, "month 4"),
@@ -66,6 +67,7 @@ FILES = {
     "fiscal years": (csv(parts(fiscal_year=FISCAL, month=NAMES)), ONE, "begin in month 4"),
     "fiscal years, newest first": (csv(parts(FY=FISCAL, month=MONTHS.month)[::-1]), ONE, "fiscal"),
     "spans": (csv(parts(year=[f"{y}/{y - 1999}" for y in FISCAL], month=NAMES)), ONE, "fiscal"),
+    "a year written once": (csv(parts(FY=FISCAL.where(MONTHS.month == 4), month=NAMES)), ONE, "FY"),
     "periods": (csv(parts(year=MONTHS.year, period=MONTHS.month)), ONE, ""),
     "fiscal periods": (csv(parts(FY=MONTHS.year, Period=MONTHS.strftime("P%m"))), ONE, "January"),
     "M13": (CODED.replace("2020,M01", "2019,M13,7\n2020,M01"), ONE, "stand for a whole year"),

@@ -151,6 +151,7 @@ def test_what_only_looks_like_a_time_leaves_the_rows_alone(column):
         {"week": "wk %j"},
         {"time": lambda t: t.year + t.day_of_year / 365},
         {"day": lambda t: 100 - t.day_of_year},
+        {"yy": "%y", "mm": lambda t: t.day_of_year % 12 + 1},
     ],
 )
 def test_a_time_that_cannot_be_read_draws_a_note(formats):

@@ -207,7 +207,9 @@ def part(role: str, cells: pd.Series, spelling: Spelling) -> np.ndarray:
             raise ValueError(cell)
         return number
 
-    return spelling.parsed(cells, value, np.nan, f"a valid {role}").astype(float)
+    found = spelling.parsed(cells, value, np.nan, f"a valid {role}").astype(float)
+    written_once = role == "year" and np.isnan(found).sum() > len(found) / 2
+    return pd.Series(found).ffill().to_numpy(copy=True) if written_once else found
 
 
 def _plain_iso(cells: pd.Series, spelling: Spelling) -> np.ndarray | None:

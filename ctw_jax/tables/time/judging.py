@@ -69,7 +69,8 @@ def date_form(cells: pd.Series, spelling: Spelling, named: bool = False) -> str 
 def looks_like_time(cells: pd.Series, spelling: Spelling) -> bool:
     """Whether a column that has no known form may be a time all the same.
 
-    Numbers must be named like a time, go one way, and have years in them or else go down.
+    Months need only go round. Other numbers must be named like a time, go one way, and have years
+    in them or else go down.
     """
     sample = spelling.sample(cells)
 
@@ -78,6 +79,8 @@ def looks_like_time(cells: pd.Series, spelling: Spelling) -> bool:
 
     if len(sample) < _ENOUGH:
         return False
+    if has_role(cells.name, "month") and is_part("month", cells, spelling):
+        return bool(np.mean(np.diff(columns.part("month", cells, spelling)) % 12 == 1) >= MOST)
     hinted = speaks_of_time(cells.name) or any(
         mentions(cells.name, role) for role in ("year", "quarter", "month", "week")
     )
@@ -113,13 +116,15 @@ def period_names(names: list[Any]) -> tuple[str, list[Any]]:
     tests: dict[str, Callable[[str], Any]] = {
         "month": re.compile(months.NAME, re.IGNORECASE).fullmatch,
         "quarter": re.compile("[Qq][1-4]").fullmatch,
-        "date": lambda text: re.fullmatch(r"(19|20)\d\d", text) or moments.is_moment(text),
+        "year": re.compile(r"(19|20)\d\d").fullmatch,
+        "date": lambda text: re.fullmatch(r"(19|20)\d{4}", text) or moments.is_moment(text),
     }
     for role, test in tests.items():
         found = [name for name in names if test(str(name))]
-        years = np.array([name for name in found if str(name).isdigit()], float)
-        if len(found) > max(len(names) / 2, 2) and (np.abs(np.diff(years)) == 1).all():
-            return "year" if len(years) == len(found) else role, found
+        # Plain numbers must count up or down, as from 202312 to 202401, or they may be data.
+        steps = np.abs(np.diff([int(name) for name in found if str(name).isdigit()]))
+        if len(found) > max(len(names) / 2, 2) and np.isin(steps, (1, 89)).all():
+            return role, found
     return "", []
 
 
