@@ -91,8 +91,8 @@ def _of_doubts(doubted: dict[str, Any]) -> Iterator[str]:
     if ends := doubted["at_the_end"]:
         yield (
             f"the last value of {len(ends):,} series is far from its forecast: {named(ends)}. It "
-            "may be an outlier, an incomplete period or a new level, and the forecast follows such "
-            "values only where they have lasted. If it is a one-off, pass --ignore "
+            "may be an outlier, an incomplete period or a new level. If it is a one-off, make sure "
+            "that the forecast does not follow it with --ignore "
             f"{ends[-1]['time']}..{ends[-1]['time']}"
         )
     if earlier := [row for row in doubted["latest"] if row not in ends]:

@@ -101,9 +101,9 @@ def pooled(
     found, labelled = np.full((len(known), len(columns)), -1.0), np.zeros(len(known), bool)
     for i, own in labels.items():
         column, missing = columns[i], pd.isna(own)
-        found[:, i] = [column.places.get(label, -1) for label in own]
+        found[:, i] = np.where(missing, -1, [column.places.get(label, POOL) for label in own])
         gaps = missing & known
         labelled |= ~missing | (column.gaps + np.cumsum(gaps) - gaps > 0)
-        column.unplaced += int(np.sum((found[:, i] < 0) & ~missing & known))
+        column.unplaced += int(np.sum((found[:, i] == POOL) & known))
         column.gaps += int(gaps.sum())
     return found, labelled

@@ -36,6 +36,13 @@ def test_an_odd_last_value_is_named_and_not_followed(factor, season):
     assert "--ignore 2020-12-01..2020-12-01" in said
 
 
+def test_a_last_value_that_is_believed_but_low_is_named():
+    y = noisy(np.full(100, 600.0), 0.15)
+    assert "last value of" not in fit(table(y))[1]
+    y[-1] = 280
+    assert "280 at 2025-04-01" in fit(table(y))[1]
+
+
 def test_a_peak_month_that_is_incomplete_is_doubted_in_its_second_year():
     y = noisy(1000 * np.tile(SEASON, 2))
     y[-1] *= 0.3
@@ -93,6 +100,16 @@ def test_a_flag_that_has_always_closed_the_shop_closes_it_on_any_day(flag):
     truth = 400 * np.resize(WEEK, 412) * ~closed
     y = np.r_[noisy(truth[:400], 0.04), [np.nan] * 12]
     future, _ = fit(table(y, "D", state=np.array(flag)[1 * closed]))
+    np.testing.assert_allclose(future["prediction"], truth[400:], rtol=0.05)
+
+
+def test_holidays_close_the_shop_even_if_each_has_a_name_of_its_own():
+    closed = np.random.default_rng(0).random(412) < 0.04
+    closed[400:] = np.arange(12) % 4 == 1
+    truth = 400 * np.resize(WEEK, 412) * ~closed
+    y = np.r_[noisy(truth[:400], 0.04), [np.nan] * 12]
+    names = np.where(closed, [f"feast {day}" for day in range(412)], "")
+    future, _ = fit(table(y, "D", holiday=names))
     np.testing.assert_allclose(future["prediction"], truth[400:], rtol=0.05)
 
 

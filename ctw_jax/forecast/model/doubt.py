@@ -37,6 +37,7 @@ class Verdict(NamedTuple):
 
     Attributes:
       run: how many values in a row have been doubted with this one, or 0 if it is believed.
+      low: whether it falls short by half the limit, as a period that is incomplete may.
       aside: whether the smoothers must pass over it.
       settles: whether they must take it as their new level.
       bounded: whether it has been checked, and cannot be a lone wild value.
@@ -44,6 +45,7 @@ class Verdict(NamedTuple):
     """
 
     run: Array
+    low: Array
     aside: Array
     settles: Array
     bounded: Array
@@ -51,7 +53,7 @@ class Verdict(NamedTuple):
 
 
 class Doubt(Frozen):
-    """What a series' surprises have been. A flag is a label, or a number's being 0 or not.
+    """What a series' surprises have been. A flag is a label, or a column's being 0 or set.
 
     Attributes:
       last: the last value, or NaN.
@@ -111,16 +113,17 @@ class Doubt(Frozen):
         """Judges a value that came `gap` steps after the last. It is `shut` if a flag made it 0."""
         size, typical = jnp.abs(surprise), jnp.maximum(self.typical, _LEAST_ERROR * step)
         limit = _LIMIT * (1 + _LIMIT / (self.count + 1)) * typical * jnp.sqrt(jnp.maximum(gap, 1))
+        judged = (self.count >= _SETTLED) & (step > 0)
+        low = judged & ~shut & (-surprise > jnp.maximum(limit, allowed) / 2)
         # A dip often ends little by little, so it takes less to go on with a run than to start one.
         goes_on = (self.run > 0) & (surprise * self.offset > 0)
         limit = jnp.where(goes_on, limit / 2, jnp.maximum(limit, allowed))
-        judged = (self.count >= _SETTLED) & (step > 0)
         run = jnp.where(judged & (size > limit) & ~shut, goes_on * self.run + 1, 0)
         doubted, patience = (run > 0) & (self.lasting < _OFTEN), _PATIENCE[bool(self.cycles)]
         settles = doubted & (run >= patience)
         aside = jnp.where(shut, judged & (size > 2 * typical), doubted & ~settles)
         error = jnp.where(judged, jnp.minimum(size, limit), size)
-        return Verdict(run, aside, settles, judged & (run != 1), error)
+        return Verdict(run, low, aside, settles, judged & (run != 1), error)
 
     def learn(
         self, value: Array, surprise: Array, gap: Array, verdict: Verdict, flags: Array

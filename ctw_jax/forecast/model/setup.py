@@ -71,7 +71,8 @@ class Row(Frozen):
       gap: the steps since the last row that had a target.
       clock: the tick that places the row in the seasons.
       numbers: the value of each other column that holds numbers, or None if there are no columns.
-      labels: the place in the pool of each other column's label, or -1 if it has none.
+      labels: the place in the pool of each other column's label. It is -1 if there is no label, and
+        `POOL` for one that has no place.
       labelled: 1 if the row's labels are known, and otherwise NaN.
       hour: the hour of the day.
       weekday: the day of the week.
@@ -89,10 +90,11 @@ class Row(Frozen):
     side: Array
 
     def flags(self, labels: int) -> Array:
-        """Marks each number that is 0, each that is not, the first `labels`, and then any row."""
+        """Marks each column that is 0, each that is set, the first `labels`, and then any row."""
         if self.numbers is None:
             return jnp.ones(1)
-        marks = self.numbers == 0, jnp.abs(self.numbers) > 0, *[self.pool(labels)] * bool(labels)
+        is_set = (jnp.abs(self.numbers) > 0) | (self.labels >= 0)
+        marks = self.numbers == 0, is_set, *[self.pool(labels)] * bool(labels)
         return jnp.concatenate([*marks, jnp.ones(1)])
 
     def pool(self, size: int) -> Array:

@@ -83,7 +83,7 @@ class Draft(Frozen):
       forecast: the row's forecast.
       last: the last target before it, or NaN.
       closed: whether a flag makes the forecast 0, whatever the stages say.
-      doubt: 1 if the target was doubted and set aside, or a half if something has learned from it.
+      doubt: 1 if the target was set aside, or a half if it was odd but has been learned from.
       spread: the usual error at this place in the first season, over the mean error.
       floor: the least that a forecast may be.
       near: whether the row is at most one step ahead, and has its other columns.
@@ -188,13 +188,12 @@ def smooth(
         jnp.where(jnp.fmin(own.least, seen.last) >= 0, 0.0, -np.inf)
         for own, seen in (state, (new, after))
     )
+    odd = learns & ((verdict.run > 0) | verdict.low)
     return (new, after), Draft(
         forecast=jnp.where(jnp.isnan(doubt.last), value, plain + doubt.shift),
         last=doubt.last,
         closed=closed,
-        doubt=jnp.where(
-            learns & (verdict.run > 0), jnp.where(verdict.aside & ~is_new, 1, 0.5), 0
-        ).astype(float),
+        doubt=jnp.where(odd, jnp.where(verdict.aside & ~is_new, 1, 0.5), 0).astype(float),
         spread=doubt.spread(notes),
         floor=floor.astype(float),
         near=begun & (row.gap <= 1),
