@@ -93,23 +93,16 @@ def test_rare_large_orders_count_toward_the_mean():
     assert fit(table(y, "D"), loss="squared")[0]["prediction"].mean() == pytest.approx(2.5, rel=0.5)
 
 
-@pytest.mark.parametrize("flag", [(0, 1), (1, 0), ("open", "closed")])
+FEASTS = [f"feast {day}" for day in range(412)]  # Each holiday has a name of its own.
+
+
+@pytest.mark.parametrize("flag", [(0, 1), (1, 0), ("open", "closed"), ("", FEASTS)])
 def test_a_flag_that_has_always_closed_the_shop_closes_it_on_any_day(flag):
     closed = np.random.default_rng(0).random(412) < 0.04
     closed[400:] = np.arange(12) % 4 == 1
     truth = 400 * np.resize(WEEK, 412) * ~closed
     y = np.r_[noisy(truth[:400], 0.04), [np.nan] * 12]
-    future, _ = fit(table(y, "D", state=np.array(flag)[1 * closed]))
-    np.testing.assert_allclose(future["prediction"], truth[400:], rtol=0.05)
-
-
-def test_holidays_close_the_shop_even_if_each_has_a_name_of_its_own():
-    closed = np.random.default_rng(0).random(412) < 0.04
-    closed[400:] = np.arange(12) % 4 == 1
-    truth = 400 * np.resize(WEEK, 412) * ~closed
-    y = np.r_[noisy(truth[:400], 0.04), [np.nan] * 12]
-    names = np.where(closed, [f"feast {day}" for day in range(412)], "")
-    future, _ = fit(table(y, "D", holiday=names))
+    future, _ = fit(table(y, "D", state=np.where(closed, flag[1], flag[0])))
     np.testing.assert_allclose(future["prediction"], truth[400:], rtol=0.05)
 
 

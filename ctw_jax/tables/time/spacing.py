@@ -80,9 +80,8 @@ class Spacing:
             months = _months(local) + (_day_of_month(local) - self.days[0]) / _MONTH
             return np.round(len(self.days) * months).astype(np.int64)
         if self.unit == "month":
-            return (
-                _months(local + self.lead) - _months(np.r_[self.anchor + self.lead])
-            ) // self.step
+            first = _months(np.array(self.anchor + self.lead))
+            return (_months(local + self.lead) - first) // self.step
         ticks = (local - self.anchor + self.step // 2) // self.step
         if self.weekdays == _EVERY_DAY:
             return ticks
