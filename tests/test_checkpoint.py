@@ -4,7 +4,6 @@ import signal
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +16,9 @@ from flax.training.train_state import TrainState
 import ctw_jax as cj
 
 from helpers import AXIS, LEARNERS, assert_close, assert_same, gradients, play, side_for
+from stored import FIXTURES, from_orbax
 from training import DEFAULTS, OPTIMIZERS, both
 
-FIXTURES = Path(__file__).parent / "fixtures"
 GRADS = gradients(40)
 PARAMS = {"w": jnp.ones(3, jnp.bfloat16), "z": jnp.array(1j), "none": None}
 TRANSFORMATIONS = {**DEFAULTS, "optimizer-0": cj.optimizer(0)}
@@ -171,26 +170,19 @@ def test_orbax_round_trip(tmp_path, name):
         assert_same(checkpointer.restore(tmp_path / "orbax", like), state)
 
 
-def restored(fixture, folder, like):
-    with zipfile.ZipFile(FIXTURES / fixture) as archive:
-        archive.extractall(folder)
-    with ocp.StandardCheckpointer() as checkpointer:
-        return checkpointer.restore(folder, like)
-
-
 def test_orbax_restores_the_key_paths_of_version_1(tmp_path):
     """The fixture holds the states of learners-v1.ckpt, and `optimizer()` after 5 steps."""
     names = cj.load_metadata(FIXTURES / "learners-v1.ckpt")
     like = {name: LEARNERS[name].init(jnp.zeros(3)) for name in names}
     tx = DEFAULTS["optimizer"]
-    learners, optimizer = restored("orbax-v1.zip", tmp_path, (like, tx.init(PARAMS)))
+    learners, optimizer = from_orbax("orbax-v1.zip", tmp_path, (like, tx.init(PARAMS)))
     assert_same(learners, cj.load(FIXTURES / "learners-v1.ckpt", like))
     assert_same(optimizer, cj.load(FIXTURES / "optimizer-v1.ckpt", tx.init(PARAMS)))
 
 
 def test_orbax_restores_the_key_paths_of_ctw_adam(tmp_path):
     like = DEFAULTS["ctw_adam"].init(PARAMS)
-    state = restored("orbax-ctw_adam-v1.zip", tmp_path, like)
+    state = from_orbax("orbax-ctw_adam-v1.zip", tmp_path, like)
     assert_same(state, cj.load(FIXTURES / "ctw_adam-v1.ckpt", like))
 
 

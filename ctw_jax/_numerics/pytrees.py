@@ -25,7 +25,7 @@ class Frozen:
     """A base class that makes each subclass a frozen dataclass and registers it as a pytree.
 
     The names of the fields are the key paths under which Orbax stores a state, so a field of a
-    state must never be renamed or moved. A class may be renamed freely.
+    state must never be renamed or moved. A class may be renamed unless an estimator pickles it.
     """
 
     def __init_subclass__(cls) -> None:

@@ -1,7 +1,6 @@
 """The models' methods agree with one another, under transformations and across checkpoints."""
 
 import re
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -59,19 +58,6 @@ def test_chunks_and_checkpoints_give_the_predictions_of_one_run(model, y, tmp_pa
     for state in (first.state, cj.load(tmp_path / "file", like), from_orbax):
         rest = model.run(X[100:], y[100:], state)
         assert_same((rest.predictions, rest.state), (whole.predictions[100:], whole.state))
-
-
-def test_a_stored_state_still_means_the_same():
-    """The file has the states after `X`, and what they then predicted for it."""
-    like = {
-        name: (model.init(3), np.zeros((ROWS, *[3][: name == "classifier"]), np.float32))
-        for name, (model, _) in CASES.items()
-    }
-    stored = cj.load(Path(__file__).parents[1] / "fixtures/models-v1.ckpt", like)
-    for name, (model, y) in CASES.items():
-        state, predictions = stored[name]
-        assert_close(model.predict(state, X), predictions)
-        assert_close(state.packed, model.run(X, y).state.packed, 1e-2)
 
 
 def test_a_state_is_refused_by_another_model(tmp_path):
