@@ -5,13 +5,16 @@ BIN := $(VENV)/bin
 BENCHMARKS := model_quality model_speed scan_speed live_loop footprint forecast_quality one_step \
 	interval_quality optimizer_cost optimizer_quality fine_tuning large_transformer compiler_tricks
 
-.PHONY: demo check test lint bench
+.PHONY: demo check test test-slow lint bench
 
 demo: $(VENV)/has-cli
 	$(BIN)/ctw-jax demo
 
 test: $(VENV)/has-test
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 -m "not slow"
+
+test-slow: $(VENV)/has-test
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 -m slow
 
 # The tests marked quick, for use while you work. They take about a minute.
 check: $(VENV)/has-test

@@ -35,10 +35,3 @@ def reference(data_dir):
         name: json.loads((data_dir / f"{name}_losses.json").read_text())
         for name in ("published", "exact")
     }
-
-
-@pytest.fixture(autouse=True, scope="module")
-def forget_compiled_programs():
-    """Thousands of them would use up the memory maps that a process may have."""
-    yield
-    jax.clear_caches()

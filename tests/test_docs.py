@@ -14,6 +14,7 @@ from ctw_jax.cli import main
 
 from helpers import REPRODUCE, python, shop
 
+pytestmark = pytest.mark.long_loop
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -74,6 +75,7 @@ def test_the_references_name_everything_public(capsys):
         assert [flag for flag in flags if flag not in commands] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("notebooks/*.ipynb")))
 def test_a_notebook_runs_and_draws(name, tmp_path, request):
     if "experiment" in name or "stream" in name:

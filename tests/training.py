@@ -7,11 +7,19 @@ import optax
 import pytest
 
 import ctw_jax as cj
+from ctw_jax._numerics.pytrees import traceable
 
 
 def train(tx, loss, params, steps, scales=None, **extra):
-    """The last parameters and state, and the parameters after every step."""
+    """The last parameters and state, and the parameters after every step.
 
+    Cases of one shape share a program, if they have the same `tx` and a loss from `distance_to`.
+    """
+    return _train(tx, traceable(loss), params, steps, scales, extra)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def _train(tx, loss, params, steps, scales, extra):
     def step(carry, scale):
         params, state = carry
         grads = jax.tree.map(lambda g: g.conj(), jax.grad(loss)(params))
@@ -26,11 +34,12 @@ def train(tx, loss, params, steps, scales=None, **extra):
 
 
 def distance_to(target):
-    def loss(params):
-        pairs = zip(jax.tree.leaves(params), jax.tree.leaves(target), strict=True)
-        return sum(((p - t) * (p - t).conj()).real.sum().astype("float32") for p, t in pairs)
+    return jax.tree_util.Partial(_distance, target)
 
-    return loss
+
+def _distance(target, params):
+    pairs = zip(jax.tree.leaves(params), jax.tree.leaves(target), strict=True)
+    return sum(((p - t) * (p - t).conj()).real.sum().astype("float32") for p, t in pairs)
 
 
 OPTIMIZERS = {"ctw_adam": cj.ctw_adam, "optimizer": cj.optimizer}

@@ -38,6 +38,7 @@ from ctw_jax.running.scan import Result
 
 _LARGEST_LOG = 700.0  # The exponential of this is still finite in float64.
 _SAME_RUN = 1e-3  # Two runs on the same gradients differ by less than this, through rounding.
+_CELLS = 16  # The cells are padded to a multiple of this number.
 _HALVINGS = 60  # A bisection is then finer than the 53 bits of a float64.
 
 
@@ -48,18 +49,26 @@ def context_states(context: Context | None, grads: PyTree, side: PyTree = None) 
     >>> context_states(suffix_tree(["+", "-"], jnp.sign), jnp.array([-1.0, 1.0, 1.0])).tolist()
     [0, 1, 0]
     """
-    context, feedbacks = as_context(context), _feedbacks(grads, side)
-    if not jax.vmap(context.accepts)(feedbacks).all():
+    context = as_context(context)
+    accepted, states = _follow(context, _feedbacks(grads, side))
+    if not accepted:
         raise ValueError(f"side or the quantizer is out of range for {context.name}")
+    return np.asarray(states, int)
+
+
+@jax.jit
+def _follow(context: Context, feedbacks: Feedback) -> tuple[Array, Array]:
+    """Returns whether the context accepts every round, and its state in each."""
+    accepted = jax.vmap(context.accepts)(feedbacks).all()
     if isinstance(context, Known):
-        return np.asarray(jax.vmap(context.locate)(feedbacks.cue.side)[0][:, -1], int)
+        return accepted, jax.vmap(context.locate)(feedbacks.cue.side)[0][:, -1]
     if not isinstance(context, History):
-        return np.zeros(len(feedbacks.length), int)
+        return accepted, jnp.zeros(len(feedbacks.length), jnp.int32)
 
     def step(history: Array, feedback: Feedback) -> tuple[Array, Array]:
         return context.extend(history, context.digit(feedback)), context.locate(history)[-1]
 
-    return np.asarray(lax.scan(step, jnp.int32(0), feedbacks)[1], int)
+    return accepted, lax.scan(step, jnp.int32(0), feedbacks)[1]
 
 
 def regret(
@@ -122,8 +131,11 @@ def regret_bound(
     for log_prior, cells in _partitions(learner.strategy, grads, side, states):
         _, firsts, visits = np.unique(cells, return_index=True, return_counts=True)
         norms = np.linalg.norm(points[states[firsts]], axis=1)
+        # Cells with no visits add nothing, and with them one program serves many numbers of cells.
+        spare = (0, -len(visits) % _CELLS)
         with jax.enable_x64():
-            bounds.append(float(_dual(visits * 1.0, norms, log_stake + log_prior)))
+            dual = _dual(np.pad(visits * 1.0, spare), np.pad(norms, spare), log_stake + log_prior)
+            bounds.append(float(dual))
     if not bounds:
         raise ValueError(f"{learner.name} cannot tell the competitor's states apart")
     return limit * (math.exp(log_stake) + min(bounds))

@@ -109,8 +109,9 @@ def cells(tree, path=()):
     return {k: v for key, inner in tree.items() for k, v in cells(inner, (*path, key)).items()}
 
 
-@pytest.mark.parametrize("name", ["metro", "beijing"])
-def test_reproduce_matches_the_references(run, data_dir, reference, tmp_path, name):
+@pytest.mark.slow
+def test_reproduce_matches_the_references(run, data_dir, reference, tmp_path):
+    name = "beijing"  # test_real_data.py checks some cells of both data sets.
     run(REPRODUCE.format(name), "--data-dir", data_dir)
     ours = cells(json.loads((tmp_path / "results" / "losses.json").read_text())[name])
     expected = cells(reference["published"][name]) | cells(reference["exact"][name])

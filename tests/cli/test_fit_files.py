@@ -124,7 +124,8 @@ def test_real_files_run_with_their_target_alone(run, data_dir, name, target, spa
         series,
         rows,
     )
-    assert report["mae"] < 1.05 * report["baseline_mae"]
+    # Nothing beats the last value on a random walk, and docs/commands.md says what trying costs.
+    assert report["mae"] < (1.03 if name == "trends.csv" else 1) * report["baseline_mae"]
     assert any("'High', 'Low'" in text for text in report["warnings"]) == name.endswith(
         ("aapl.csv", "btc.csv")
     )

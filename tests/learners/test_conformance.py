@@ -24,6 +24,19 @@ ROUNDS = 60
 GRADS = gradients(ROUNDS)
 
 
+def only(*names):
+    return pytest.mark.parametrize("learner", names, indirect=True)
+
+
+# What the base class does for every learner needs only a few.
+a_few = only("ctw", "dfeg-side", "own")
+# A context is a whole number, which has no derivative, so one for each kind of learner will do.
+each_kind = only(
+    *"kt-auto ctw mixture forest-addition ogd dfeg-side adanormal tree_addition".split(),
+    *"normalized given_ctw-side forest-memory".split(),
+)
+
+
 @pytest.fixture(params=LEARNERS, scope="module")
 def learner(request):
     yield LEARNERS[request.param]
@@ -39,20 +52,27 @@ def part(side, rounds):
     return jax.tree.map(operator.itemgetter(rounds), side)
 
 
-def test_run_a_scan_and_a_python_loop_agree(learner, side, dtype):
+@pytest.mark.usefixtures("x64")
+def test_run_and_a_python_loop_agree(learner, side):
+    result, state = play(learner, GRADS, side=side), learner.init(np.zeros(3))
+    actions = []
+    for t in range(ROUNDS):
+        actions.append(learner.predict(state, part(side, t)))
+        state = learner.update(state, GRADS[t], part(side, t))
+    assert np.abs(result.actions).max() > 1e-3
+    assert_close((state, np.array(actions)), (result.state, result.actions), 1e-10)
+
+
+@a_few
+def test_run_and_a_users_scan_agree(learner, side, dtype):
     def step(state, now):
         return learner.update(state, *now), learner.predict(state, now[1])
 
     grads = GRADS.astype(dtype)
     result, state = play(learner, grads, side=side), learner.init(np.zeros(3, dtype))
     scanned = jax.jit(lambda state: jax.lax.scan(step, state, (grads, side)))(state)
-    for t in range(ROUNDS):
-        state, action = step(state, (grads[t], part(side, t)))
-    tolerance = 1e-4 if dtype == "float32" else 1e-10
     assert result.actions.dtype == dtype
-    assert np.abs(result.actions).max() > 1e-3
-    assert_close(scanned, (result.state, result.actions), tolerance)
-    assert_close((state, action), (result.state, result.actions[-1]), tolerance)
+    assert_close(scanned, (result.state, result.actions), 1e-4 if dtype == "float32" else 1e-10)
 
 
 @pytest.mark.usefixtures("x64")
@@ -71,6 +91,7 @@ def test_vmap_over_series(learner, side):
         assert_close(part(batch, i), play(learner, grads, side=side))
 
 
+@a_few
 def test_a_pytree_is_a_vector_and_the_start_is_an_offset(learner, side):
     params = {"a": 1.0, "b": (jnp.full((1, 2), -2.0), jnp.zeros(0))}
     grads = {"a": GRADS[:, 0], "b": (GRADS[:, None, 1:], GRADS[:, :0])}
@@ -79,13 +100,17 @@ def test_a_pytree_is_a_vector_and_the_start_is_an_offset(learner, side):
     assert_close(flat, play(learner, GRADS, side=side).actions)
 
 
-def test_two_halves_equal_the_whole(learner, side, tmp_path):
+def test_a_checkpoint_holds_the_whole_state(learner, side, tmp_path):
+    state = play(learner, GRADS, side=side).state
+    cj.save(tmp_path / "file", state)
+    assert_same(cj.load(tmp_path / "file", learner.init(jnp.ones(3))), state)
+
+
+@a_few
+def test_two_halves_equal_the_whole(learner, side):
     whole = play(learner, GRADS, side=side)
     first = play(learner, GRADS[:30], side=part(side, slice(30)))
-    cj.save(tmp_path / "half", first.state)
-    loaded = cj.load(tmp_path / "half", learner.init(jnp.ones(3)))
-    second = play(learner, GRADS[30:], side=part(side, slice(30, None)), state=loaded)
-    assert_same(loaded, first.state)
+    second = play(learner, GRADS[30:], side=part(side, slice(30, None)), state=first.state)
     assert_same((second.state, second.actions), (whole.state, whole.actions[30:]))
 
 
@@ -96,6 +121,7 @@ def test_an_action_depends_only_on_earlier_gradients(learner, side):
     assert not np.allclose(a[41:], b[41:])
 
 
+@a_few
 def test_no_data_leaves_the_state_unchanged(learner, side):
     state = play(learner, GRADS, side=side).state
     result = play(learner, GRADS[:0], side=part(side, slice(0)), state=state)
@@ -120,22 +146,26 @@ def test_a_huge_gradient_is_clipped_and_a_tiny_one_harmless(learner, side):
     assert (result.state.clipped, result.state.skipped) == (1, 0)
 
 
-def test_actions_stay_finite_when_wealth_does_not(learner):
-    grads = np.tile(np.float32([0.6, 0.8, 0.0]), (5000, 1))
-    result = play(learner, grads, side=side_for(learner, len(grads)))
-    assert all_finite(result)
+def test_actions_stay_finite_when_wealth_does_not(learner, side):
+    grads, state = np.tile([0.6, 0.8, 0.0], (ROUNDS, 1)), None
+    for _ in range(84):  # That is 5,000 rounds, in the program that the other tests have compiled.
+        result = play(learner, grads, side=side, state=state)
+        state = result.state
+        assert all_finite(result)
     assert result.actions[-1, 0] < -1
 
 
-def test_a_fresh_state_can_be_donated(learner, side):
+def test_a_fresh_state_can_be_donated(learner):
+    """That fails if two of its arrays, or one of them and the parameters, share their memory."""
     params = jnp.zeros(3)
     step = jax.jit(
-        lambda p, s: (p + 1, learner.update(s, GRADS[0], part(side, 0))), donate_argnums=(0, 1)
+        lambda carry: jax.tree.map(jnp.ones_like, carry), donate_argnums=0, keep_unused=True
     )
-    assert all_finite(step(params, learner.init(params)))
+    assert all_finite(step((params, learner.init(params))))
 
 
 @pytest.mark.usefixtures("x64")
+@each_kind
 def test_grad_through_run_matches_differences(learner, side):
     x, y = regression(ROUNDS)
 

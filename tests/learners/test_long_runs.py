@@ -6,32 +6,41 @@ import numpy as np
 import pytest
 
 import ctw_jax as cj
+from ctw_jax.learners.kt import Coins
 
 from helpers import AXIS, all_finite, play
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.long_loop, pytest.mark.usefixtures("x64")]
 
 
 def bet(learner, state):
     return learner.strategy.bet(state.memory.strategy, None)
 
 
+def aged(state, times):
+    """The state as if each node had seen its coins so many times over. That is a power of two."""
+
+    def repeated(node):
+        return jax.tree.map(lambda leaf: times * leaf, node) if isinstance(node, Coins) else node
+
+    return jax.tree.map(repeated, state, is_leaf=lambda node: isinstance(node, Coins))
+
+
 @pytest.mark.parametrize(
     "learner", [cj.kt(), cj.ctw(2, AXIS), cj.forest(1)], ids=lambda learner: learner.name
 )
 def test_float32_follows_float64_past_two_to_the_24(learner):
-    rng = np.random.default_rng(0)
-    block = rng.uniform(-0.6, 0.6, (1_000_000, 2)).astype("float32") + np.float32([0.05, 0.1])
+    """The coins' mean changes at 2**24 rounds, where a plain sum in float32 stops moving."""
+    rng, rounds = np.random.default_rng(0), 2**19
+    block = rng.uniform(-0.6, 0.6, (rounds, 2)).astype("float32") + np.float32([0.05, 0.1])
     block[1:, 1] -= np.float32(0.002) * np.sign(block[:-1, 0])  # so slight that betas stay in play
     bets = {}
     for dtype in ("float32", "float64"):
-        chunks = (np.roll(block, i, axis=0).astype(dtype) for i in range(20))
-        results = cj.stream(learner, cj.losses.linear, np.zeros(2, dtype), chunks)
-        states = [result.state for result in results]
-        bets[dtype] = np.array([bet(learner, state) for state in states])
-        assert states[-1].counts.max() == 20_000_000
-        one_more = learner.update(states[-1], block[0].astype(dtype))
-        assert one_more.counts.max() == 20_000_001
+        old = aged(play(learner, block.astype(dtype)).state, 2**5)
+        state = play(learner, -block.astype(dtype), state=old).state
+        bets[dtype] = np.array([bet(learner, old), bet(learner, state)])
+        one_more = learner.update(state, block[0].astype(dtype))
+        assert one_more.counts.max() == 2**24 + rounds + 1
     error = np.linalg.norm(bets["float32"] - bets["float64"], axis=1)
     assert (error < 1e-3 * np.linalg.norm(bets["float64"], axis=1)).all()
 
@@ -49,10 +58,10 @@ def test_wealth_may_pass_the_float_range(dtype, cap, pattern):
 
 
 def test_a_loss_after_a_bet_that_rounds_to_everything_is_survived():
-    learner, chunks = cj.kt(), [np.ones(2**21, "float32")] * 17
-    *_, last = cj.stream(learner, cj.losses.linear, np.float32(0), chunks)
-    assert bet(learner, last.state) == -1
-    assert all_finite(learner.update(last.state, np.float32(-1)))
+    learner = cj.kt()
+    state = aged(learner.update(learner.init(np.float32(0)), np.float32(1)), 2**25)
+    assert bet(learner, state) == -1
+    assert all_finite(learner.update(state, np.float32(-1)))
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

@@ -1,10 +1,11 @@
-"""The public learners on the paper's data. test_cli.py checks the whole grid."""
+"""The public learners on the paper's data. test_cli.py checks the whole grid of one set."""
 
 import numpy as np
 import pytest
 
 import ctw_jax as cj
 
+pytestmark = pytest.mark.long_loop
 QUANTIZER, WEALTH = cj.axis_quantizer(2), 1e-5
 EACH_AXIS = [cj.kt(cj.markov(3, cj.axis_quantizer(i)), WEALTH) for i in range(7)]
 CELLS = {

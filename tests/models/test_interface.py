@@ -145,6 +145,7 @@ def test_the_seed_decides_the_trees_and_may_be_traced():
     assert not np.allclose(traced[0], traced[1])
 
 
+@pytest.mark.users_compiler
 def test_neither_a_scan_nor_a_donating_update_copies_the_trees():
     state, rows = cj.regressor().init(3), readings.rows(X, NUMBERS, np.float32)
 

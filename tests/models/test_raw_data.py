@@ -8,6 +8,7 @@ import ctw_jax as cj
 
 from helpers import all_finite
 
+pytestmark = pytest.mark.long_loop
 ROWS, WEIGHTS = 6000, np.array([3, -2, 1, 5, 0.5])
 RNG, T = np.random.default_rng(7), np.arange(ROWS)
 X, NOISE, SLIPS = RNG.normal(size=(ROWS, 5)), RNG.normal(size=ROWS), RNG.random(ROWS) < 0.02

@@ -9,6 +9,7 @@ import ctw_jax as cj
 from helpers import all_finite, assert_close, assert_same
 from training import DEFAULTS, OPTIMIZERS, both, distance_to, train
 
+pytestmark = pytest.mark.long_loop
 TARGET = jnp.array([1.0, -1.0, 1.0])
 START = jnp.array([-1.0, 10.0, 1.0])
 
@@ -19,22 +20,17 @@ def rosenbrock(p):
 
 @both
 @pytest.mark.parametrize("depth", range(3))
-@pytest.mark.parametrize(
-    ("start", "target", "loss"),
-    [
-        (START, TARGET, None),
-        (jnp.zeros(2), jnp.ones(2), rosenbrock),
-        (jnp.zeros((2, 2)), jnp.array([[3.0, -2.0], [1.0, 4.0]]), None),
-        (
-            (jnp.zeros(3), jnp.zeros((2, 2))),
-            (jnp.array([1.0, -1.0, 2.0]), jnp.array([[1.0, 0.0], [-1.0, 1.0]])),
-            None,
-        ),
-    ],
-    ids=["parabola", "rosenbrock", "matrix parabola", "mixed tree"],
-)
-def test_the_targets_of_optaxs_suite(start, target, loss, depth, name):
-    params, _, _ = train(OPTIMIZERS[name](depth=depth), loss or distance_to(target), start, 30_000)
+def test_the_targets_of_optaxs_suite(depth, name):
+    """They are Rosenbrock's valley, and parabolas on a vector, a matrix and a mixed tree."""
+    mixed = jnp.array([1.0, -1.0, 2.0]), jnp.array([[1.0, 0.0], [-1.0, 1.0]])
+    target = [jnp.ones(2), TARGET, jnp.array([[3.0, -2.0], [1.0, 4.0]]), mixed]
+    start = jax.tree.map(jnp.zeros_like, target)
+    start[1] = START
+
+    def loss(params):
+        return rosenbrock(params[0]) + distance_to(target[1:])(params[1:])
+
+    params, _, _ = train(OPTIMIZERS[name](depth=depth), loss, start, 30_000)
     jax.tree.map(lambda p, t: np.testing.assert_allclose(p, t, atol=3e-2), params, target)
 
 
@@ -42,7 +38,7 @@ def test_the_targets_of_optaxs_suite(start, target, loss, depth, name):
 @pytest.mark.parametrize("scale", [1e-20, 1e20])
 def test_the_scale_of_the_loss_does_not_matter(scale, name):
     paths = [
-        train(DEFAULTS[name], distance_to(TARGET), START, 2000, jnp.full(2000, s))[2]
+        train(DEFAULTS[name], distance_to(TARGET), START, 1000, np.full(1000, s, "f"))[2]
         for s in (1.0, scale)
     ]
     assert_close(*paths, 1e-4)

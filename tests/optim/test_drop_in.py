@@ -226,7 +226,10 @@ def test_a_call_without_params_says_what_to_pass(tx):
         (lambda: cj.optimizer(9), "depth must be at most 8"),
         (lambda: cj.optimizer(weight_decay=-1), "weight_decay must be"),
         (lambda: cj.optimizer().init(jnp.arange(3)), "params must be floating-point"),
-        (lambda: train(cj.optimizer(), LOSS, START, 1, side=2), "side must be one boolean"),
+        (
+            lambda: cj.optimizer().update(X, cj.optimizer().init(X), X, side=2),
+            "side must be one boolean",
+        ),
     ],
 )
 def test_bad_arguments_are_named(call, message):

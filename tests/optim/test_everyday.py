@@ -13,9 +13,10 @@ from sklearn.datasets import load_digits
 
 import ctw_jax as cj
 
-from helpers import assert_close, assert_same
+from helpers import assert_same
 from training import DEFAULTS, NOISE, ROWS, WEIGHTS, distance_to, excess, train
 
+pytestmark = pytest.mark.long_loop
 TX = DEFAULTS["ctw_adam"]
 PIXELS, DIGITS = map(jnp.asarray, load_digits(return_X_y=True))
 
@@ -82,21 +83,34 @@ def test_factors_keep_their_size_under_a_cap_on_their_product():
 @functools.cache
 def distances_in_a_game(damping):
     """The distance from the saddle after each step, from 64 starts, as a single run is chaotic."""
+    return np.asarray(play_games(damping, np.random.default_rng(0).normal(size=(2, 64, 2))))
 
+
+@jax.jit
+def play_games(damping, starts):
     def step(carry, _):
-        x, y, s, t = carry
-        (u, s), (v, t) = TX.update(y + damping * x, s, x), TX.update(damping * y - x, t, y)
-        return (x + u, y + v, s, t), jnp.sqrt(x @ x + y @ y)
+        (x, y), states = carry
+        grads = jnp.stack([y + damping * x, damping * y - x])
+        updates, states = jax.vmap(TX.update)(grads, states, carry[0])
+        return (carry[0] + updates, states), jnp.sqrt(x @ x + y @ y)
 
-    def play(x, y):
-        return jax.lax.scan(step, (x, y, TX.init(x), TX.init(y)), length=5000)[1]
+    def play(players):
+        return jax.lax.scan(step, (players, jax.vmap(TX.init)(players)), length=5000)[1]
 
-    return np.asarray(jax.vmap(play)(*np.random.default_rng(0).normal(size=(2, 64, 2))))
+    return jax.vmap(play, 1)(starts)
 
 
 def test_two_players_settle_at_a_saddle():
     assert distances_in_a_game(0.1)[:, -1].max() < 0.01
     assert np.median(distances_in_a_game(0.0)[:, -1]) < 0.01
+
+
+def test_two_players_keep_within_the_documented_limits():
+    distances = np.concatenate([distances_in_a_game(0.0), distances_in_a_game(0.1)])
+    swings = distances.max(1) / distances[:, 0]
+    assert np.median(swings[:64]) < 12
+    assert swings.max() < 60
+    assert (distances[:, -1] < 0.1 * distances[:, 0]).all()
 
 
 @pytest.mark.xfail(reason="docs/optimizer.md lists this limit: undamped players may keep circling")
@@ -108,20 +122,6 @@ def test_two_players_settle_from_every_start_with_no_damping():
 def test_two_players_stay_near_a_saddle():
     distances = np.concatenate([distances_in_a_game(0.0), distances_in_a_game(0.1)])
     assert (distances.max(1) < 3 * distances[:, 0]).all()
-
-
-@pytest.mark.parametrize("derive", [jax.grad, jax.jacfwd])
-def test_derivatives_through_steps_match_differences(derive, x64):
-    @jax.jit
-    def final(w):
-        def loss(p):
-            return jnp.sum((p[0] - WEIGHTS[:3]) ** 2 + (p[1] * p[0] + p[2] - 1) ** 2)
-
-        return loss(train(TX, loss, (w, 2 * w, jnp.zeros(())), 5)[0])
-
-    start = jnp.array([0.5, 0.3, -0.2])
-    differences = [(final(start + e) - final(start - e)) / 2e-6 for e in 1e-6 * np.eye(3)]
-    assert_close(derive(final)(start), np.array(differences), 1e-5)
 
 
 def test_a_decay_in_the_place_of_adams_rate_draws_a_warning_and_is_still_the_decay():

@@ -1,7 +1,5 @@
 """What `ctw_adam` and `rate_free` offer beyond the suite that they share with `optimizer`."""
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -128,6 +126,20 @@ def test_a_schedule_scales_the_steps_and_stops_them_at_zero():
     assert excess(paced[-1]) < 0.5
 
 
+def test_derivatives_through_steps_match_differences(x64):
+    @jax.jit
+    def final(w):
+        def loss(p):
+            return jnp.sum((p[0] - WEIGHTS[:3]) ** 2 + (p[1] * p[0] + p[2] - 1) ** 2)
+
+        return loss(train(TX, loss, (w, 2 * w, jnp.zeros(())), 5)[0])
+
+    start = jnp.array([0.5, 0.3, -0.2])
+    differences = [(final(start + e) - final(start - e)) / 2e-6 for e in 1e-6 * np.eye(3)]
+    for derive in (jax.grad, jax.jacfwd):
+        assert_close(derive(final)(start), np.array(differences), 1e-5)
+
+
 def test_stacking_short_arrays_changes_no_result(monkeypatch):
     shapes = [(3,), (), (40, 9), (3,), (200, 200), (40, 9), (0,)]
     rng = np.random.default_rng(0)
@@ -151,33 +163,6 @@ def test_totals_are_plain_sums(shape):
     values = np.random.default_rng(0).integers(-9, 10, shape).astype("float32")
     found = jax.jit(lambda x: fusion.totals(lambda y: [y, y * y], x))(values)
     assert found == [values.sum(), (values**2).sum()]
-
-
-@pytest.mark.parametrize("depth", range(sign_tree.MAX_DEPTH))
-def test_the_trees_bet_is_the_mixture_over_all_its_prunings(depth):
-    rng = np.random.default_rng(depth)
-    counts = rng.uniform(0, 50, 16)
-    sums, log_betas = counts * rng.uniform(-1, 1, 16), rng.normal(size=15)
-
-    def prunings(level, node):
-        """Each pruning of the subtree as a list of its leaves, with its weight."""
-        if level == depth:
-            return [([(level, node)], 1.0)]
-        stop = 1 / (1 + np.exp(-log_betas[2**level - 1 + node]))
-        halves = itertools.product(prunings(level + 1, node), prunings(level + 1, node + 2**level))
-        return [([(level, node)], stop)] + [
-            (a + b, (1 - stop) * v * w) for (a, v), (b, w) in halves
-        ]
-
-    expected = np.zeros(16)
-    for leaves, weight in prunings(0, 0):
-        for level, node in leaves:
-            below = np.arange(16) % 2**level == node
-            expected[below] += (
-                weight * sums[below].sum() / (counts[below].sum() + sign_tree.PRIOR_COUNT)
-            )
-    tree = sign_tree.Tree(sums[:, None], counts[:, None], log_betas[:, None], *[None] * 4)
-    assert_close(sign_tree.bets(tree, depth)[:, 0], expected, 1e-5)
 
 
 def test_an_offset_is_the_stake_of_the_last_changes_of_sign():

@@ -11,14 +11,22 @@ import ctw_jax as cj
 from helpers import all_finite
 from training import DEFAULTS, ROWS, WEIGHTS, between, both, excess, regress, train
 
+pytestmark = pytest.mark.long_loop
 TX = DEFAULTS["ctw_adam"]
 AVERAGED = optax.chain(TX, optax.ema(0.9))
 STEPS = 4000
 batches = pytest.mark.parametrize("batch", [1.0, 1 / 16], ids=["full batch", "minibatch"])
 # Least squares itself misses the true weights by this excess, so a smaller one does not matter.
 NEGLIGIBLE = ROWS.shape[1] / len(ROWS)
+
+
+class NotCloseError(AssertionError):
+    """A run ended further from the optimum than it should, though within the documented limit."""
+
+
 ENDS_LESS_CLOSE = pytest.mark.xfail(
-    reason="docs/coin-betting-optimizers.md lists this limit: huge early gradients leave an error"
+    reason="docs/coin-betting-optimizers.md lists this limit: huge early gradients leave an error",
+    raises=NotCloseError,
 )
 
 
@@ -34,7 +42,10 @@ def test_learning_resumes_after_gradients_shrink_for_good(name, first, last, fac
     if name == "optimizer" and last == 30:
         request.applymarker(ENDS_LESS_CLOSE)
     path, _ = regress(DEFAULTS[name], STEPS, scale=between(STEPS, first, last, factor, 1))
-    assert excess(path[-100:]).mean() < (0.001 if name == "ctw_adam" else NEGLIGIBLE)
+    left = excess(path[-100:]).mean()
+    assert left < 0.001 * excess(np.zeros(20))
+    if left >= (0.001 if name == "ctw_adam" else NEGLIGIBLE):
+        raise NotCloseError(left)
 
 
 @both
@@ -52,7 +63,10 @@ def test_a_poisson_loss_is_minimized_from_far_away(name, starts, request):
     starts = np.outer(starts, np.ones(5, "float32"))
     assert np.abs(jax.grad(loss)(starts[1])).min() > 1e5
     ends = jax.vmap(lambda start: train(DEFAULTS[name], loss, start, 10_000)[0])(starts)
-    assert (jax.vmap(loss)(ends) < loss(truth)).all()
+    left = jax.vmap(loss)(ends).max() - loss(truth)
+    assert left < 0.05 * (loss(0 * truth) - loss(truth))
+    if left >= 0:
+        raise NotCloseError(left)
 
 
 @batches
@@ -128,7 +142,7 @@ def test_separable_data_blow_nothing_up():
 
     _, state, path = train(TX, loss, jnp.zeros(20), 30_000)
     assert all_finite(state)
-    assert jax.vmap(loss)(path[300:]).max() < loss(jnp.zeros(20)) / 3
+    assert jax.vmap(loss)(path[300:]).max() < 0.05  # The true labels then have 95% on average.
     assert (margins @ path[-1] > 0).all()
     assert np.abs(path).max() < 1e4
 

@@ -50,6 +50,7 @@ def test_vmap_over_quantizers_and_wealths_and_over_stacked_learners():
     assert_close(jax.vmap(fit)(stacked).losses.sum(axis=1), expected)
 
 
+@pytest.mark.users_compiler
 def test_a_progress_bar_changes_no_result(capsys):
     data = regression(10_000)
     shown = fit(data=data, progress=True, predictions=True)

@@ -13,6 +13,7 @@ from ctw_jax.tables.schema import Schema
 from ctw_jax.tables.timeline import Timeline
 
 HOURS = pd.date_range("2023-12-30", periods=24 * 16, freq="h")
+LAST_FRIDAY = pd.offsets.LastWeekOfMonth(weekday=4)
 DAYS = pd.date_range("2023-01-02", periods=60)
 MONTHS = pd.date_range("1968-06-01", periods=420, freq="MS")
 QUARTERS = pd.date_range("1998-01-01", periods=20, freq="QS")
@@ -217,7 +218,11 @@ def the_30th(month_end):
         *((rolled(f, way), "month", [12]) for f in ("MS", "ME") for way in ("back", "forward")),
         (rolled("MS", "back", later=24), "month", [12]),
         (rolled("QS", "back"), "quarter", [4]),
-        (pd.date_range("2020", periods=37, freq="LWOM-FRI"), "month", [12]),
+        (
+            pd.date_range("2020", periods=37, freq=LAST_FRIDAY),
+            "month",
+            [12],
+        ),
         (pd.date_range("2020", periods=37, freq="WOM-2TUE"), "month", [12]),
         (pd.date_range("2020", periods=41, freq="ME").map(the_30th), "month", [12]),
         (pd.date_range("2020", periods=53, freq="14D"), "2 weeks", [26]),

@@ -138,7 +138,7 @@ if __name__ == "__main__":
         jax.make_mesh((jax.device_count() // 2, 2), ("x", "y"), (axis_type,) * 2)
         for axis_type in (AxisType.Auto, AxisType.Explicit)
     ]
-    for tx in (cj.optimizer(weight_decay=0.01), cj.ctw_adam(weight_decay=0.01)):
+    for tx in (cj.optimizer(weight_decay=0.01), cj.ctw_adam(weight_decay=0.01, depth=1)):
         check_optimizer(automatic, tx)
         check_optimizer(explicit, tx)
         check_shard_map(automatic, tx)

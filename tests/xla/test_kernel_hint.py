@@ -13,6 +13,7 @@ import ctw_jax as cj
 from helpers import AXIS, assert_close, python, regression
 
 pytestmark = [
+    pytest.mark.users_compiler,
     pytest.mark.usefixtures("x64"),
     pytest.mark.filterwarnings("ignore::ctw_jax.BadInputWarning"),
 ]

@@ -2,6 +2,8 @@ import socket
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import pytest
+
 from helpers import python
 
 PROGRAM = Path(__file__).with_name("devices.py")
@@ -11,6 +13,7 @@ def test_eight_virtual_devices():
     assert "checked on 8 devices in 1 processes" in python(PROGRAM)
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
