@@ -70,6 +70,7 @@ def load(path: PathLike, like: PyTree) -> PyTree:
                 raise CheckpointError(
                     f"{path} was learned with another quantizer ({was}) than that of like ({now})"
                 )
+    like = _in_stored_layouts(path, like, arrays)
     expected = _named(like)
     for name, array in arrays.items():
         if name in expected and not _fits(array, expected[name]):
@@ -114,12 +115,45 @@ def _read(path: PathLike, *, with_arrays: bool) -> tuple[dict[str, Any], dict[st
     return header, arrays
 
 
+def _in_stored_layouts(path: PathLike, like: PyTree, arrays: dict[str, np.ndarray]) -> PyTree:
+    """Lets each model's state convert its own `arrays` from an older layout, and replaces them.
+
+    Returns:
+      `like`, with the structure that the converted states have.
+    """
+
+    def converts(node: Any) -> bool:
+        return hasattr(node, "restored")
+
+    def converted(keys: tuple[Any, ...], node: Any) -> Any:
+        if not converts(node):
+            return node
+        prefix = f"{_name(keys)}/" if _name(keys) else ""
+        fields: dict[str, Any] = {}
+        for name in [name for name in arrays if name.startswith(prefix)]:
+            field, _, inner = name.removeprefix(prefix).partition("/")
+            array = arrays.pop(name)
+            fields[field] = {**fields.get(field, {}), inner: array} if inner else array
+        try:
+            state = node.restored(fields)
+        except ValueError as error:
+            raise CheckpointError(f"{path} does not fit like: {error}") from error
+        arrays.update({prefix + name: np.asarray(leaf) for name, leaf in _named(state).items()})
+        return node.replace(inherited=jax.tree.map(jnp.asarray, state.inherited))
+
+    return jax.tree.map_with_path(converted, like, is_leaf=converts)
+
+
+def _name(path: tuple[Any, ...]) -> str:
+    keys = tuple(key for key in path if getattr(key, "name", None) not in _PACKING)
+    return jax.tree_util.keystr(keys, simple=True, separator="/")
+
+
 def _named(state: PyTree) -> dict[str, Any]:
     """Returns the leaves to be stored, in order, under their names in the file."""
     named: dict[str, Any] = {}
     for path, leaf in jax.tree.leaves_with_path(without_copies(state)):
-        keys = tuple(key for key in path if getattr(key, "name", None) not in _PACKING)
-        name = jax.tree_util.keystr(keys, simple=True, separator="/") or "array"
+        name = _name(path) or "array"
         while name in named:
             name += "'"
         named[name] = leaf

@@ -11,13 +11,14 @@ import ctw_jax
 ROOT = Path(ctw_jax.__file__).parent
 # Each part may import only those before it. The last three may also use the public interface.
 ORDER = """_xla _numerics _support potential losses contexts learners checkpoint running conformal
-datasets models analysis optim estimators tables experiments forecast cli""".split()
+datasets models analysis optim tables estimators experiments forecast cli""".split()
 MATHEMATICS = [
     "potential.py",
     "losses.py",
     *(f"learners/{name}.py" for name in ("betting", "kt", "ctw", "combine", "baselines", "scale")),
     *(f"contexts/{name}.py" for name in ("base", "given", "history", "suffixes", "quantizers")),
-    *(f"models/{name}.py" for name in ("rule", "line", "carry", "columns", "targets")),
+    *(f"models/{name}.py" for name in ("line", "tails", "carry", "columns", "targets", "fence")),
+    *(f"models/{name}.py" for name in ("clock", "coins", "batches")),
     *(f"optim/rate_free/{name}.py" for name in ("rates", "sign_tree", "gradient_scale", "rule")),
 ]
 
@@ -35,15 +36,15 @@ def imported_parts(path):
 def test_imports_run_one_way():
     for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py", ROOT / "__main__.py"}:
         place = ORDER.index(path.relative_to(ROOT).parts[0].removesuffix(".py"))
-        allowed = ORDER[: place + 1] + ["public"] * (place > ORDER.index("tables"))
+        allowed = ORDER[: place + 1] + ["public"] * (place > ORDER.index("estimators"))
         assert imported_parts(path) <= set(allowed), path
 
 
 @pytest.mark.parametrize("name", MATHEMATICS)
 def test_the_mathematics_knows_nothing_of_the_compiler(name):
-    """It may use the two functions there that stand in for those of the same name in jax.numpy."""
+    """It may use the three functions there that stand in for those of jax.numpy."""
     used = re.findall(r"ctw_jax\._xla(?:\.| import )(.*)", (ROOT / name).read_text())
-    assert set(used) <= {"logarithm import log", "solving import solve"}
+    assert set(used) <= {"logarithm import log", "solving import dot", "solving import dot, inverse"}
 
 
 def test_reading_tables_knows_nothing_of_learning():

@@ -8,8 +8,11 @@ import numpy as np
 def as_numbers(name: str, values: Any) -> np.ndarray:
     """Returns `values` as an array. Columns of mixed or nullable types become floats.
 
-    NumPy alone would make an array of Python objects from those. A missing value becomes NaN.
+    NumPy alone would make an array of Python objects from those. A missing or masked value
+    becomes NaN.
     """
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
     array = np.asarray(values)
     if array.dtype != object:
         return array

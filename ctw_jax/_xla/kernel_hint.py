@@ -23,20 +23,21 @@ PyTree = Any
 # With these options, a large kernel of small arrays compiles faster and runs a little slower.
 QUICK_TO_COMPILE = {"xla_backend_optimization_level": 1}
 
-# These operations only move data or control the flow, and are safe at any size.
-_MOVES = frozenset(
+# These operations move data, control the flow or work on each element, and are safe at any size.
+_ANY_SIZE = frozenset(
     """broadcast_in_dim closed_call concatenate convert_element_type copy custom_jvp_call
     custom_vmap_call dynamic_slice dynamic_update_slice gather iota jit pad pjit reshape rev scan
-    slice split squeeze stack stop_gradient transpose unstack""".split()
+    slice split squeeze stack stop_gradient transpose unstack while
+
+    abs add add_any and bitcast_convert_type clamp div eq exp expm1 floor ge gt integer_pow
+    is_finite le log log1p logistic lt lt_to le_to max min mul ne neg not or pow rem rsqrt select_n
+    shift_left shift_right_arithmetic shift_right_logical sign sqrt square sub tanh xor""".split()
 )
-# These operations compute, and are safe on at most `_SMALL` elements.
-_COMPUTES = frozenset(
-    """abs add add_any and argmax clamp div dot_general eq exp expm1 floor ge gt integer_pow
-    is_finite le log log1p logistic lt lt_to le_to max min mul ne neg not or pow reduce_and
-    reduce_max reduce_min reduce_or reduce_sum rem rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sqrt square sub tanh xor bitcast_convert_type""".split()
+# These operations add up or search, and are safe on at most `LARGEST_SUM` elements.
+_SUMS = frozenset(
+    "argmax dot_general reduce_and reduce_max reduce_min reduce_or reduce_sum".split()
 )
-_SMALL = 4095  # XLA hands operations on more elements than this to a library.
+LARGEST_SUM = 4095  # XLA hands a sum over more elements than this to a library.
 _DTYPES = frozenset(["bool", "int32", "int64", "uint32", "uint64", "float32", "float64"])
 
 
@@ -65,8 +66,9 @@ def as_one_kernel(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     def plain(consts: list[Array], leaves: list[Array]) -> list[Array]:
         return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, consts))(*leaves)
 
-    inputs = [variable.aval for variable in traced.jaxpr.invars]
-    if _are_plain(inputs, math.inf) and _is_safe(traced.jaxpr):
+    # XLA drops the empty arrays inside a kernel, but those that cross its edge would stop it.
+    edge: list[Any] = [*traced.in_avals, *traced.out_avals]
+    if _are_plain(edge, math.inf) and all(value.size for value in edge) and _is_safe(traced.jaxpr):
         hinted = with_rules(_hinted(plain, _ATTACH_HINT), plain, _vmap_as_one_kernel(plain))
         outputs = hinted(traced.consts, jax.tree.leaves(args))
     else:
@@ -105,10 +107,10 @@ def _is_safe(jaxpr: Jaxpr) -> bool:
     """Whether the one-kernel emitter is known to handle every operation in the program."""
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        if name not in _MOVES and name not in _COMPUTES:
+        if name not in _ANY_SIZE and name not in _SUMS:
             return False
         values: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-        if not _are_plain(values, math.inf if name in _MOVES else _SMALL):
+        if not _are_plain(values, math.inf if name in _ANY_SIZE else LARGEST_SUM):
             return False
         if not all(map(_is_safe, _inner_jaxprs(equation.params.values()))):
             return False
@@ -116,9 +118,9 @@ def _is_safe(jaxpr: Jaxpr) -> bool:
 
 
 def _are_plain(values: list[Any], largest: float) -> bool:
-    """Whether all are arrays of common types, with from 1 to `largest` elements."""
+    """Whether all are arrays of common types, with at most `largest` elements."""
     return all(
-        str(getattr(value, "dtype", "")) in _DTYPES and 0 < math.prod(value.shape) <= largest
+        str(getattr(value, "dtype", "")) in _DTYPES and math.prod(value.shape) <= largest
         for value in values
     )
 

@@ -5,10 +5,12 @@ loop, because a scatter would keep the scan from being compiled as one kernel.
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ctw_jax._xla.meshes import on_one_cpu
@@ -17,8 +19,32 @@ from ctw_jax._xla.transforms import with_rules
 PyTree = Any
 
 
+class Patch(NamedTuple):
+    """Rows that are to be written to a table.
+
+    Attributes:
+      places: where, `[...]`. Rows that are not needed go to row 0, which is spare and stays zero.
+      pieces: the rows in pieces `[..., *row]`, which lie side by side along the last axis. If they
+        were joined first, XLA would compute them all in one loop with no vector instructions.
+    """
+
+    places: Array
+    pieces: tuple[Array, ...]
+
+
+def patched(table: Array, patches: Sequence[Patch], write: Callable[..., PyTree]) -> Array:
+    """Applies `patches` in order. `write` is `write_rows` in a kernel, and else `scatter_rows`."""
+    for places, pieces in patches:
+        rows = tuple(lax.collapse(piece, 0, places.ndim) for piece in pieces)
+        table = write(table, places.ravel(), rows)
+    return lax.dynamic_update_index_in_dim(table, jnp.zeros_like(table[0]), 0, 0)
+
+
 def write_rows(tables: PyTree, index: Array, rows: PyTree) -> PyTree:
-    """Writes `rows` `[k, ...]` into each table `[n, ...]`, at the k distinct places `index`."""
+    """Writes `rows` `[k, ...]` into each table `[n, ...]`, at the k distinct places `index`.
+
+    The rows of a table may come as a tuple of pieces, as in a `Patch`.
+    """
     if not on_one_cpu():
         return scatter_rows(tables, index, rows)
     return with_rules(_loop_over_rows, scatter_rows, _vmap_rows)(tables, index, rows)
@@ -45,21 +71,31 @@ def read_rows_now(tables: PyTree, index: Array) -> PyTree:
 
 def scatter_rows(tables: PyTree, index: Array, rows: PyTree) -> PyTree:
     """The plain form of `write_rows`, which is the quicker one outside a kernel."""
-    return jax.tree.map(lambda t, r: t.at[index].set(r, unique_indices=True), tables, rows)
+
+    def scatter(table: Array, rows: PyTree) -> Array:
+        rows = jnp.concatenate(rows, axis=-1) if isinstance(rows, tuple) else rows
+        return table.at[index].set(rows, unique_indices=True)
+
+    return jax.tree.map(scatter, tables, rows)
 
 
 def _loop_over_rows(tables: PyTree, index: Array, rows: PyTree) -> PyTree:
     def write(tables: PyTree, entry: tuple[Array, PyTree]) -> tuple[PyTree, None]:
-        put = functools.partial(
-            lax.dynamic_update_index_in_dim, index=entry[0], axis=0, allow_negative_indices=False
-        )
-        return jax.tree.map(put, tables, entry[1]), None
+        return jax.tree.map(functools.partial(_put, entry[0]), tables, entry[1]), None
 
     entries = index, rows
     # XLA would unroll a single trip, merge it into the next read, and copy the table for that.
     if len(index) == 1:
         entries = jax.tree.map(lambda leaf: jnp.repeat(leaf, 2, axis=0), entries)
     return lax.scan(write, tables, entries)[0]
+
+
+def _put(place: Array, table: Array, row: PyTree) -> Array:
+    corner = [place] + [jnp.zeros_like(place)] * (table.ndim - 1)
+    for piece in jax.tree.leaves(row):
+        table = lax.dynamic_update_slice(table, piece[None], corner, allow_negative_indices=False)
+        corner[-1] += np.int32(piece.shape[-1] if piece.ndim else 0)
+    return table
 
 
 def _vmap_rows(size: int, batched: PyTree, *args: PyTree) -> PyTree:

@@ -1,17 +1,34 @@
-"""Solves small linear systems with plain operations, as a call to LAPACK would slow a scan down."""
+"""Small linear algebra in plain operations, as a call to a library would slow a scan down."""
+
+import functools
+import operator
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ctw_jax._xla.kernel_hint import LARGEST_SUM
 
-def solve(matrix: Array, vector: Array, ridge: Array | float) -> Array:
-    """Solves `(matrix + ridge I) x = vector` by elimination. The sum must be positive definite."""
-    order = jnp.arange(len(vector), dtype=jnp.int32)
+_SHORT = 16  # A sum of at most this many terms may be written out.
+
+
+def dot(left: Array, right: Array) -> Array:
+    """Returns the inner products along the last axis. The other axes broadcast."""
+    products = left * right
+    if products.size <= LARGEST_SUM or products.shape[-1] > _SHORT:
+        return jnp.sum(products, axis=-1)
+    return functools.reduce(operator.add, (products[..., k] for k in range(products.shape[-1])))
+
+
+def inverse(matrix: Array, ridge: Array | float) -> Array:
+    """Inverts `matrix + ridge I` by elimination. That sum must be positive definite."""
+    order = jnp.arange(len(matrix), dtype=jnp.int32)
 
     def eliminate(system: Array, k: Array) -> tuple[Array, None]:
-        pivot_row = system[k] / system[k, k]
-        others = system - system[:, k, None] * pivot_row
-        return jnp.where((order == k)[:, None], pivot_row, others), None
+        # The column k of the identity takes the place of the column that is eliminated.
+        is_pivot = order == k
+        pivot_row = jnp.where(is_pivot, 1, system[k]) / system[k, k]
+        others = jnp.where(is_pivot, 0, system) - system[:, k, None] * pivot_row
+        return jnp.where(is_pivot[:, None], pivot_row, others), None
 
-    system = jnp.column_stack([matrix + ridge * jnp.eye(len(vector), dtype=vector.dtype), vector])
-    return lax.scan(eliminate, system, order)[0][:, -1]
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return lax.scan(eliminate, matrix + ridge * identity, order)[0]

@@ -2,21 +2,19 @@
 
 import collections
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
-from jax import Array, lax
 
+from ctw_jax.analysis.probing import Probe
 from ctw_jax.contexts.shape import TreeShape
-from ctw_jax.contexts.splits import Split
-from ctw_jax.models import readings, rule
+from ctw_jax.models.layout import Layout
 from ctw_jax.models.rule import Parts
+from ctw_jax.models.splits import Node
 from ctw_jax.models.state import ModelState
 
 _MOST_ROWS = 12  # A printed table then fits on one screen.
-_PROBES = 16_000  # The importances come from about this many predictions, and from 16 a feature.
-_MOST_PROBES = 1000  # No feature needs more than this many.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +26,7 @@ class EarningSplit:
       threshold: where it splits it, in the feature's own units.
       within: the conditions on the way from the root, such as "hour > 6.5".
       earned: how much more log wealth its two sides won than the node did by itself.
-      output: the class whose tree has it, if there are more than two, and otherwise 0.
+      output: the class that earned it, if there are more than two, and otherwise 0.
     """
 
     feature: str
@@ -45,18 +43,40 @@ class EarningSplit:
 
 
 @dataclasses.dataclass(frozen=True)
+class LabelEffect:
+    """One label that matters.
+
+    Attributes:
+      feature: the name of its column.
+      label: its code, or None for a gap. An estimator gives its text, if it remembers that.
+      effect: how far the mean prediction moves if all rows get this label. For a classifier, that
+        is the probability of the class which moves most.
+      share: the share of the rows that have it.
+      output: that class, if there are more than two, and otherwise 0.
+    """
+
+    feature: str
+    label: int | str | None
+    effect: float
+    share: float
+    output: int
+
+
+@dataclasses.dataclass(frozen=True)
 class ModelExplanation:
     """What a model has found.
 
     Attributes:
       names: the name of each feature.
-      importances: how far the prediction moves on average when one feature alone is drawn anew.
-        For a classifier, that is the probability which moves between classes. The features are
-        drawn independently, with their own means and deviations.
-      slopes: the line's slope on each feature, `[outputs, features]`, in their own units.
+      importances: how far the prediction moves on average when one feature of a row takes its
+        value from another row. For a classifier, that is the probability which moves between
+        classes. The rows are a sample of those that the model has learned from.
+      slopes: the median slope of those moves, `[outputs, features]`, in the features' own units. A
+        classifier's are those of its logits. A column of labels has NaN.
       splits: the splits that earned the most, best first.
       carry: the weights on the last row's error, and on its target less this row's fit. They
         say how much a prediction leans on the row before it.
+      labels: the labels with the largest effects over all their rows.
     """
 
     names: tuple[str, ...]
@@ -64,6 +84,7 @@ class ModelExplanation:
     slopes: np.ndarray
     splits: tuple[EarningSplit, ...]
     carry: tuple[float, float]
+    labels: tuple[LabelEffect, ...] = ()
 
     def ranked(self, count: int) -> np.ndarray:
         """Returns the places of the `count` most important features, in that order."""
@@ -73,8 +94,14 @@ class ModelExplanation:
         single = len(self.slopes) == 1
         lines = [f"{'importance':>10} {'slope' * single:>10}  feature"]
         for j in self.ranked(_MOST_ROWS):
-            slope = f"{self.slopes[0, j]:+.3g}" * single
+            slope = f"{self.slopes[0, j]:+.3g}" if single and np.isfinite(self.slopes[0, j]) else ""
             lines.append(f"{self.importances[j]:>10.3g} {slope:>10}  {self.names[j]}")
+        if self.labels:
+            lines += ["", f"{'effect':>10} {'rows':>10}  label"]
+        for label in self.labels:
+            name = f"{label.feature}={'(missing)' if label.label is None else label.label}"
+            name += f" (class {label.output})" * (not single)
+            lines.append(f"{label.effect:>+10.3g} {label.share:>10.1%}  {name}")
         lines += ["", f"{'earned':>10}  split" if self.splits else "No split has earned anything."]
         for split in self.splits:
             lines.append(
@@ -88,67 +115,75 @@ class ModelExplanation:
         return "\n".join(lines)
 
 
-def explain_model(state: ModelState, names: Sequence[str] | None) -> ModelExplanation:
-    """Reads a model's state. `names` are those of its features."""
+def explain_model(
+    state: ModelState,
+    names: Sequence[str] | None,
+    spell: Callable[[int, int], int | str] = lambda feature, code: code,
+) -> ModelExplanation:
+    """Reads a model's state. `names` are those of its features, and `spell` names a label."""
     count = state.layout.features
     names = tuple(f"x{j}" for j in range(count)) if names is None else tuple(map(str, names))
     if len(names) != count:
         raise ValueError(f"names has {len(names)} entries for {count} features")
     with jax.enable_x64(state.packed.dtype == np.float64):
-        parts = jax.device_get(state).parts()
-        origin = parts.columns.origin.reading.astype(float).sum(axis=0)
-        deviations = np.asarray(parts.line.covariance.deviations(), float)
-        importances = _importances(state, origin + parts.columns.mean, deviations)
-    slopes, (error, target) = parts.line.weights[:, :-1], parts.carry.weights.tolist()
-    splits = _best_splits(parts, names, origin)
-    return ModelExplanation(names, importances, np.asarray(slopes), splits, (error, target))
+        probe = Probe(state)
+        importances, slopes = probe.features()
+        effects = probe.labels(_MOST_ROWS)
+    labels = []
+    for feature, code, moves, share in effects:
+        label = None if code is None else spell(feature, code)
+        output = int(np.abs(moves).argmax())
+        labels.append(LabelEffect(names[feature], label, float(moves[output]), share, output))
+    error, target, _ = probe.parts.carry.weights.tolist()
+    splits = _best_splits(state.layout, probe.parts, names)
+    return ModelExplanation(names, importances, slopes, splits, (error, target), tuple(labels))
 
 
-def _importances(state: ModelState, means: np.ndarray, deviations: np.ndarray) -> np.ndarray:
-    count = min(max(_PROBES // len(means), 16), _MOST_PROBES)
-    rows, others = np.random.default_rng(0).normal(means, deviations, (2, count, len(means)))
-
-    def fits(rows: np.ndarray) -> np.ndarray:
-        return np.asarray(_fits(state, readings.readings(rows, state.packed.dtype)), float)
-
-    before, places = fits(rows), np.arange(len(means))
-    moves = [np.abs(fits(np.where(places == j, others, rows)) - before).sum() for j in places]
-    # Among several outputs, what one class loses another gains, so it would count twice.
-    return np.array(moves) / count / min(before.shape[1], 2)
+def _tree_columns(layout: Layout, parts: Parts, names: Sequence[str]) -> list[tuple[str, float]]:
+    """The name and the origin of each column that the trees see."""
+    origins = parts.columns.origin.reading.astype(float).sum(axis=0).tolist()
+    numeric = [names[j] for j in layout.numeric] or [""]
+    outputs = layout.target.outputs
+    classes = [f" on class {k}" for k in range(outputs)] if outputs > 1 else [""]
+    effects = [(f"the effect of {names[j]}{on}", 0.0) for j in layout.categorical for on in classes]
+    return [*zip(numeric, origins, strict=True), *effects]
 
 
-@jax.jit
-def _fits(state: ModelState, rows: Array) -> Array:
-    """What the line and the trees predict. The carry is left out, as it knows no features."""
-    parts = state.parts()
-    return lax.map(lambda x: rule.guess(state.layout.target, parts, x).fits[1], rows)
+def _best_splits(layout: Layout, parts: Parts, names: Sequence[str]) -> tuple[EarningSplit, ...]:
+    shape, columns = parts.splits.shape, _tree_columns(layout, parts, names)
+    nodes = Node.of(parts.splits.table.reshape(layout.trees, shape.firsts[-1], -1))
+    log_betas = np.asarray(parts.bettors.table[:, : layout.target.outputs, -1], float)
+    earnings = _earnings(shape, log_betas.T.reshape(-1, *nodes.split.shape))
+    earnings *= _live_splits(shape, np.asarray(nodes.split))
+    best = np.argsort(-earnings, axis=None, kind="stable")[: _MOST_ROWS * layout.trees]
 
-
-def _best_splits(
-    parts: Parts, names: Sequence[str], origin: np.ndarray
-) -> tuple[EarningSplit, ...]:
-    shape, nodes = parts.trees.splits.shape, Split.of(parts.trees.splits.table)
-    earnings = _earnings(shape, np.asarray(parts.trees.log_betas, float)) * (nodes.feature >= 0)
-    best = np.argsort(-earnings, axis=None, kind="stable")[: _MOST_ROWS * earnings.shape[1]]
-
-    def cut(node: tuple[int, int, int]) -> tuple[str, float]:
-        j = int(nodes.feature[node])
-        return names[j], float(origin[j] + nodes.centre[node][j])
+    def cut(tree: int, row: int) -> tuple[str, float]:
+        candidate = tree, row, int(nodes.split[tree, row]) - 1
+        name, origin = columns[int(nodes.columns[candidate])]
+        return name, origin + float(nodes.first[candidate] + nodes.second[candidate]) / 2
 
     def described(output: int, tree: int, row: int) -> EarningSplit:
         path = [(row >> k) & 1 for k in range(row.bit_length() - 1)]
         # A later condition on the same side of the same feature makes the earlier one needless.
         bounds = {}
         for k, branch in enumerate(path):
-            name, threshold = cut((output, tree, shape.row(tuple(path[:k]))))
+            name, threshold = cut(tree, shape.row(tuple(path[:k])))
             bounds[name, branch] = f"{name} {('<=', '>')[branch]} {_number(threshold)}"
-        return EarningSplit(*cut((output, tree, row)), tuple(bounds.values()), 0.0, output)
+        return EarningSplit(*cut(tree, row), tuple(bounds.values()), 0.0, output)
 
     totals: collections.Counter[EarningSplit] = collections.Counter()
     for place in np.column_stack(np.unravel_index(best, earnings.shape)).tolist():
         if earnings[tuple(place)] > 0:
             totals[described(*place)] += earnings[tuple(place)].item()
     return tuple(dataclasses.replace(s, earned=e) for s, e in totals.most_common(_MOST_ROWS))
+
+
+def _live_splits(shape: TreeShape, splits: np.ndarray) -> np.ndarray:
+    """Marks the splits that rows reach. A node that splits anew leaves its grandchildren behind."""
+    live = splits > 0
+    for k in range(1, shape.depth + 1):
+        live[:, shape.level(k)] &= np.tile(live[:, shape.level(k - 1)], 2)
+    return live
 
 
 def _earnings(shape: TreeShape, log_betas: np.ndarray) -> np.ndarray:

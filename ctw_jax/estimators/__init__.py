@@ -1,9 +1,18 @@
-"""`regressor` and `classifier` as scikit-learn estimators. They need the `sklearn` extra."""
+"""`regressor` and `classifier` as scikit-learn estimators. They need the `sklearn` extra.
+
+A table goes through three stages on its way to the model.
+
+    frames     any container    to a matrix of cells
+    kinds      a column's cells to its kind, and to the numbers and labels that they stand for
+    reader     all the columns  to the model's features
+"""
 
 from ctw_jax._support.extras import require
 
 require("sklearn", "sklearn")
 require("pandas", "sklearn")
+require("narwhals", "sklearn")
+require("babel", "sklearn")
 
 from ctw_jax.estimators.online import CTWClassifier, CTWRegressor  # noqa: E402
 

@@ -1,22 +1,24 @@
-"""Turns a table of numbers, times and text into a matrix whose width never changes."""
+"""How the estimators that commit b6a826e pickled read a table. No new estimator uses this.
+
+Their states have a feature for each flag that is made here, so they go on reading as they did. The
+pickles name these classes by this module's path, and fill in their attributes.
+"""
 
 import dataclasses
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
-
-_SPARE_FLAGS = 8  # A text column has room for this many labels beyond those of the first batch.
-_MOST_FLAGS = 32  # Labels after this many are known only by their mean target.
+from scipy import sparse
 
 
 class Numbers:
     """A column of numbers, booleans, times or durations. The last two become seconds."""
 
-    def __init__(self, name: str) -> None:
-        self.name, self.names = name, [name]
+    name: str
+    names: list[str]
 
     def encode(self, cells: pd.Series, targets: np.ndarray | None) -> np.ndarray:
         cells = cells.infer_objects()
@@ -49,11 +51,10 @@ class Text:
     same label. A label that has not been learned from is missing in all of those.
     """
 
-    def __init__(self, name: str, first: pd.Series, outputs: int) -> None:
-        self.name, self.outputs = name, outputs
-        common = pd.Series(_keys(first), dtype=object).value_counts(dropna=False).index
-        self.flags = min(len(common) + _SPARE_FLAGS, _MOST_FLAGS)
-        self.labels = {key: _Label(i, 0, np.zeros(outputs)) for i, key in enumerate(common)}
+    name: str
+    outputs: int
+    flags: int
+    labels: dict[Any, _Label]
 
     @property
     def names(self) -> list[str]:
@@ -78,33 +79,32 @@ class Text:
 
 
 class Encoder:
-    """Encodes each column as the kind that it was in the `first` batch."""
+    """Encodes each column as the kind that it was at first. Its methods are those of `Reader`."""
 
-    def __init__(self, first: pd.DataFrame, names: Sequence[str], outputs: int) -> None:
-        self.columns = [
-            Text(name, cells, outputs) if _is_text(cells) else Numbers(name)
-            for name, (_, cells) in zip(names, first.items(), strict=True)
-        ]
+    columns: list[Numbers | Text]
 
     @property
     def names(self) -> list[str]:
         """The name of each feature of the matrix."""
         return [name for column in self.columns for name in column.names]
 
-    def encode(self, table: pd.DataFrame, targets: np.ndarray | None = None) -> np.ndarray:
+    def spell(self, feature: int, code: int) -> int:
+        return code
+
+    def read(self, cells: Any) -> np.ndarray:
+        return self._encode(cells, None)
+
+    def taught(self, cells: Any, y: np.ndarray) -> tuple["Encoder", np.ndarray]:
+        outputs = max(getattr(column, "outputs", 1) for column in self.columns)
+        return self, self._encode(cells, y[:, None] if outputs == 1 else np.eye(outputs)[y])
+
+    def _encode(self, cells: Any, targets: np.ndarray | None) -> np.ndarray:
         """Returns the matrix. If there are `targets` `[rows, outputs]`, it learns from them."""
+        table = pd.DataFrame(cells.toarray() if sparse.issparse(cells) else cells)
         # Only numbers can be refused. They go first, so that a refused batch teaches nothing.
         order = sorted(range(len(self.columns)), key=lambda j: isinstance(self.columns[j], Text))
         encoded = {j: self.columns[j].encode(table.iloc[:, j], targets) for j in order}
         return np.hstack([encoded[j] for j in sorted(encoded)])
-
-
-def _is_text(cells: pd.Series) -> bool:
-    if isinstance(cells.dtype, pd.CategoricalDtype | pd.StringDtype):
-        return True
-    kinds = "empty integer floating mixed-integer-float decimal boolean"
-    times = "datetime datetime64 timedelta timedelta64"
-    return types.infer_dtype(cells.dropna()) not in f"{kinds} {times}".split()
 
 
 def _keys(cells: pd.Series) -> list[Any]:

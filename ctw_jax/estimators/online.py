@@ -1,154 +1,267 @@
-"""The estimators. They work in float64, whatever JAX is set to, and keep their state in NumPy."""
+"""The estimators. Pickles name their classes by this module's path."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any, Self
 
 import jax
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-from sklearn.utils import Tags, check_array, check_consistent_length, check_random_state
-from sklearn.utils.multiclass import check_classification_targets, unique_labels
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import unique_labels
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ctw_jax.analysis.features import ModelExplanation, explain_model
+from ctw_jax.estimators import arguments, frames
 from ctw_jax.estimators.encoding import Encoder
+from ctw_jax.estimators.live import LiveState
+from ctw_jax.estimators.reader import Reader
+from ctw_jax.learners.base import MAX_BYTES
 from ctw_jax.models.model import DEPTH, TREES, Model, classifier, regressor
+from ctw_jax.models.state import ModelState
 
-_CHUNK = 64  # Rows go to the model this many at a time, so that one program serves any batch.
+# A model spends its first rows on finding the scales, so `fit` repeats a table with fewer than this.
+_FEWEST_ROWS = 100
 
 
 class _Online(BaseEstimator):
     """What the two estimators share."""
 
-    def __init__(
-        self, *, trees: int = TREES, depth: int = DEPTH, shuffle: bool = True, random_state: Any = 0
-    ) -> None:
-        self.trees, self.depth, self.shuffle, self.random_state = (
-            trees,
-            depth,
-            shuffle,
-            random_state,
-        )
+    trees: int
+    depth: int
+    shuffle: bool
+    random_state: Any
+    categorical_features: Any
+    memory: float | None
+    max_bytes: float
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.string = True
+        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.sparse = True
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "state_")
+        return hasattr(self, "_live")
+
+    def __getstate__(self) -> dict[str, Any]:
+        fields = dict(super().__getstate__())
+        if "_live" in fields:
+            fields["state_"] = fields.pop("_live").copy()
+        return fields
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        # A pickle has none of the parameters that were added after it was made.
+        fields = vars(self._with_defaults()) | fields
+        if "state_" in fields:
+            self.state_ = fields.pop("state_")
+        super().__setstate__(fields)
+
+    @property
+    def state_(self) -> ModelState:
+        """A copy of the model's state, in NumPy and in float64."""
+        return self._live.copy()
+
+    @state_.setter
+    def state_(self, state: ModelState) -> None:
+        self._live = LiveState(state)
 
     def explain(self) -> ModelExplanation:
-        """Says which features matter and which splits earned the most, as `explain` does."""
+        """Says which features, labels and splits matter, as `explain` does."""
         check_is_fitted(self)
-        return explain_model(self.state_, self._encoder.names)
+        return explain_model(self.state_, self._encoder.names, self._encoder.spell)
+
+    @staticmethod
+    def _with_defaults() -> "_Online":
+        raise NotImplementedError
 
     def _make(self, **options: Any) -> Model:
         raise NotImplementedError
 
-    def _outputs(self, y: np.ndarray) -> np.ndarray:
-        """Returns the targets as the rows whose means stand for a label of text."""
-        raise NotImplementedError
+    def _forget(self) -> None:
+        vars(self).pop("_live", None)
 
-    def _start(self, X: Any, table: pd.DataFrame) -> np.random.RandomState:
-        """Forgets all that was learned, and takes the columns from the first batch."""
-        random = check_random_state(self.random_state)
-        model = self._make(trees=self.trees, depth=self.depth, seed=random.randint(2**31 - 1))
-        self.__dict__.pop("state_", None)
-        validate_data(self, _named(X, table), skip_check_array=True, reset=True)
-        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(table.shape[1])])
-        self._model, self._encoder = model, Encoder(table, names, model.target.outputs)
-        return random
-
-    def _learn(self, X: Any, y: np.ndarray, *, anew: bool, shuffle: bool = False) -> Self:
-        table = _table(X) if anew else self._checked(X)
-        check_consistent_length(table, y)
-        if anew:
-            random = self._start(X, table)
-            order = random.permutation(len(y)) if shuffle else np.arange(len(y))
-            table, y = table.iloc[order], y[order]
-        rows = np.column_stack([self._encoder.encode(table, self._outputs(y)), y])
+    def _start(self, X: Any, cells: Any, seed: int) -> ModelState:
+        """Takes the columns from the first batch, and returns the first state."""
+        validate_data(self, _named(X, cells), skip_check_array=True, reset=True)
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(cells.shape[1])])
+        labels = arguments.places(self.categorical_features, list(names))
+        reader = Reader.of(cells, names, labels | frames.declared_labels(X))
+        options = {"trees": self.trees, "depth": self.depth, "memory": self.memory}
+        self._model = self._make(categorical=reader.categorical, seed=seed, **options)
+        self._encoder: Reader | Encoder = reader
         with jax.enable_x64():
-            state = first = self._model.init(rows.shape[1] - 1) if anew else self.state_
-            for chunk in _chunks(rows):
-                state = self._model.run(chunk[:, :-1], chunk[:, -1], state).state
-            # The only rows that were skipped are the padding.
-            self.state_: Any = jax.device_get(state.replace(counters=first.counters))
+            return self._model.init(len(reader.places), max_bytes=self.max_bytes)
+
+    def _learn(self, X: Any, y: np.ndarray, weights: np.ndarray, *, whole: bool = False) -> Self:
+        """Learns a batch, or the `whole` table that `fit` was given."""
+        is_new = not self.__sklearn_is_fitted__()
+        cells = frames.cells_of(X) if is_new else self._checked(X)
+        arguments.check_lengths(cells, y)
+        if not weights.all():
+            cells, y, weights = (values[weights > 0] for values in (cells, y, weights))
+        if not len(y):
+            if is_new:
+                raise ValueError("every weight is zero, so there is no row to start from")
+            return self
+
+        if is_new:
+            random = check_random_state(self.random_state)
+            live = LiveState(self._start(X, cells, random.randint(2**31 - 1)))
+        else:
+            live = self._live
+        encoder, features = self._encoder.taught(cells, y)
+        if whole and self.shuffle:
+            passes = -(-_FEWEST_ROWS // len(y))
+            order = np.concatenate([random.permutation(len(y)) for _ in range(passes)])
+            features, y, weights = features[order], y[order], weights[order]
+        live.learn(self._model, features, y, weights, as_batch=self.shuffle)
+        self._encoder, self._live = encoder, live
         return self
 
-    def _predictions(self, X: Any) -> np.ndarray:
-        check_is_fitted(self)
-        rows = self._encoder.encode(self._checked(X))
-        with jax.enable_x64():
-            state = jax.device_put(self.state_)
-            parts = [np.asarray(self._model.predict(state, chunk)) for chunk in _chunks(rows)]
-        return np.concatenate(parts)[: len(rows)]
+    def _answers(self, method: str, X: Any) -> np.ndarray:
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
+        features = self._encoder.read(self._checked(X))
+        return self._live.answers(getattr(self._model, method), features)
 
-    def _checked(self, X: Any) -> pd.DataFrame:
-        table = _table(X)
-        validate_data(self, _named(X, table), skip_check_array=True, reset=False)
-        return table
+    def _checked(self, X: Any) -> Any:
+        """Returns the cells. scikit-learn's check is slow, so it runs only if something differs."""
+        cells, known = frames.cells_of(X), list(getattr(self, "feature_names_in_", []))
+        if cells.shape[1] != self.n_features_in_ or frames.column_names(X) != known:
+            validate_data(self, _named(X, cells), skip_check_array=True, reset=False)
+        return cells
 
 
 class CTWRegressor(RegressorMixin, _Online):
     """`ctw_jax.regressor` as an estimator. The table may have text, times and gaps.
 
+    One estimator must not learn on two threads at once.
+
     Args:
       trees: as in `regressor`.
       depth: as in `regressor`.
-      shuffle: whether `fit` takes the rows in a random order. The model favours the latest rows,
-        which misleads it if a table is sorted. `partial_fit` always keeps the order.
-      random_state: decides that order, and which features the trees split.
+      shuffle: whether the rows of a call are a batch, whose order means nothing. With False they are
+        learned one after another, as if each label had come before the next row.
+      random_state: decides the order in `fit`, and which splits the trees try.
+      categorical_features: the columns of numbers that are IDs, as names, places or a mask. Text
+        and pandas' categories are labels without this.
+      memory: as in `regressor`.
+      quantiles: the levels for `predict_quantiles`.
+      max_bytes: a model whose state would be larger is refused.
     """
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Starts anew, and learns from each row once."""
-        return self._learn(X, self._targets(y), anew=True, shuffle=self.shuffle)
+    def __init__(
+        self,
+        *,
+        trees: int = TREES,
+        depth: int = DEPTH,
+        shuffle: bool = True,
+        random_state: Any = 0,
+        categorical_features: Any = None,
+        memory: float | None = None,
+        quantiles: Iterable[float] = (),
+        max_bytes: float = MAX_BYTES,
+    ) -> None:
+        self.trees = trees
+        self.depth = depth
+        self.shuffle = shuffle
+        self.random_state = random_state
+        self.categorical_features = categorical_features
+        self.memory = memory
+        self.quantiles = quantiles
+        self.max_bytes = max_bytes
 
-    def partial_fit(self, X: Any, y: Any) -> Self:
-        """Learns from more rows, in their order."""
-        return self._learn(X, self._targets(y), anew=not self.__sklearn_is_fitted__())
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Starts anew, and learns from each row once, or more often if there are under 100."""
+        y, weights = arguments.numbers(y, sample_weight)
+        self._forget()
+        return self._learn(X, y, weights, whole=True)
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Learns from more rows."""
+        return self._learn(X, *arguments.numbers(y, sample_weight))
 
     def predict(self, X: Any) -> np.ndarray:
-        """Returns a number for each row."""
-        return self._predictions(X)
+        """Returns the mean for each row."""
+        return self._answers("predict", X)
+
+    def predict_quantiles(self, X: Any) -> np.ndarray:
+        """Returns each row's quantile at each level, `[rows, levels]`."""
+        return self._answers("predict_quantiles", X)
+
+    @staticmethod
+    def _with_defaults() -> "CTWRegressor":
+        return CTWRegressor()
 
     def _make(self, **options: Any) -> Model:
-        return regressor(**options)
-
-    def _targets(self, y: Any) -> np.ndarray:
-        return check_array(_vector(y), ensure_2d=False, dtype=np.float64, input_name="y")
-
-    def _outputs(self, y: np.ndarray) -> np.ndarray:
-        return y[:, None]
+        return regressor(quantiles=self.quantiles, **options)
 
 
 class CTWClassifier(ClassifierMixin, _Online):
-    """`ctw_jax.classifier` as an estimator, for any labels. It takes `CTWRegressor`'s arguments."""
+    """`ctw_jax.classifier` as an estimator, for any labels.
+
+    It takes the arguments of `CTWRegressor` but for `quantiles`, and one more.
+
+    Args:
+      class_weight: a weight for some of the classes, by their labels. `fit` also takes "balanced",
+        which gives every class the same total weight.
+    """
 
     classes_: np.ndarray
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Starts anew, and learns from each row once."""
-        y = self._labels(y)
-        self.__dict__.pop("state_", None)  # If this fails, the old state must not get new classes.
-        self.classes_ = unique_labels(y)
-        return self._learn(X, self._codes(y), anew=True, shuffle=self.shuffle)
+    def __init__(
+        self,
+        *,
+        trees: int = TREES,
+        depth: int = DEPTH,
+        shuffle: bool = True,
+        random_state: Any = 0,
+        categorical_features: Any = None,
+        memory: float | None = None,
+        class_weight: Any = None,
+        max_bytes: float = MAX_BYTES,
+    ) -> None:
+        self.trees = trees
+        self.depth = depth
+        self.shuffle = shuffle
+        self.random_state = random_state
+        self.categorical_features = categorical_features
+        self.memory = memory
+        self.class_weight = class_weight
+        self.max_bytes = max_bytes
 
-    def partial_fit(self, X: Any, y: Any, classes: Any = None) -> Self:
-        """Learns from more rows, in their order. The first call must list all the `classes`."""
-        if anew := not self.__sklearn_is_fitted__():
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Starts anew, and learns from each row once, or more often if there are under 100."""
+        y, weights = arguments.labels(y, sample_weight)
+        self._forget()  # If this fails, the old state must not get new classes.
+        self.classes_ = unique_labels(y)
+        codes = self._codes(y)
+        if self.class_weight == "balanced":
+            weights = weights / np.maximum(np.bincount(codes, weights), np.finfo(float).tiny)[codes]
+            return self._learn(X, codes, weights, whole=True)
+        return self._learn(X, codes, self._by_class(codes, weights), whole=True)
+
+    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+        """Learns from more rows. The first call must list all the `classes`."""
+        if not self.__sklearn_is_fitted__():
             if classes is None:
                 raise ValueError("classes must be passed on the first call to partial_fit")
             self.classes_ = unique_labels(classes)
-        elif classes is not None and not np.array_equal(unique_labels(classes), self.classes_):
+        elif classes is not None and set(classes) != set(self.classes_):
             raise ValueError(f"classes is {classes!r}, but it was {self.classes_!r} at first")
-        return self._learn(X, self._codes(self._labels(y)), anew=anew)
+        if self.class_weight == "balanced":
+            raise ValueError(
+                "class_weight='balanced' needs all rows at once, so partial_fit cannot use it; "
+                "give a weight for each class"
+            )
+        y, weights = arguments.labels(y, sample_weight, known=self.classes_)
+        codes = self._codes(y)
+        return self._learn(X, codes, self._by_class(codes, weights))
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Returns each row's probabilities, in the sorted order of `classes_`."""
-        shares = self._predictions(X)[:, : len(self.classes_)]
+        shares = self._answers("predict", X)[:, : len(self.classes_)]
         return shares / shares.sum(axis=1, keepdims=True)
 
     def predict(self, X: Any) -> np.ndarray:
@@ -156,49 +269,30 @@ class CTWClassifier(ClassifierMixin, _Online):
         codes = self.predict_proba(X).argmax(axis=1)
         return self.classes_[codes]
 
+    @staticmethod
+    def _with_defaults() -> "CTWClassifier":
+        return CTWClassifier()
+
     def _make(self, **options: Any) -> Model:
         return classifier(max(len(self.classes_), 2), **options)
-
-    def _labels(self, y: Any) -> np.ndarray:
-        if pd.isna(y := _vector(y)).any():
-            raise ValueError("y has NaN; leave out the rows whose label is not known")
-        y = check_array(y, ensure_2d=False, dtype=None, input_name="y")
-        check_classification_targets(y)
-        return y
 
     def _codes(self, y: np.ndarray) -> np.ndarray:
         places = {label: i for i, label in enumerate(self.classes_.tolist())}
         try:
-            return np.array([places[label] for label in y.tolist()])
+            return np.array([places[label] for label in y.tolist()], int)
         except KeyError as error:
             raise ValueError(f"y has the label {error}, which is not in {list(places)}") from None
 
-    def _outputs(self, y: np.ndarray) -> np.ndarray:
-        outputs = self._model.target.outputs
-        return y[:, None] == np.arange(max(outputs, 2))[-outputs:]
+    def _by_class(self, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        if self.class_weight is None:
+            return weights
+        own = compute_class_weight(self.class_weight, classes=self.classes_, y=self.classes_)
+        return weights * arguments.weights("class_weight", own, len(own))[codes]
 
 
-def _table(X: Any) -> pd.DataFrame:
-    """Checks that `X` is a table with rows and columns, and keeps the type of each cell."""
-    if isinstance(X, pd.DataFrame) and X.size and not any(t.kind == "c" for t in X.dtypes):
-        return X
-    if isinstance(X, list | tuple):  # NumPy would turn the numbers beside any text into text.
-        X = np.array(X, object)
-    return pd.DataFrame(check_array(X, dtype=None, ensure_all_finite=False))
-
-
-def _named(X: Any, table: pd.DataFrame) -> Any:
+def _named(X: Any, cells: Any) -> Any:
     """The form of a table from which scikit-learn can read both its names and its width."""
-    return X if hasattr(X, "columns") else table
-
-
-def _vector(y: Any) -> np.ndarray:
-    if y is None:
-        raise ValueError("this estimator requires y to be passed, but the target y is None")
-    return column_or_1d(y, warn=True)
-
-
-def _chunks(rows: np.ndarray) -> Iterator[np.ndarray]:
-    """Yields the rows in chunks of one size. The last is padded with NaN."""
-    padded = np.pad(rows, [(0, -len(rows) % _CHUNK), (0, 0)], constant_values=np.nan)
-    yield from padded.reshape(-1, _CHUNK, rows.shape[1])
+    if isinstance(X, pd.DataFrame):
+        return X
+    names = frames.column_names(X)
+    return pd.DataFrame(columns=names) if names else cells

@@ -43,7 +43,7 @@ class Nodes(Frozen):
         """Returns the weighted bet of these nodes, which must be a path from the root down."""
         return weigh(self.log_betas.value, self.coins.bets())[0]
 
-    def settle(self, coin: Array, memory: ArrayLike | None = None) -> tuple["Nodes", Array]:
+    def settle(self, coin: Any, memory: ArrayLike | None = None) -> tuple["Nodes", Array]:
         """Returns the path after `coin`, and the factor by which the weighted potential grew."""
         own = self.coins.ratios(coin)
         weighted, below = weigh(self.log_betas.value, own)

@@ -36,15 +36,19 @@ class Units(Frozen):
         """Each unit, or 0 where there is none yet."""
         return jnp.where(self.seen >= FIRST, self.size, 0)
 
-    def add(self, sizes: Array, outlier: float, memory: int | None = None) -> "Units":
+    def add(
+        self, sizes: Array, outlier: float, memory: int | None = None, recency: int = 1
+    ) -> "Units":
         """Returns the units after `sizes`, each of which counts as at most `outlier` units.
 
-        With a `memory`, the mean covers about that many sizes.
+        With a `memory`, the mean covers about that many sizes. Until then it covers about one in
+        `recency` of those so far, so that it outgrows a bad start.
         """
         seen = counted(self.seen, sizes > 0)
-        seen = seen if memory is None else jnp.minimum(seen, memory)
+        seen = seen if memory is None else jnp.minimum(seen, memory * recency)
+        covered = (jnp.maximum(seen, 1).astype(sizes.dtype) + (recency - 1)) / recency
         change = jnp.minimum(sizes, outlier * self.size) - self.size
-        size = self.size + change / jnp.maximum(seen, 1).astype(sizes.dtype)
+        size = self.size + change / covered
         size = jnp.where(seen == FIRST, jnp.clip(sizes, self.least, self.size), size)
         size = jnp.where(seen < FIRST, jnp.maximum(self.size, sizes), size)
         least = jnp.where(seen == 1, sizes, jnp.minimum(self.least, sizes))

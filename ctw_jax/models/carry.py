@@ -1,5 +1,7 @@
 """The last part of a model, which carries the last row's error and target over to the next row."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,54 +9,93 @@ from jax import Array
 from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._numerics.sums import faded
-from ctw_jax._xla.solving import solve
-from ctw_jax.models.constants import LONG
+from ctw_jax._xla.solving import dot, inverse
+from ctw_jax.models.columns import BODY
+from ctw_jax.models.targets import Errors
+
+_RIDGE = 5  # The carry acts as if it had also seen this many rows on which it was of no use.
+_MEMORY = 10_000  # It remembers about this many rows,
+_POWER_MEMORY = 30  # and the size of its cues this many.
+_LOUDEST = 1e12  # A cue stops at this many units, so that its square is finite.
+
+
+class Evidence(NamedTuple):
+    """What some rows say about the carry's weights. That of several rows adds up.
+
+    Attributes:
+      products: those of the cues with each other, `[3, 3]`.
+      push: those of the cues with the error.
+    """
+
+    products: Array
+    push: Array
 
 
 class Carry(Frozen):
-    """Recursive least squares on two cues, with weights that all outputs share.
+    """Recursive least squares on three cues, with weights that all outputs share.
 
-    The cues are the last row's error, and the last row's target less this row's fit. With the
-    weights (0, 1) a model repeats the last target, and with (0, 0) the carry adds nothing.
+    The cues are the body of the last row's error, that row's target less this row's fit, and the
+    tail of the error. With the weights (0, 1, 1) a model repeats the last target. The tail has a
+    weight of its own, so that one jump does not teach the carry to chase all noise.
 
     Attributes:
-      error: the last error of the line and the trees, `[outputs]`.
-      target: the last target.
+      error: the body of the last error before the carry, `[outputs]`.
+      target: the last target, less the tail of that error.
+      tail: that tail.
       weights: the weight of each cue.
-      moments: the sums of the cues' products, `[2, 2]`.
+      products: the sum of the evidence's.
+      power: the mean square of the cues of late, in units.
     """
 
     error: Array
     target: Array
+    tail: Array
     weights: Array
-    moments: Array
+    products: Array
+    power: Array
 
     @staticmethod
     def start(outputs: int, dtype: np.dtype) -> "Carry":
-        zeros = jnp.zeros(outputs, dtype)
-        return Carry(zeros, zeros, jnp.zeros(2, dtype), jnp.zeros((2, 2), dtype))
+        last = [jnp.zeros(outputs, dtype)] * 3
+        return Carry(*last, jnp.zeros(3, dtype), jnp.zeros((3, 3), dtype), jnp.zeros((), dtype))
 
     def value(self, fit: Array) -> Array:
-        """Returns what to add to the outputs, where the line and the trees predict `fit`."""
-        return jnp.sum(self._cues(fit) * self.weights, axis=-1)
+        """Returns what to add to the outputs, where the other parts predict `fit`."""
+        return dot(self._cues(fit), self.weights)
 
-    def learn(
-        self, fit: Array, error: Array, coins: Array, scale: Array, curvature: Array
-    ) -> "Carry":
-        """Returns the carry after a row.
+    def evidence(self, fit: Array, errors: Errors, weight: Array) -> Evidence:
+        """Returns what a row says. It is measured against the cues' size, so no row drowns all."""
+        outputs = len(fit)
+        unit = errors.unit[0] * jnp.sqrt(1 + self._power(fit, errors))
+        cues = ratio(self._cues(fit), unit)
+        error = jnp.clip(ratio(errors.served, unit), -BODY, BODY)
+        products = errors.curvature[:outputs, None, None] * cues[:, None] * cues[..., None]
+        push = jnp.sum(error[:, None] * cues, axis=0)
+        return Evidence(weight * products.sum(axis=0), weight * push)
 
-        Args:
-          fit: what the line and the trees predicted.
-          error: their error, cut back.
-          coins: the error of the whole model, over `scale`.
-          scale: the size of an error that makes a coin of 1.
-          curvature: the second derivative of the loss in each output.
-        """
-        cues = ratio(self._cues(fit), scale)
-        products = curvature[:, None, None] * cues[:, None] * cues[..., None]
-        moments = faded(self.moments, LONG) + products.sum(axis=0)
-        step = solve(moments, jnp.sum(coins[:, None] * cues, axis=0), 1)
-        return Carry(error, fit + error, self.weights + step, moments)
+    def taught(self, evidence: Evidence, rows: Array) -> "Carry":
+        """Returns the carry after the `evidence` of so many `rows`."""
+        products = self.products / (1 + rows / _MEMORY) + evidence.products
+        step = dot(inverse(products, _RIDGE), evidence.push)
+        return self.replace(weights=self.weights + step, products=products)
+
+    def after(self, fit: Array, errors: Errors) -> "Carry":
+        """Returns the carry with the cues that a row leaves for the next."""
+        outputs = len(fit)
+        error, edge = errors.of_fit[:outputs], errors.large[:outputs]
+        body = jnp.clip(error, -edge, edge)
+        power = self._power(fit, errors)
+        return self.replace(error=body, target=fit + body, tail=error - body, power=power)
+
+    @property
+    def calm(self) -> Array:
+        """1, or less if the last error had a tail. Then the next is mostly its echo, not news."""
+        body, tail = jnp.abs(self.error[0]), jnp.abs(self.tail[0])
+        return jnp.where(tail > 0, ratio(body, body + tail) ** 2, 1)
 
     def _cues(self, fit: Array) -> Array:
-        return jnp.column_stack([self.error, self.target - fit])
+        return jnp.column_stack([self.error, self.target - fit, self.tail])
+
+    def _power(self, fit: Array, errors: Errors) -> Array:
+        cues = jnp.clip(ratio(self._cues(fit), errors.unit[0]), -_LOUDEST, _LOUDEST)
+        return faded(self.power, _POWER_MEMORY) + jnp.sum(cues**2) / _POWER_MEMORY

@@ -1,13 +1,19 @@
-"""Brings raw columns to a form that float32 can hold and that no wild value can spoil."""
+"""Brings raw numbers to a form that float32 can hold and that no wild value can spoil."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.pytrees import Frozen, select
 from ctw_jax.learners.units import FIRST, Units
-from ctw_jax.models.constants import OUTLIER, SHORT
+from ctw_jax.models.clock import Moment
 
+BODY = 5  # The body of a distribution is within this many units of its mean. The rest is its tail.
+RECENCY = 4  # A running mean gives a row this many times its share, so it outgrows a bad start.
+_UNIT_MEMORY = 200  # A feature's unit covers about this many values.
 _LARGEST = 1e36  # Values stop here, so that a few of them can be added up in float32.
 
 
@@ -36,63 +42,82 @@ class Origin(Frozen):
 
     def measure(self, reading: Array) -> Array:
         """Returns the distance from the origin, which is 0 until there is one."""
-        distance = jnp.clip(jnp.sum(reading - self.reading, axis=0), -_LARGEST, _LARGEST)
-        return jnp.where(self.seen < FIRST, 0, distance)
+        distance = (reading[0] - self.reading[0]) + (reading[1] - self.reading[1])
+        return jnp.where(self.seen < FIRST, 0, jnp.clip(distance, -_LARGEST, _LARGEST))
+
+    def locate(self, distance: Array) -> Array:
+        """Undoes `measure`."""
+        return self.reading[0] + (self.reading[1] + distance)
 
     def add(self, reading: Array) -> "Origin":
         """Returns the origin after a reading, in which a value that is not finite is missing."""
-        value, first, third = reading[0], self.seen == 0, self.seen == FIRST - 1
-        median = jnp.where(third, jnp.clip(value, self.low, self.high), value)
+        value = reading[0]
+        is_first = self.seen == 0
+        median = jnp.where(self.seen == FIRST - 1, jnp.clip(value, self.low, self.high), value)
         new = Origin(
             self.seen + 1,
             jnp.stack([median, jnp.where(median == value, reading[1], 0)]),
-            jnp.where(first, value, jnp.minimum(self.low, value)),
-            jnp.where(first, value, jnp.maximum(self.high, value)),
+            jnp.where(is_first, value, jnp.minimum(self.low, value)),
+            jnp.where(is_first, value, jnp.maximum(self.high, value)),
         )
         return select(jnp.isfinite(value) & (self.seen < FIRST), new, self)
 
 
+class Numbers(NamedTuple):
+    """The numeric features of one row.
+
+    Attributes:
+      values: their distances from the origin. One that is missing is taken as its mean.
+      body: their distances from the mean, as far as those lie within `BODY` units.
+      tail: the rest of those distances.
+      trust: 1, or less if a value is far out where the last one was not, as a typing slip is.
+    """
+
+    values: Array
+    body: Array
+    tail: Array
+    trust: Array
+
+
 class Columns(Frozen):
-    """What is known of each feature by itself.
+    """What is known of each numeric feature by itself.
 
     Attributes:
       origin: the point from which it is measured.
       mean: its running mean.
       units: how far from the mean it has lately been.
+      last: its last value.
     """
 
     origin: Origin
     mean: Array
     units: Units
+    last: Array
 
     @staticmethod
-    def start(dim: int, dtype: np.dtype) -> "Columns":
-        shape = (dim,)
-        return Columns(
-            Origin.unknown(shape, dtype), jnp.zeros(dim, dtype), Units.unknown(shape, dtype)
-        )
+    def start(count: int, dtype: np.dtype) -> "Columns":
+        zeros = jnp.zeros(count, dtype)
+        return Columns(Origin.unknown((count,), dtype), zeros, Units.unknown((count,), dtype), zeros)
 
-    def values(self, reading: Array) -> Array:
-        """Returns a row as distances from the origin. A missing feature is taken as its mean."""
-        return jnp.where(jnp.isfinite(reading[0]), self.origin.measure(reading), self.mean)
+    def read(self, reading: Array) -> Numbers:
+        """Splits a row's numbers into their bodies and their tails."""
+        values = jnp.where(jnp.isfinite(reading[0]), self.origin.measure(reading), self.mean)
+        deviations = values - self.mean
+        edge = BODY * self.units.known
+        body = jnp.clip(deviations, -edge, edge)
+        expected = jnp.where(edge > 0, edge + jnp.abs(self.last - self.mean), 0)
+        surprise = jnp.max(ratio(jnp.abs(deviations), expected))
+        return Numbers(values, body, deviations - body, 1 / jnp.maximum(surprise, 1))
 
-    def deviations(self, values: Array) -> Array:
-        """Returns the distances from the mean, with wild ones cut back."""
-        return cut(values - self.mean, self.units.known)
-
-    def add(self, reading: Array, share: Array) -> "Columns":
-        """Returns the statistics after a row, which gets `share` of the weight in the mean."""
-        values = self.values(reading)
-        # Values next to the mean do not count, or the unit of a sparse feature would shrink to 0.
-        sizes = jnp.abs(values - self.mean)
-        sizes = jnp.where(OUTLIER * sizes > self.units.known, sizes, 0)
+    def add(self, reading: Array, numbers: Numbers, now: Moment) -> "Columns":
+        """Returns the statistics after a row."""
+        # A repeated value says nothing of the unit, or that of a rare flag would shrink to 0.
+        fresh = jnp.isfinite(reading[0]) & (numbers.values != self.last)
+        sizes = jnp.where(fresh, jnp.abs(numbers.values - self.mean), 0)
+        share = jnp.minimum(RECENCY * now.weight / (now.rows + RECENCY), 1)
         return Columns(
             self.origin.add(reading),
-            self.mean + share * self.deviations(values),
-            self.units.add(sizes, OUTLIER, SHORT),
+            self.mean + share * numbers.body,
+            self.units.add(sizes, BODY, _UNIT_MEMORY, RECENCY),
+            jnp.where(fresh, numbers.values, self.last),
         )
-
-
-def cut(values: Array, unit: Array) -> Array:
-    """Cuts wild values back."""
-    return jnp.clip(values, -OUTLIER * unit, OUTLIER * unit)

@@ -1,51 +1,67 @@
 """The linear part of a model. It takes Newton steps, at a rate that is a coin bettor's wealth."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ctw_jax._numerics.flattening import ratio
+from ctw_jax._numerics.flattening import ratio, root
 from ctw_jax._numerics.pytrees import Frozen
-from ctw_jax._xla.solving import solve
-from ctw_jax.learners.feature_coins import FeatureCoins
-from ctw_jax.models.constants import BLOCK, BOLDNESS, OWN, RIDGE, SHORT
+from ctw_jax._xla.solving import dot, inverse
+from ctw_jax.models.clock import Moment
+from ctw_jax.models.coins import Coin, FeatureCoins
+from ctw_jax.models.columns import BODY, Numbers
+from ctw_jax.models.targets import Errors
+
+BLOCK = 16  # The line knows the correlations within blocks of at most this many features.
+RIDGE = 20  # It acts as if it had also seen this many rows in which no feature mattered.
+BOLDNESS = 4  # The bettor on its rate bets this many times what KT would.
+_LEAST_RIDGE = 1e-4  # With less, float32 could not invert the covariance of equal features.
+_PRIOR = 4  # The bettor starts as if its coins' squares added up to this,
+_MEMORY = 30  # and it remembers about this many rows.
 
 
 class Covariance(Frozen):
     """The features' covariance within blocks, so that its cost is in proportion to their number.
 
     Attributes:
-      scales: the larger of each feature's unit and its standard deviation.
-      blocks: the covariance of the features over their scales, `[blocks, width, width]`.
+      units: those in which the features were last measured.
+      blocks: the covariance in those units, `[blocks, width, width]`.
+      inverses: the inverse of each block and its ridge. The blocks take turns to be inverted.
     """
 
-    scales: Array
+    units: Array
     blocks: Array
+    inverses: Array
 
     @staticmethod
-    def start(dim: int, dtype: np.dtype) -> "Covariance":
-        count = -(-dim // BLOCK)
-        width = -(-dim // count)
-        return Covariance(jnp.zeros(dim, dtype), jnp.zeros((count, width, width), dtype))
+    def start(features: int, dtype: np.dtype) -> "Covariance":
+        count = -(-features // BLOCK)
+        width = -(-features // count)
+        zeros = jnp.zeros((count, width, width), dtype)
+        return Covariance(jnp.zeros(features, dtype), zeros, zeros)
 
-    def deviations(self) -> Array:
-        """Returns each feature's standard deviation."""
-        diagonal = jnp.sum(self.blocks * np.eye(self.blocks.shape[-1], dtype=bool), axis=-1)
-        return self.scales * jnp.sqrt(diagonal.ravel()[: len(self.scales)])
-
-    def add(self, deviations: Array, units: Array, share: Array) -> "Covariance":
-        """Returns the covariance after a row, which gets `share` of the weight."""
-        scales = jnp.maximum(units, self.deviations())
-        change, z = (self._in_blocks(ratio(x, scales)) for x in (self.scales, deviations))
+    def add(self, body: Array, units: Array, weight: Array, now: Moment) -> "Covariance":
+        """Returns the covariance after a row of this `weight`, in the new `units`."""
+        # No body is wider than BODY units. If the past was, it is out of date, and is scaled down.
+        deviations = root(dot(self.blocks, jnp.eye(self.blocks.shape[-1], dtype=units.dtype)))
+        change = self._in_blocks(ratio(self.units, units))
+        change = change / jnp.maximum(change * deviations / BODY, 1)
         old = self.blocks * change[:, None] * change[..., None]
-        return Covariance(scales, (1 - share) * (old + share * z[:, None] * z[..., None]))
 
-    def whiten(self, deviations: Array, share: Array) -> tuple[Array, Array]:
-        """Returns the scaled features followed by a 1, and those times the inverse covariance."""
-        z = ratio(deviations, self.scales)
-        duals = jax.vmap(solve, (0, 0, None))(self.blocks, self._in_blocks(z), RIDGE * share)
-        return jnp.append(z, 1), jnp.append(duals.ravel()[: len(z)], 1)
+        row = self._in_blocks(ratio(body, units))
+        share = weight / (now.rows + weight)
+        blocks = old + share * (row[:, None] * row[..., None] - old)
+
+        turn = lax.rem(now.stamp.astype(np.int32), np.int32(len(blocks)))
+        renewed = inverse(blocks[turn], jnp.maximum(RIDGE * now.share, _LEAST_RIDGE))
+        inverses = lax.dynamic_update_index_in_dim(self.inverses, renewed, turn, 0)
+        return Covariance(units, blocks, inverses)
+
+    def whiten(self, body: Array) -> tuple[Array, Array]:
+        """Returns the features in their units followed by a 1, and those times the inverse."""
+        row = ratio(body, self.units)
+        duals = dot(self.inverses, self._in_blocks(row)[:, None]).ravel()[: len(row)]
+        return jnp.append(row, 1), jnp.append(duals, 1)
 
     def _in_blocks(self, vector: Array) -> Array:
         count, width, _ = self.blocks.shape
@@ -53,7 +69,7 @@ class Covariance(Frozen):
 
 
 class Line(Frozen):
-    """A linear function for each output.
+    """A linear function of the features' bodies for each output.
 
     At the rate 1 / rows, this is recursive least squares. A bettor stakes the rate on the model's
     next error pointing the way that the line has lately moved. It wins while the line lags behind a
@@ -74,44 +90,65 @@ class Line(Frozen):
     squares: Array
 
     @staticmethod
-    def start(outputs: int, dim: int, dtype: np.dtype) -> "Line":
-        vectors, numbers = jnp.zeros((outputs, dim + 1), dtype), jnp.zeros(outputs, dtype)
-        return Line(Covariance.start(dim, dtype), vectors, numbers, vectors, numbers)
+    def start(outputs: int, features: int, dtype: np.dtype) -> "Line":
+        vectors = jnp.zeros((outputs, features + 1), dtype)
+        numbers = jnp.zeros(outputs, dtype)
+        return Line(Covariance.start(features, dtype), vectors, numbers, vectors, numbers)
 
-    def value(self, deviations: Array) -> Array:
-        """Returns the outputs for a row that has these `deviations` from the mean."""
-        return jnp.sum(self.weights * jnp.append(deviations, 1), axis=-1)
+    def value(self, body: Array) -> Array:
+        """Returns the outputs for a row that is this far from the mean."""
+        return dot(self.weights, jnp.append(body, 1))
 
-    def recentred(self, shift: Array) -> "Line":
-        """Returns the same function, after the features' mean has moved by `shift`."""
-        return self.replace(weights=jnp.column_stack([self.weights[:, :-1], self.value(shift)]))
+    def winnings(self, numbers: Numbers, errors: Errors, now: Moment) -> Array:
+        """The factor by which a row multiplies each output's rate."""
+        bettor = self._bettor(numbers.body)
+        bold = bettor.replace(duals=BOLDNESS * bettor.duals)
+        return bold.ratios(_coin(errors.of_line, errors, numbers.trust * now.weight))
 
     def learn(
         self,
-        deviations: Array,
+        numbers: Numbers,
+        shift: Array,
         units: Array,
-        share: Array,
-        coins: tuple[Array, Array],
-        reach: Array,
+        errors: Errors,
+        ceiling: Array,
+        now: Moment,
     ) -> "Line":
         """Returns the line after a row.
 
         Args:
-          deviations: the row's distance from the mean of the earlier rows.
-          units: the features' units.
-          share: the row's weight in running means.
-          coins: each output's error as a coin: that which the line learns from, and that of the
-            line and the trees together.
-          reach: how far a full Newton step moves an output for a coin of 1.
+          numbers: the row's features.
+          shift: how far the row has moved their mean.
+          units: their units after the row.
+          errors: the model's errors.
+          ceiling: the highest rate that each output may have.
+          now: the row's moment.
         """
-        own, joint = coins
-        covariance = self.covariance.add(deviations, units, share)
-        features, duals = covariance.whiten((1 - share) * deviations, share)
-        bettor = FeatureCoins(self.sums, self.squares, features, duals)
-        winnings = bettor.replace(duals=BOLDNESS * duals).ratios(joint + OWN * (own - joint))
-        rate = jnp.clip(self.rate * winnings, share, 1)
-        bettor = bettor.add(own, SHORT)
+        weight = numbers.trust * now.weight
+        body = numbers.body - shift
+        line = self.replace(covariance=self.covariance.add(body, units, weight, now))
+        bettor = line._bettor(body)
+
+        # The step has the rate that was staked. If it had the new one, large errors would count for
+        # less than small ones, and the line would miss the mean of a skewed target.
+        rate = weight * jnp.clip(self.rate, now.share, ceiling)
+        slopes_rate = rate * errors.weight
+        leverage = jnp.maximum(dot(bettor.features, bettor.duals) - 1, 0)
         # The divisor keeps a step from passing the target, however unusual the row is.
-        moves = own * reach * rate / (1 + rate * jnp.sum(features * duals))
-        weights = self.weights + moves[:, None] * ratio(duals, jnp.append(covariance.scales, 1))
-        return Line(covariance, weights, rate, bettor.sums, bettor.squares)
+        moves = errors.of_line / errors.steepest / (1 + rate + slopes_rate * leverage)
+        slopes = (slopes_rate * moves)[:, None] * ratio(bettor.duals[:-1], units)
+        at_mean = self.value(shift) + rate * moves
+        weights = jnp.column_stack([self.weights[:, :-1] + slopes, at_mean])
+
+        won = self.rate * line.winnings(numbers._replace(body=body), errors, now)
+        bettor = bettor.add(_coin(errors.of_line, errors, weight), _MEMORY)
+        rate = jnp.clip(won, now.share, ceiling)
+        return Line(line.covariance, weights, rate, bettor.sums, bettor.squares)
+
+    def _bettor(self, body: Array) -> FeatureCoins:
+        return FeatureCoins(self.sums, self.squares, *self.covariance.whiten(body), _PRIOR)
+
+
+def _coin(error: Array, errors: Errors, weight: Array) -> Coin:
+    value = jnp.clip(weight * ratio(error, errors.large), -1, 1)
+    return Coin(value, value**2)

@@ -1,5 +1,8 @@
 """`regressor` and `classifier`, their methods, and the checks that those make."""
 
+import itertools
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -7,14 +10,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ctw_jax._numerics.printing import brief
 from ctw_jax._numerics.pytrees import Frozen, is_traced, static
 from ctw_jax._support import checks
 from ctw_jax.learners.base import MAX_BYTES
-from ctw_jax.models import programs, readings
-from ctw_jax.models.state import Layout, ModelState, spelled
+from ctw_jax.models import chunks, names, programs, readings, stored
+from ctw_jax.models.layout import Layout
+from ctw_jax.models.programs import Answer
+from ctw_jax.models.state import ModelState
 from ctw_jax.models.targets import Label, Number, Target
 
 TREES, DEPTH = 16, 7
+LONGEST_MEMORY = 1e6  # Beyond this, a sum in float32 would round away what a row adds to it.
+_SHORTEST_MEMORY = 10
 
 
 class ModelResult(Frozen):
@@ -23,10 +31,12 @@ class ModelResult(Frozen):
     Attributes:
       predictions: one for each row, made before that row was learned.
       state: the state after the last row.
+      quantiles: the same for each level, `[rows, levels]`, or None if the model has no levels.
     """
 
     predictions: Array
     state: ModelState
+    quantiles: Array | None = None
 
 
 class Model(Frozen):
@@ -40,69 +50,135 @@ class Model(Frozen):
     trees: int = static()
     depth: int = static()
     seed: Any
+    categorical: tuple[int, ...] = static(default=())
+    quantiles: tuple[float, ...] = static(default=())
+    memory: Any = None
 
     def __repr__(self) -> str:
-        return f"{spelled(self.target, self.trees, self.depth)[:-1]}, seed={self.seed})"
+        memory = "" if self.memory is None else f", memory={brief(self.memory)}"
+        return f"{self._layout(0).spell()[:-1]}{memory}, seed={self.seed})"
 
     def init(self, features: int, *, max_bytes: float = MAX_BYTES) -> ModelState:
         """Returns the first state for that many `features`. It refuses one over `max_bytes`."""
-        features = checks.whole_number("features", features, 1)
+        layout = self._layout(checks.whole_number("features", features, 1))
         max_bytes = checks.positive("max_bytes", max_bytes, infinite=True)
+        if self.categorical and self.categorical[-1] >= features:
+            raise ValueError(
+                f"categorical has the place {self.categorical[-1]}, but there are only {features} "
+                "features, and the first has the place 0"
+            )
         dtype = jax.dtypes.canonicalize_dtype(float)
-        nodes = self.target.outputs * self.trees * (2 << self.depth)
-        if (needed := nodes * (2 * features + 5) * dtype.itemsize) > max_bytes:
+        leaves = jax.tree.leaves(stored.shapes(layout, dtype))
+        if (needed := sum(math.prod(leaf.shape) for leaf in leaves) * dtype.itemsize) > max_bytes:
             raise ValueError(
                 f"{self} on {features:,} features needs {needed:,} bytes ({needed / 2**30:,.1f} "
                 f"GiB), over the limit of {max_bytes:,.0f}. Lower the depth (each level doubles "
-                "it) or the trees, or raise the limit with init(features, max_bytes=...)"
+                "it) or the trees, or raise the limit with max_bytes=..."
             )
-        return programs.init(
-            Layout(self.target, self.trees, self.depth, features), self.seed, dtype
-        )
+        return programs.init(layout, self.seed, dtype)
 
     def predict(self, state: ModelState, x: ArrayLike) -> Array:
-        """Returns a number or each class's probability, for one row or each row of a matrix."""
-        x = readings.features("x", x, self._features(state), (1, 2))
-        return programs.predict(state, readings.readings(x, state.packed.dtype))
+        """Returns the mean or each class's probability, for one row or each row of a matrix."""
+        return self._answer(state, x)[0]
+
+    def predict_quantiles(self, state: ModelState, x: ArrayLike) -> Array:
+        """Returns the quantile at each level, for one row or each row of a matrix."""
+        quantiles = self._answer(state, x)[1]
+        if quantiles is None:
+            raise ValueError(f"{self} has no quantiles; make a regressor with quantiles=(0.05, 0.95)")
+        return quantiles
 
     def update(
-        self, state: ModelState, x: ArrayLike, y: ArrayLike, *, donate: bool = False
+        self,
+        state: ModelState,
+        x: ArrayLike,
+        y: ArrayLike,
+        *,
+        sample_weight: ArrayLike | None = None,
+        donate: bool = False,
     ) -> ModelState:
-        """Returns the state after the row `x` with the target `y`.
+        """Returns the state after the row `x` with the target `y`, or after a batch of them.
 
-        With `donate`, the new state takes over the memory of the old one, which can then no longer
-        be used. That saves copying it, which a loop in Python otherwise does for each row.
+        A matrix is a batch whose labels came together, so that none of them could have helped to
+        predict another. If each label came before the next row, use `run`.
+
+        Args:
+          state: the state before.
+          x: one row, or a matrix of rows.
+          y: the target of each.
+          sample_weight: the weight of each. Only their ratios matter, and 0 leaves a row out.
+          donate: whether the new state may take over the memory of the old one, which can then no
+            longer be used. That saves copying it, which a loop in Python otherwise does for each
+            row.
         """
-        x = readings.features("x", x, self._features(state), (1,))
-        row = readings.rows(x, readings.targets(self.target, y, ()), state.packed.dtype)
-        return (programs.update_in_place if donate else programs.update)(state, row)
+        array = readings.features("x", x, self._features(state), (1, 2))
+        state = names.checked(state, x)
+        rows = self._rows(state, x, array, y, sample_weight)
+        if rows.ndim == 2 and len(rows) != 1:
+            return chunks.update(state, rows)
+        return (programs.update_in_place if donate else programs.update)(state, rows.ravel())
 
-    def run(self, X: ArrayLike, y: ArrayLike, state: ModelState | None = None) -> ModelResult:
+    def run(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        state: ModelState | None = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+    ) -> ModelResult:
         """Predicts and then learns each row in order, in one scan. It can resume from `state`."""
-        X = readings.features("X", X, None if state is None else self._features(state), (2,))
-        state = self.init(X.shape[1]) if state is None else state
-        y = readings.targets(self.target, y, X.shape[:1])
-        readings.warn_if_coarse(y, state.packed.dtype)
-        return ModelResult(*programs.run(state, readings.rows(X, y, state.packed.dtype)))
+        array = readings.features("X", X, None if state is None else self._features(state), (2,))
+        state = names.checked(self.init(array.shape[1]) if state is None else state, X)
+        rows = self._rows(state, X, array, y, sample_weight)
+        readings.warn_if_coarse(readings.numbers("y", y), state.packed.dtype)
+        state, (predictions, quantiles) = chunks.run(state, rows)
+        return ModelResult(predictions, state, quantiles)
+
+    def _answer(self, state: ModelState, x: ArrayLike) -> Answer:
+        array = readings.features("x", x, self._features(state), (1, 2))
+        names.checked(state, x)
+        layout, dtype = state.layout, state.packed.dtype
+        limbs = readings.labels(layout, x, array)
+        rows = readings.rows(layout, dtype, array, limbs, 0.0, 1.0, LONGEST_MEMORY)
+        return chunks.predict(state, rows)
+
+    def _rows(self, state: ModelState, given: Any, array: Any, y: Any, sample_weight: Any) -> Any:
+        layout, dtype = state.layout, state.packed.dtype
+        limbs = readings.labels(layout, given, array)
+        y = readings.targets(self.target, y, array.shape[:-1])
+        weight = readings.weights(sample_weight, array.shape[:-1], dtype)
+        memory = LONGEST_MEMORY if self.memory is None else self.memory
+        return readings.rows(layout, dtype, array, limbs, y, weight, memory)
+
+    def _layout(self, features: int) -> Layout:
+        structure = self.target, self.trees, self.depth
+        return Layout(*structure, features, self.categorical, self.quantiles)
 
     def _features(self, state: ModelState) -> int:
         """Returns the number of features, and raises unless `state` is one of this model's."""
         if not isinstance(state, ModelState):
             raise TypeError(f"state must come from init, update or run, got {type(state).__name__}")
-        layout = state.layout
-        if (layout.target, layout.trees, layout.depth) != (self.target, self.trees, self.depth):
+        if state.layout != self._layout(state.layout.features):
             raise ValueError(f"state is of {state.kind}, but the model is {self}")
         if state.packed.dtype != jax.dtypes.canonicalize_dtype(state.packed.dtype):
             raise ValueError("state is in float64, so it can be used only under jax.enable_x64()")
         if state.packed.ndim != 1:
             raise ValueError("state is a batch; use it under vmap, or pick one with jax.tree.map")
-        return layout.features
+        return state.layout.features
 
 
-def regressor(*, trees: int = TREES, depth: int = DEPTH, seed: ArrayLike = 0) -> Model:
-    """Makes an online model of a number. The features and the target need no preparation.
+def regressor(
+    *,
+    categorical: Iterable[int] = (),
+    quantiles: Iterable[float] = (),
+    memory: ArrayLike | None = None,
+    trees: int = TREES,
+    depth: int = DEPTH,
+    seed: ArrayLike = 0,
+) -> Model:
+    """Makes an online model of a number's mean. The features and the target need no preparation.
 
-    It adds up a line, CTW bettors on random trees, and what the last row suggests.
+    It adds up a line, the effects of labels, CTW bettors on trees, and what the last row suggests.
 
     >>> X = np.random.default_rng(0).uniform(0, 1000, (3000, 2))
     >>> y = np.abs(X[:, 0] - 500)
@@ -111,25 +187,69 @@ def regressor(*, trees: int = TREES, depth: int = DEPTH, seed: ArrayLike = 0) ->
     True
 
     Args:
+      categorical: the places of the columns that hold whole-number codes, such as IDs.
+      quantiles: the levels, between 0 and 1, of the quantiles to predict beside the mean.
+      memory: about how many rows it remembers. By default it goes on gaining from rows.
       trees: how many trees there are. Time and memory grow in proportion.
       depth: how often a tree may split on the way to a leaf. Each level doubles the memory.
-      seed: decides which features the trees split.
+      seed: decides which splits the trees try.
     """
-    return _model(Number(), trees, depth, seed)
+    model = _model(Number(), categorical, memory, trees, depth, seed)
+    return model.replace(quantiles=_levels(quantiles))
 
 
 def classifier(
-    classes: int = 2, *, trees: int = TREES, depth: int = DEPTH, seed: ArrayLike = 0
+    classes: int = 2,
+    *,
+    categorical: Iterable[int] = (),
+    memory: ArrayLike | None = None,
+    trees: int = TREES,
+    depth: int = DEPTH,
+    seed: ArrayLike = 0,
 ) -> Model:
     """Makes an online model of a label from 0 to `classes - 1`, which predicts probabilities.
 
-    The other arguments are as in `regressor`. With more than two classes, each has its own `trees`.
+    The other arguments are as in `regressor`. The classes share the trees' splits.
     """
-    return _model(Label(checks.whole_number("classes", classes, 2)), trees, depth, seed)
+    target = Label(checks.whole_number("classes", classes, 2))
+    return _model(target, categorical, memory, trees, depth, seed)
 
 
-def _model(target: Target, trees: int, depth: int, seed: ArrayLike) -> Model:
-    trees, depth = checks.whole_number("trees", trees, 1), checks.whole_number("depth", depth)
+def _model(
+    target: Target,
+    categorical: Iterable[int],
+    memory: ArrayLike | None,
+    trees: int,
+    depth: int,
+    seed: ArrayLike,
+) -> Model:
+    trees = checks.whole_number("trees", trees, 1)
+    depth = checks.whole_number("depth", depth)
     if not is_traced(seed):
         seed = np.uint32(checks.whole_number("seed", seed) % 2**32)
-    return Model(target, trees, depth, seed)
+    places = {checks.whole_number("a place in categorical", k) for k in _listed(categorical)}
+    return Model(target, trees, depth, seed, tuple(sorted(places)), memory=_memory(memory))
+
+
+def _memory(memory: Any) -> Any:
+    if memory is None or is_traced(memory := checks.positive("memory", memory, infinite=True)):
+        return memory
+    if memory < _SHORTEST_MEMORY:
+        raise ValueError(f"memory is a number of rows, at least {_SHORTEST_MEMORY}, got {memory:g}")
+    return min(memory, LONGEST_MEMORY)
+
+
+def _levels(quantiles: Iterable[float]) -> tuple[float, ...]:
+    levels = tuple(checks.positive("a level in quantiles", level) for level in _listed(quantiles))
+    if max(levels, default=0) >= 1:
+        raise ValueError(f"quantiles are levels between 0 and 1, such as 0.95, got {max(levels):g}")
+    if any(low == high for low, high in itertools.pairwise(sorted(levels))):
+        raise ValueError(f"quantiles has a level twice: {list(levels)}")
+    return levels
+
+
+def _listed(values: Any) -> list[Any]:
+    """One value stands for a list of it, and None for an empty one."""
+    if values is None:
+        return []
+    return list(values) if np.iterable(values) and not isinstance(values, str) else [values]

@@ -1,76 +1,197 @@
-"""The compiled programs behind a model's methods. Their rows are readings, already checked."""
+"""The compiled programs behind a model's methods. Their rows are flat, and already checked.
+
+A program over many rows takes a `count`. With one, it goes through only so many of its rows, so one
+program serves any number. With None it is a plain scan, which any transformation can go through.
+"""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ctw_jax._numerics.pytrees import PyTree, select
 from ctw_jax._numerics.sums import counted
 from ctw_jax._xla.kernel_hint import as_one_kernel
 from ctw_jax._xla.meshes import on_current_mesh
-from ctw_jax._xla.rows import scatter_rows, write_rows
+from ctw_jax._xla.rows import patched, scatter_rows, write_rows
 from ctw_jax._xla.transforms import in_turns
-from ctw_jax.models import rule
-from ctw_jax.models.rule import Parts
-from ctw_jax.models.state import Layout, ModelState
-from ctw_jax.models.targets import Target
-from ctw_jax.models.trees import Patches, patched
+from ctw_jax.models import batches, codes, rule, stored
+from ctw_jax.models.batches import Tally
+from ctw_jax.models.layout import Layout, Row
+from ctw_jax.models.rule import Batch, Parts, Patches
+from ctw_jax.models.state import ModelState
+
+Answer = tuple[Array, Array | None]  # This is a prediction, and the quantiles if there are any.
 
 
 @functools.partial(jax.jit, static_argnames=["layout", "dtype"])
 def init(layout: Layout, seed: Array, dtype: np.dtype) -> ModelState:
-    return on_current_mesh(ModelState.of(layout.start(seed, dtype), jnp.zeros(2, np.int32), layout))
+    names, counters = jnp.zeros(layout.features, dtype), jnp.zeros(3, np.int32)
+    return on_current_mesh(ModelState.of(rule.start(layout, seed, dtype), names, counters, layout))
 
 
 @jax.jit
-def predict(state: ModelState, x: Array) -> Array:
-    def kernel(state: ModelState, x: Array) -> Array:
+def predict(state: ModelState, rows: Array, count: Array | None = None) -> Answer:
+    """Answers one row, or each of several."""
+    layout, prompt = state.layout, Batch.none(state.layout, rows.dtype)
+
+    def kernel(state: ModelState, rows: Array, count: Array | None) -> Answer:
         parts = state.parts()
 
-        def one(row: Array) -> Array:
-            return rule.guess(state.layout.target, parts, row).prediction
+        def step(_: None, flat: Array) -> tuple[None, Answer]:
+            row = layout.row(flat)
+            _, now = parts.clock.tick(row.weight, row.memory)
+            return None, rule.answer(layout, parts, rule.guess(layout, parts, row, prompt, now))
 
-        return one(x) if x.ndim == 2 else lax.map(one, x)
+        return step(None, rows)[1] if rows.ndim == 1 else _loop(step, None, rows, count)[1]
 
-    return as_one_kernel(kernel, state, x)
+    return _sorted(layout, as_one_kernel(kernel, state, rows, count))
 
 
 @jax.jit
-def run(state: ModelState, rows: Array) -> tuple[Array, ModelState]:
-    def step(carry: tuple[Parts, Array], row: Array) -> tuple[tuple[Parts, Array], Array]:
-        prediction, parts, counters, patches = _play(state.layout.target, *carry, row)
-        tables = patched(carry[0].tables, patches, write_rows)
-        return (parts.with_tables(*tables), counters), prediction
+def run(
+    batch: Batch, state: ModelState, rows: Array, count: Array | None = None
+) -> tuple[ModelState, Answer]:
+    """Answers each row, and then learns from it."""
+    layout = state.layout
 
-    def kernel(state: ModelState, rows: Array) -> tuple[Array, ModelState]:
-        end, predictions = lax.scan(step, (state.parts(), state.counters), rows)
-        return predictions, ModelState.of(*end, state.layout)
+    def kernel(
+        batch: Batch, state: ModelState, rows: Array, count: Array | None
+    ) -> tuple[ModelState, Answer]:
+        def step(carry: tuple[Parts, Array], flat: Array) -> tuple[tuple[Parts, Array], Answer]:
+            parts, counters, patches, answer = _play(layout, *carry, layout.row(flat), batch)
+            tables = _patched(stored.tables(parts), patches, write_rows)
+            return (stored.with_tables(parts, tables), counters), answer
 
-    return in_turns(functools.partial(as_one_kernel, kernel))(on_current_mesh(state), rows)
+        (parts, counters), answers = _loop(step, (state.parts(), state.counters), rows, count)
+        return state.with_parts(parts).replace(counters=counters), answers
+
+    play = in_turns(functools.partial(as_one_kernel, kernel))
+    state, answers = play(*on_current_mesh((batch, state)), rows, count)
+    return state, _sorted(layout, answers)
 
 
-def _update(state: ModelState, row: Array) -> ModelState:
-    def kernel(state: ModelState, row: Array) -> tuple[ModelState, Patches]:
-        _, parts, counters, patches = _play(state.layout.target, state.parts(), state.counters, row)
-        return ModelState.of(parts, counters, state.layout), patches
+def _update(state: ModelState, flat: Array) -> ModelState:
+    layout, prompt = state.layout, Batch.none(state.layout, flat.dtype)
+
+    def kernel(state: ModelState, flat: Array) -> tuple[Array, Array, Patches]:
+        played = _play(layout, state.parts(), state.counters, layout.row(flat), prompt)
+        parts, counters, patches, _ = played
+        return state.with_parts(parts).packed, counters, patches
 
     # The tables are written outside the kernel, as XLA copies all that a kernel returns.
-    new, patches = as_one_kernel(kernel, state, row)
-    splits, nodes = patched((state.splits, state.nodes), patches, scatter_rows)
-    return new.replace(splits=splits, nodes=nodes)
+    packed, counters, patches = as_one_kernel(kernel, state, flat)
+    tables = _patched({name: getattr(state, name) for name in patches}, patches, scatter_rows)
+    return state.replace(**tables, packed=packed, counters=counters)
 
 
 update, update_in_place = jax.jit(_update), jax.jit(_update, donate_argnums=0)
 
 
+@jax.jit
+def serve(
+    state: ModelState, total: Tally, rows: Array, count: Array | None = None
+) -> tuple[Tally, Array]:
+    """Adds the rows of a batch to its tally, and returns the fit that each was served."""
+    layout, prompt = state.layout, Batch.none(state.layout, rows.dtype)
+
+    def kernel(
+        state: ModelState, total: Tally, rows: Array, count: Array | None
+    ) -> tuple[Tally, Array]:
+        parts = state.parts()
+
+        def step(total: Tally, flat: Array) -> tuple[Tally, Array]:
+            row, usable, _ = _screened(layout, layout.row(flat))
+            _, now = parts.clock.tick(row.weight, row.memory)
+            guessed = rule.guess(layout, parts, row, prompt, now)
+            _, errors = rule.judge(layout, parts, guessed, row)
+            added = jax.tree.map(jnp.add, total, batches.tally(parts, guessed, errors, now))
+            return select(usable, added, total), guessed.fits.whole[0]
+
+        return _loop(step, total, rows, count)
+
+    return in_turns(functools.partial(as_one_kernel, kernel))(state, total, rows, count)
+
+
+@jax.jit
+def open_batch(state: ModelState, total: Tally, memory: Array) -> tuple[Array, Batch]:
+    """Returns the state's vector once a batch has paid the bets on recency, and its terms."""
+    parts, batch = batches.opened(state.parts(), total, memory)
+    return state.with_parts(parts).packed, batch
+
+
+def is_usable(layout: Layout, row: Row) -> Any:
+    """Whether each row can be learned from. The rows may be in NumPy."""
+    has_codes = (row.codes[..., -1] != codes.BAD).all(axis=-1)
+    has_weight = (row.weight > 0) & (row.weight < np.inf)
+    return layout.target.accepts(row.target[..., 0]) & has_codes & has_weight
+
+
+def _screened(layout: Layout, row: Row) -> tuple[Row, Array, Array]:
+    """Returns a row that is safe to compute with, whether it is usable, and if not, why not."""
+    usable, is_absent = is_usable(layout, row), row.weight == 0
+    is_unknown = is_usable(layout, row._replace(target=jnp.zeros_like(row.target)))
+    is_unknown &= jnp.isnan(row.target[0])
+    reasons = jnp.stack([is_unknown, ~(usable | is_unknown | is_absent)])
+    safe = row._replace(target=jnp.where(usable, row.target, 0))
+    return safe._replace(weight=jnp.where(usable, row.weight, 1)), usable, reasons
+
+
 def _play(
-    target: Target, parts: Parts, counters: Array, row: Array
-) -> tuple[Array, Parts, Array, Patches]:
-    """Predicts a row and then learns from it, or counts it if its target is of no use."""
-    x, y = row[:, :-1], row[:, -1]
-    guessed, usable, unknown = rule.guess(target, parts, x), target.accepts(y[0]), jnp.isnan(y[0])
-    parts, patches = rule.learn(target, parts, guessed, x, jnp.where(usable, y, 0), usable)
-    counters = counted(counters, jnp.stack([unknown, ~usable & ~unknown]))
-    return guessed.prediction, parts, counters, patches
+    layout: Layout, parts: Parts, counters: Array, row: Row, batch: Batch
+) -> tuple[Parts, Array, Patches, Answer]:
+    """Answers a row and then learns from it, or counts it if it is of no use."""
+    row, usable, reasons = _screened(layout, row)
+    clock, now = parts.clock.tick(row.weight, row.memory)
+    guessed = rule.guess(layout, parts, row, batch, now)
+    gauge, errors = rule.judge(layout, parts, guessed, row)
+    learned, patches = rule.learn(parts, guessed, errors, row, batch, now)
+
+    def chosen(new: Array, old: Array) -> Array:
+        return old if new is old else jnp.where(usable, new, old)
+
+    new = jax.tree.map(chosen, learned.replace(clock=clock, gauge=gauge), parts)
+    for own in patches.values():
+        own[:] = [patch._replace(places=jnp.where(usable, patch.places, 0)) for patch in own]
+    counters = counted(counters, jnp.append(reasons, usable & errors.wild))
+    return new, counters, patches, rule.answer(layout, parts, guessed)
+
+
+def _patched(
+    tables: dict[str, Array], patches: Patches, write: Callable[..., Array]
+) -> dict[str, Array]:
+    return {name: patched(table, patches[name], write) for name, table in tables.items()}
+
+
+def _loop(
+    step: Callable[[PyTree, Array], tuple[PyTree, PyTree]],
+    carry: PyTree,
+    rows: Array,
+    count: Array | None,
+) -> tuple[PyTree, PyTree]:
+    """Like `lax.scan`, but it stops after `count` rows. The outputs of the others are zero."""
+    if count is None:
+        return lax.scan(step, carry, rows)
+    step = jax.jit(step)  # It is then traced only once.
+
+    def turn(i: Array, both: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        carry, output = step(both[0], rows[i])
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
+        return carry, jax.tree.map(put, both[1], output)
+
+    _, likes = jax.eval_shape(step, carry, rows[0])
+    outputs = jax.tree.map(lambda like: jnp.zeros((len(rows), *like.shape), like.dtype), likes)
+    return lax.fori_loop(0, count, turn, (carry, outputs))
+
+
+def _sorted(layout: Layout, answer: Answer) -> Answer:
+    """Gives each level the quantile of its rank. That never raises their total pinball loss."""
+    prediction, quantiles = answer
+    if quantiles is None:
+        return answer
+    ranks = np.argsort(np.argsort(layout.quantiles))
+    return prediction, jnp.sort(quantiles, axis=-1)[..., ranks]

@@ -1,4 +1,4 @@
-"""Checks the rows that a user passes, and turns them into readings, as `Origin` describes them."""
+"""Checks what a user passes to a model, and turns it into the flat rows that the programs take."""
 
 import warnings
 from typing import Any
@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ctw_jax._numerics.pytrees import is_traced
 from ctw_jax._support.arrays import as_numbers
 from ctw_jax._support.checks import BadInputWarning
+from ctw_jax.models import codes
+from ctw_jax.models.layout import Layout
 from ctw_jax.models.targets import Label, Target
 
 _COARSE = 0.1  # Predictions are too coarse if their spacing is this share of the target's spread.
@@ -42,6 +45,48 @@ def features(name: str, values: Any, count: int | None, ranks: tuple[int, ...]) 
     return array
 
 
+def labels(layout: Layout, given: Any, array: Any) -> Any:
+    """Returns the limbs of the codes, from the features as they were `given` and as an `array`."""
+    places = list(layout.categorical)
+    if not places:
+        return None
+    if is_traced(array):
+        return codes.limbs(array[..., places])
+    values = array[..., places]
+    limbs = codes.limbs(values)
+    # A float64 holds 53 bits, so larger codes are read again from the cells themselves.
+    is_large = np.isfinite(values) & (np.abs(values) >= 2**53)
+    for k in np.flatnonzero(is_large.reshape(-1, len(places)).any(axis=0)):
+        own = is_large[..., k]
+        limbs[..., k, :][own] = codes.limbs(np.asarray(_cells(given, places[k])[own]))
+    if (is_bad := limbs[..., -1] == codes.BAD).any():
+        where = tuple(np.argwhere(is_bad)[0])
+        raise ValueError(
+            f"column {places[where[-1]]} is categorical, but it has {values[where]}; a code must be "
+            "a whole number of at most 64 bits, or NaN if it is missing"
+        )
+    return limbs
+
+
+def _cells(given: Any, place: int) -> np.ndarray:
+    """One column of the features, with no loss of precision."""
+    if hasattr(given, "columns"):
+        column = given.iloc[:, place] if hasattr(given, "iloc") else given[column_names(given)[place]]
+        is_plain = np.asarray(column).dtype.kind in "iu"
+        cells = getattr(column, "to_pylist", None) or column.to_list
+        return np.asarray(column) if is_plain else np.array(cells(), object)
+    array = np.array(given, object) if isinstance(given, list | tuple) else np.asarray(given)
+    return array[..., place]
+
+
+def column_names(given: Any) -> list[Any]:
+    """The names of a frame's columns, or of the entries of one of its rows. An array has none."""
+    for attribute in ("column_names", "columns", "index"):
+        if not callable(names := getattr(given, attribute, list)):
+            return list(names)
+    return []
+
+
 def targets(target: Target, values: Any, shape: tuple[int, ...]) -> Any:
     """Checks that `values` has one target for each row, and that those not traced are in range."""
     array = numbers("y", values)
@@ -55,23 +100,57 @@ def targets(target: Target, values: Any, shape: tuple[int, ...]) -> Any:
     return array
 
 
-def readings(values: Any, dtype: np.dtype) -> Any:
-    """Returns values `[..., n]` as pairs `[..., 2, n]` of their rounded values and the rest."""
-    if not isinstance(values, np.ndarray):
+def weights(values: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    """Checks that `values` has one weight for each row, and that those not traced are in range."""
+    if values is None:
+        return 1.0
+    array = numbers("sample_weight", values)
+    if array.shape != shape:
+        raise ValueError(
+            f"sample_weight must have one weight for each row, shape {shape}, got {array.shape}"
+        )
+    if isinstance(array, np.ndarray):
+        limits = np.finfo(dtype)
+        is_sound = (array == 0) | ((array >= limits.tiny) & (array <= limits.max))
+        if not is_sound.all():
+            raise ValueError(
+                f"sample_weight has {array[~is_sound][0]}, but a weight must be 0 or a positive "
+                f"number that {dtype} can hold"
+            )
+    return array
+
+
+def rows(
+    layout: Layout, dtype: np.dtype, x: Any, limbs: Any, y: Any, weight: Any, memory: Any
+) -> Any:
+    """Lays checked features, codes, targets and weights side by side, as `Layout.row` reads them."""
+    shape = x.shape[:-1]
+    if layout.categorical:
+        x = x[..., layout.numeric] if layout.numeric else np.full((*shape, 1), np.nan)
+    if is_traced((x, limbs, y, weight, memory)):
+        limbs = np.zeros((*shape, 0)) if limbs is None else limbs.reshape(*shape, -1)
+        scalars = [jnp.broadcast_to(a, shape)[..., None] for a in (*_split(y, dtype), weight, memory, 0)]
+        pieces = [*_split(x, dtype), limbs, *scalars]
+        return jnp.concatenate([jnp.asarray(piece, dtype) for piece in pieces], axis=-1)
+    flat = np.zeros((*shape, layout.row_width), dtype)
+    row = layout.row(flat)
+    row.numbers[..., 0, :], row.numbers[..., 1, :] = _split(x, dtype)
+    row.target[..., 0], row.target[..., 1] = _split(y, dtype)
+    row.weight[...] = weight
+    row.memory[...] = memory
+    if limbs is not None:
+        row.codes[...] = limbs
+    return flat
+
+
+def _split(values: Any, dtype: np.dtype) -> tuple[Any, Any]:
+    """Returns the values as `dtype`, and what rounding has dropped from them."""
+    if is_traced(values):
         rounded = values.astype(dtype)
-        return jnp.stack([rounded, jnp.nan_to_num(values - rounded).astype(dtype)], axis=-2)
-    pairs = np.empty((*values.shape[:-1], 2, values.shape[-1]), dtype)
+        return rounded, jnp.nan_to_num(values - rounded)
     with np.errstate(over="ignore", invalid="ignore"):
-        pairs[..., 0, :] = values
-        pairs[..., 1, :] = values - pairs[..., 0, :]
-    return pairs
-
-
-def rows(x: Any, y: Any, dtype: np.dtype) -> Any:
-    """Returns the readings of whole rows, with the target as the last column."""
-    if isinstance(x, np.ndarray) and isinstance(y, np.ndarray):
-        return readings(np.concatenate([x, y[..., None]], axis=-1), dtype)
-    return jnp.concatenate([readings(x, dtype), readings(y[..., None], dtype)], axis=-1)
+        rounded = np.asarray(values, dtype)
+        return rounded, values - rounded
 
 
 def warn_if_coarse(y: Any, dtype: np.dtype) -> None:
@@ -95,4 +174,4 @@ def _refuse(target: Target, value: float) -> None:
             f"numbers from 0 to {target.classes - 1}, or NaN if they are not known"
         )
     message = f"y has {value}, and such rows are not learned from; use NaN for an unknown target"
-    warnings.warn(message, BadInputWarning, stacklevel=4)
+    warnings.warn(message, BadInputWarning, stacklevel=5)

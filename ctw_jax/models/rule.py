@@ -1,131 +1,204 @@
-"""One row of a model: a line, the trees on what it leaves, and the carry on what they leave."""
+"""One row of a model, in order: guess, judge, learn. docs/model-rule.md states the rule."""
 
-import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ctw_jax._numerics.flattening import ratio
-from ctw_jax._numerics.pytrees import Frozen, select
-from ctw_jax.learners.units import Units
+from ctw_jax._numerics.pytrees import Frozen
+from ctw_jax._xla.rows import Patch
+from ctw_jax.learners.ctw import Nodes
+from ctw_jax.models import sample
+from ctw_jax.models.bettors import Bettors, Outcome
 from ctw_jax.models.carry import Carry
-from ctw_jax.models.columns import Columns, Origin, cut
-from ctw_jax.models.constants import LONG, OUTLIER, SHORT, STAKE
+from ctw_jax.models.clock import Clock, Moment
+from ctw_jax.models.columns import BODY, Columns, Numbers
+from ctw_jax.models.labels import Found, Labels
+from ctw_jax.models.layout import Layout, Row
 from ctw_jax.models.line import Line
-from ctw_jax.models.targets import Target
-from ctw_jax.models.trees import Patches, Tables, Tree
+from ctw_jax.models.quantiles import Band, Quantiles
+from ctw_jax.models.splits import CANDIDATES, Splits, Walk
+from ctw_jax.models.tails import Tails
+from ctw_jax.models.targets import Errors, Fits, Number
+
+Patches = dict[str, list[Patch]]  # These are the patches for each table, by its name.
 
 
 class Parts(Frozen):
-    """All that a model has learned.
+    """All that a model has learned. A part that it has no use for is None.
 
     Attributes:
-      rows: how many rows it has learned from, up to `LONG`.
-      columns: what it knows of each feature.
-      origin: the point from which a number is measured.
-      errors: the typical error of the line and the trees.
+      clock: the count and the weight of the rows.
+      columns: what it knows of each numeric feature.
+      gauge: what it knows of a target that is a number.
       line: the linear part.
+      tails: the slopes beyond the features' bodies. Only a number has them, as the error of a
+        probability cannot say how far a logit has overshot.
+      labels: the effects of the labels.
+      splits: the trees.
+      bettors: the bettors on them.
       carry: the part that follows the last row.
-      trees: the trees, stacked as `[outputs, trees]`.
+      quantiles: the bettors on the quantiles.
+      sample: some of the rows.
+      inherited: what a state of the first layout had learned. It is added as it stands.
     """
 
-    rows: Array
+    clock: Clock
     columns: Columns
-    origin: Origin
-    errors: Units
+    gauge: Any
     line: Line
+    tails: Tails | None
+    labels: Labels | None
+    splits: Splits
+    bettors: Bettors
     carry: Carry
-    trees: Tree
+    quantiles: Quantiles | None
+    sample: Array
+    inherited: Any = None
 
-    @property
-    def tables(self) -> Tables:
-        """The two large arrays, of which a row changes only a few rows."""
-        return self.trees.splits.table, self.trees.table
 
-    def with_tables(self, splits: Any, nodes: Any) -> "Parts":
-        """Returns the same parts with other tables, or with None in their place."""
-        trees = self.trees.replace(splits=self.trees.splits.replace(table=splits), table=nodes)
-        return self.replace(trees=trees)
+class Batch(NamedTuple):
+    """How a row is learned if its label came together with others. `batches.py` says why.
+
+    Attributes:
+      late: whether it did.
+      ceiling: the highest rate that each output of the line may have.
+      served: how far the fit that the row was served stands in for the model's present one.
+    """
+
+    late: Array
+    ceiling: Array
+    served: Array
+
+    @staticmethod
+    def none(layout: Layout, dtype: np.dtype) -> "Batch":
+        """The terms for a row whose label came at once."""
+        return Batch(np.False_, np.ones(layout.target.learned_outputs, dtype), np.zeros((), dtype))  # type: ignore[arg-type]
 
 
 class Guess(NamedTuple):
-    """A row's prediction, and what was found on the way to it that learning needs again."""
+    """A row's fits, and what was found on the way to them that learning needs again."""
 
-    prediction: Array
-    values: Array
-    paths: Any
-    fits: tuple[Array, Array, Array]  # They are the fits that line, trees and carry learn from.
+    fits: Fits
+    numbers: Numbers
+    found: Found | None
+    seen: Array  # This is the row as the trees see it.
+    walk: Walk
+    nodes: Nodes
+    band: Band | None
 
 
-def start(target: Target, dim: int, trees: int, depth: int, seed: Array, dtype: np.dtype) -> Parts:
+def start(layout: Layout, seed: Array, dtype: np.dtype) -> Parts:
     """Returns the parts before the first row."""
-    keys = jax.random.split(jax.random.key(seed), (target.outputs, trees))
-    plant = jax.vmap(jax.vmap(functools.partial(Tree.start, depth, dim, dtype=dtype)))
+    target, trees, depth = layout.target, layout.trees, layout.depth
+    numbers, labels = layout.numbers, len(layout.categorical)
+    clock = Clock.start(seed, dtype)
     return Parts(
-        jnp.zeros((), dtype),
-        Columns.start(dim, dtype),
-        Origin.unknown((), dtype),
-        Units.unknown((), dtype),
-        Line.start(target.outputs, dim, dtype),
-        Carry.start(target.outputs, dtype),
-        plant(keys),
+        clock=clock,
+        columns=Columns.start(numbers, dtype),
+        gauge=target.start(dtype),
+        line=Line.start(target.learned_outputs, numbers, dtype),
+        tails=Tails.start(numbers, dtype) if isinstance(target, Number) else None,
+        labels=Labels.start(target, labels, numbers, dtype) if labels else None,
+        splits=Splits.start(trees, depth, (numbers, labels, target.outputs), clock.key, dtype),
+        bettors=Bettors.start(trees, depth, target.learned_outputs, 0, dtype),
+        carry=Carry.start(target.outputs, dtype),
+        quantiles=Quantiles.start(layout.quantiles, trees, depth, dtype) if layout.quantiles else None,
+        sample=sample.start(numbers, labels, dtype),
     )
 
 
-def guess(target: Target, parts: Parts, x: Array) -> Guess:
-    """Predicts the row whose reading is `x`."""
-    values = parts.columns.values(x)
-    line = parts.line.value(parts.columns.deviations(values))
-    units = parts.columns.units.known
-    actions, paths = jax.vmap(jax.vmap(lambda tree: tree.play(values, units)))(parts.trees)
-    both = line + actions.sum(axis=1)
-    fit = target.fit(both)
-    whole = target.fit(both + parts.carry.value(fit))
-    fits = fit if target.line_sees_trees else target.fit(line), fit, whole
-    return Guess(target.prediction(whole, parts.origin), values, paths, fits)
+def guess(layout: Layout, parts: Parts, row: Row, batch: Batch, now: Moment) -> Guess:
+    """Adds up the line, the tails, the labels and the trees, and then the carry."""
+    target, units = layout.target, parts.columns.units.known
+    numbers = parts.columns.read(row.numbers)
+    outputs = parts.line.value(numbers.body)
+    seen, found, band = numbers.values, None, None
+    if parts.inherited is not None:
+        outputs += _widened(parts.inherited.value(parts.columns.origin, row.numbers), outputs)
+    if parts.tails is not None:
+        outputs += _widened(parts.tails.value(numbers.tail, units)[None], outputs)
+    if parts.labels is not None:
+        found = parts.labels.find(row.codes, ratio(numbers.body, units), len(outputs), now)
+        outputs += found.value()
+        seen = jnp.concatenate([seen, found.effects[:, : target.outputs].ravel()])
+
+    walk = parts.splits.walk(seen)
+    nodes = parts.bettors.read(walk, parts.splits.shape)
+    trees = parts.bettors.action(nodes)
+    outputs += trees
+    learned = target.link(outputs)
+
+    fit = learned[: target.outputs]
+    carried = target.link(outputs[: target.outputs] + parts.carry.value(fit))
+    whole = jnp.where(batch.late, fit + batch.served * (row.served - fit), carried)
+    fits = Fits(learned, whole, trees)
+    if parts.quantiles is not None:
+        typical = parts.gauge.typical_error(fits)
+        band = parts.quantiles.band(walk, parts.splits.shape, whole[0], typical)
+    return Guess(fits, numbers, found, seen, walk, nodes, band)
+
+
+def answer(layout: Layout, parts: Parts, guessed: Guess) -> tuple[Array, Array | None]:
+    """Returns the prediction and the quantiles as the user gets them, but not yet sorted."""
+    prediction = layout.target.prediction(parts.gauge, guessed.fits)
+    if guessed.band is None:
+        return prediction, None
+    return prediction, parts.gauge.shown(_mean(parts, guessed) + guessed.band.offsets)
+
+
+def judge(layout: Layout, parts: Parts, guessed: Guess, row: Row) -> tuple[Any, Errors]:
+    """Returns the next gauge, and the errors of the guess."""
+    return layout.target.judge(parts.gauge, guessed.fits, row.target, parts.carry.calm)
 
 
 def learn(
-    target: Target, parts: Parts, guessed: Guess, x: Array, y: Array, usable: Array
+    parts: Parts, guessed: Guess, errors: Errors, row: Row, batch: Batch, now: Moment
 ) -> tuple[Parts, Patches]:
-    """Learns from the row with the readings `x` and `y`, if that is `usable`.
+    """Teaches every part but the clock and the gauge.
 
     Returns:
-      The new parts without their tables, and the patches for those.
+      The new parts, whose large tables are still the old ones, and the patches for each of those.
     """
-    _, fit, whole = guessed.fits
-    line_error, error, last_error = (target.encode(y, parts.origin) - f for f in guessed.fits)
-    errors = parts.errors.add(jnp.abs(error[0]), OUTLIER, SHORT)
-    unit, wide = target.unit(errors.known, 1), target.unit(errors.known, OUTLIER)
-    rows = jnp.minimum(parts.rows + 1, LONG)
-    share = 1 / (rows + 1)
+    numbers, units = guessed.numbers, parts.columns.units.known
+    fit = guessed.fits.learned[: len(errors.served)]
+    patches = {"sample": sample.offer(parts.sample, numbers.values, row.codes, now)}
 
-    columns = parts.columns.add(x, share)
-    coins = _coins(line_error, wide), _coins(error, wide)
-    line = parts.line.recentred(columns.mean - parts.columns.mean).learn(
-        parts.columns.deviations(guessed.values),
-        columns.units.known,
-        share,
-        coins,
-        wide / target.steepest,
-    )
-    last_coins = _coins(last_error, wide)
-    carry = parts.carry.learn(fit, cut(error, unit), last_coins, wide, target.curvature(whole))
-    floor = STAKE * unit * share / parts.trees.wealth.shape[1]
+    columns = parts.columns.add(row.numbers, numbers, now)
+    shift = columns.mean - parts.columns.mean
+    line = parts.line.learn(numbers, shift, columns.units.known, errors, batch.ceiling, now)
+    new = parts.replace(columns=columns, line=line)
+    if parts.tails is not None:
+        weight = now.weight * errors.weight[0]
+        new = new.replace(tails=parts.tails.learn(numbers.tail, units, errors.of_line[0], weight))
+    if parts.labels is not None and guessed.found is not None:
+        labels, patches["labels"] = parts.labels.learn(guessed.found, errors, now)
+        new = new.replace(labels=labels)
 
-    def teach(tree: Tree, path: Any, coin: Array) -> tuple[Array, Patches]:
-        return tree.learn(path, guessed.values, coin, floor, usable)
+    coins = jnp.abs(ratio(errors.of_fit, errors.unit))[: len(fit)]
+    mass = now.weight * jnp.minimum(coins.sum() / min(len(fit), 2), BODY)
+    sums = guessed.nodes.coins.sums[:, :, : len(fit), :CANDIDATES]
+    splits, patches["splits"], review = parts.splits.grow(guessed.walk, guessed.seen, sums, mass, now)
+    outcome = Outcome(errors.of_fit, errors.weight, errors.unit, errors.variance, errors.curvature)
+    bettors, patches["nodes"] = parts.bettors.learn(guessed.nodes, guessed.walk, outcome, review, now)
+    new = new.replace(splits=splits, bettors=bettors)
 
-    teach_all = jax.vmap(jax.vmap(teach, (0, 0, None)))
-    wealth, patches = teach_all(parts.trees, guessed.paths, _coins(error, unit))
-    old = parts.with_tables(None, None)
-    trees = old.trees.replace(wealth=wealth)
-    new = Parts(rows, columns, parts.origin.add(y), errors, line, carry, trees)
-    return select(usable, new, old), patches
+    if parts.quantiles is not None and guessed.band is not None:
+        mean = guessed.fits.whole[0]
+        error = parts.gauge.origin.measure(row.target) - _mean(parts, guessed)
+        quantiles, patches["quantiles"] = parts.quantiles.learn(guessed.band, guessed.walk, mean, error, review, now)
+        new = new.replace(quantiles=quantiles)
+
+    weight = jnp.where(batch.late | errors.wild, 0, now.weight)
+    evidence = parts.carry.evidence(fit, errors, weight * numbers.trust)
+    return new.replace(carry=parts.carry.taught(evidence, weight).after(fit, errors)), patches
 
 
-def _coins(errors: Array, unit: Array) -> Array:
-    return jnp.clip(ratio(errors, unit), -1, 1)
+def _mean(parts: Parts, guessed: Guess) -> Array:
+    return parts.gauge.floored(guessed.fits.whole[0])
+
+
+def _widened(first_outputs: Array, like: Array) -> Array:
+    return jnp.pad(first_outputs, (0, len(like) - len(first_outputs)))

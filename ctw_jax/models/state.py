@@ -1,77 +1,67 @@
-"""The state of a model, as it passes between calls and into checkpoints."""
+"""The state of a model, as it passes between calls and into checkpoints.
 
-import dataclasses
-import functools
-import math
+Pickled estimators name `ModelState` and `Layout` by this module's path.
+"""
+
+from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ctw_jax._numerics.printing import brief
+from ctw_jax._numerics.printing import array_type, brief
 from ctw_jax._numerics.pytrees import Frozen, static
-from ctw_jax.models import rule
+from ctw_jax.models import migration, stored
+from ctw_jax.models.layout import Layout
 from ctw_jax.models.rule import Parts
-from ctw_jax.models.targets import Label, Target
-
-
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """All that decides the shapes of a model's state."""
-
-    target: Target
-    trees: int
-    depth: int
-    features: int
-
-    def start(self, seed: Any, dtype: np.dtype) -> Parts:
-        """Returns the parts before the first row."""
-        return rule.start(self.target, self.features, self.trees, self.depth, seed, dtype)
-
-    def shapes(self, dtype: np.dtype) -> Parts:
-        """Returns the shapes and types of the parts, and allocates nothing."""
-        return jax.eval_shape(functools.partial(self.start, dtype=dtype), 0)
 
 
 class ModelState(Frozen):
     """All that a `regressor` or a `classifier` has learned, as an immutable pytree of arrays.
 
-    A call from Python pays for each array that it passes, so the many small ones are packed in one.
-    Their order is part of the stored format.
+    `stored.py` has the format.
 
     Attributes:
-      splits: the trees' splits, `[outputs, trees, nodes, features + 2]`.
-      nodes: the trees' bettors, `[outputs, trees, nodes, features + 3]`.
-      packed: all other arrays of the `Parts`, end to end.
-      counters: `skipped` and `bad_labels`.
+      splits: the table of the trees' splits.
+      nodes: that of their bettors.
+      quantiles: that of the quantiles' bettors, if there are any.
+      labels: that of the labels, if there are any.
+      sample: some of the rows, for `explain`.
+      packed: all other arrays of the parts, end to end.
+      counters: `skipped`, `bad_labels` and `wild`.
+      inherited: what the state had learned in the first layout, if it comes from that.
       layout: the model's structure.
     """
 
     splits: Array
     nodes: Array
+    quantiles: Array | None
+    labels: Array | None
+    sample: Array
     packed: Array
     counters: Array
+    inherited: migration.Inherited | None
     layout: Layout = static()
 
     @classmethod
-    def of(cls, parts: Parts, counters: Array, layout: Layout) -> "ModelState":
+    def of(cls, parts: Parts, names: Array, counters: Array, layout: Layout) -> "ModelState":
         """Packs the parts."""
-        small = jax.tree.leaves(parts.with_tables(None, None))
-        packed = jnp.concatenate([leaf.ravel().astype(parts.rows.dtype) for leaf in small])
-        return cls(*parts.tables, packed, counters, layout)
+        tables: dict[str, Any] = dict.fromkeys(stored.TABLES) | stored.tables(parts)
+        packed = stored.packed(parts, names)
+        return cls(
+            **tables, packed=packed, counters=counters, inherited=parts.inherited, layout=layout
+        )
 
     def parts(self) -> Parts:
         """Unpacks the parts."""
-        shapes = self.layout.shapes(self.packed.dtype).with_tables(None, None)
-        likes, structure = jax.tree.flatten(shapes)
-        ends = np.cumsum([math.prod(like.shape) for like in likes]).tolist()
-        leaves = [
-            self.packed[first:end].reshape(like.shape).astype(like.dtype)
-            for like, first, end in zip(likes, [0, *ends], ends, strict=False)
-        ]
-        return jax.tree.unflatten(structure, leaves).with_tables(self.splits, self.nodes)
+        tables = {name: getattr(self, name) for name in stored.TABLES}
+        return stored.unpacked(self.layout, self.packed, tables).replace(inherited=self.inherited)
+
+    def with_parts(self, parts: Parts) -> "ModelState":
+        """Returns the state with other parts."""
+        names = self.packed[stored.names_slot(self.layout)]
+        return self.of(parts, names, self.counters, self.layout)
 
     @property
     def skipped(self) -> Array:
@@ -80,23 +70,68 @@ class ModelState(Frozen):
 
     @property
     def bad_labels(self) -> Array:
-        """How many rows were not learned from because their target was out of range or infinite."""
+        """How many rows were left out for a target, a code or a weight that was out of range."""
         return self.counters[..., 1]
+
+    @property
+    def wild(self) -> Array:
+        """How many targets were so far beyond all others that they were taken for slips."""
+        return self.counters[..., 2]
 
     @property
     def kind(self) -> str:
         """Names the model. Checkpoints record it, so it must not change."""
-        return spelled(self.layout.target, self.layout.trees, self.layout.depth)
+        return self.layout.spell()
+
+    def restored(self, arrays: Mapping[str, Any]) -> "ModelState":
+        """Returns the state that `arrays` hold, in whichever layout a release stored them.
+
+        `load` does this by itself. With Orbax, restore the arrays with no target, and pass them to
+        this method of a fresh state of the same model.
+
+        Args:
+          arrays: a mapping from the names of a state's fields to their arrays.
+
+        Raises:
+          ValueError: if they are not those of a state like this one.
+        """
+        if "sample" not in arrays:
+            return self._checked(_upgraded(self.layout, arrays))
+        if (version := int(np.max(arrays["packed"][..., 0]))) != stored.VERSION:
+            raise ValueError(f"the state has the layout {version}; upgrade ctw_jax to open it")
+        fields = {name: arrays.get(name) for name in (*stored.TABLES, "packed", "counters")}
+        old = arrays.get("inherited")
+        return self._checked(self.replace(**fields, inherited=old and migration.Inherited(**old)))
+
+    def _checked(self, other: "ModelState") -> "ModelState":
+        for name in (*stored.TABLES, "packed", "counters"):
+            found, wanted = (array_type(getattr(state, name)) for state in (other, self))
+            if found != wanted:
+                raise ValueError(f"the stored {name} is {found}, but {self.kind} has {wanted}")
+        return other
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        if "sample" not in fields:
+            fields = vars(jax.device_get(_upgraded(fields["layout"], fields)))
+        vars(self).update(fields)
 
     def __repr__(self) -> str:
         size = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(self))
-        counts = f"skipped={brief(self.skipped)}, bad_labels={brief(self.bad_labels)}"
+        counters = ("skipped", "bad_labels", "wild")
+        counts = ", ".join(f"{name}={brief(getattr(self, name))}" for name in counters)
         return (
             f"ModelState({self.kind}, features={self.layout.features}, <{size:,} bytes>, {counts})"
         )
 
 
-def spelled(target: Target, trees: int, depth: int) -> str:
-    """Spells the call that makes a model of this structure."""
-    start = f"classifier({target.classes}, " if isinstance(target, Label) else "regressor("
-    return f"{start}trees={trees}, depth={depth})"
+def _upgraded(layout: Layout, arrays: Mapping[str, Any]) -> ModelState:
+    """Converts a state of the first layout, or a batch of them."""
+
+    def upgrade(old: dict[str, Array]) -> ModelState:
+        if old["packed"].ndim > 1:
+            return jax.vmap(upgrade)(old)
+        return ModelState.of(*migration.upgraded(layout, **old), layout)
+
+    old = migration.checked(layout, arrays)
+    with jax.enable_x64(old["packed"].dtype == np.float64):
+        return jax.jit(upgrade)(old)

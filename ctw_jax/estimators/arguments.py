@@ -1,0 +1,82 @@
+"""Checks the targets, the weights and the other arguments of an estimator.
+
+scikit-learn's checks take longer than a model needs for a row. So they run only on what is not
+plainly in order, and there they give their usual errors.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_array, check_consistent_length
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d
+
+
+def numbers(y: Any, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Returns a regressor's targets, and their weights."""
+    y, own_weights = _weighed(y, sample_weight)
+    if y.dtype.kind not in "biuf" or not len(y) or not np.isfinite(y).all():
+        y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+    return y.astype(np.float64, copy=False), own_weights
+
+
+def labels(y: Any, sample_weight: Any, known: Any = ()) -> tuple[np.ndarray, np.ndarray]:
+    """Returns a classifier's labels, and their weights. Those that are `known` need no check."""
+    y, own_weights = _weighed(y, sample_weight)
+    if not len(y) or not set(y.tolist()) <= set(known):
+        if pd.isna(y).any():
+            raise ValueError("y has NaN; leave out the rows whose label is not known")
+        y = check_array(y, ensure_2d=False, dtype=None, input_name="y")
+        check_classification_targets(y)
+    return y, own_weights
+
+
+def weights(name: str, values: Any, count: int) -> np.ndarray:
+    """Returns `count` weights, or raises if any is negative or not finite."""
+    array = np.asarray(values, np.float64)
+    if array.shape not in ((), (count,)):
+        raise ValueError(f"{name} must have the shape ({count},), got {array.shape}")
+    if not (is_sound := (array >= 0) & (array < np.inf)).all():
+        raise ValueError(f"{name} has {array[~is_sound][0]}, but a weight must be 0 or positive")
+    return np.broadcast_to(array, count)
+
+
+def check_lengths(cells: Any, y: np.ndarray) -> None:
+    """Raises unless there is a target for each row."""
+    if cells.shape[0] != len(y):
+        check_consistent_length(cells, y)
+
+
+def places(chosen: Any, names: Sequence[str]) -> set[int]:
+    """Returns the places of the `categorical_features`, which are names, places or a mask."""
+    if chosen is None:
+        return set()
+    chosen = [chosen] if np.isscalar(chosen) else list(chosen)
+    if chosen and all(isinstance(entry, bool | np.bool_) for entry in chosen):
+        if len(chosen) != len(names):
+            raise ValueError(
+                f"categorical_features is a mask of {len(chosen)}, but X has {len(names)} columns"
+            )
+        return set(np.flatnonzero(chosen).tolist())
+    by_key = {key: j for j, name in enumerate(names) for key in (name, j, j - len(names))}
+    if unknown := [entry for entry in chosen if entry not in by_key]:
+        raise ValueError(f"categorical_features has {unknown[0]!r}, which is no column of X")
+    return {by_key[entry] for entry in chosen}
+
+
+def _weighed(y: Any, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the targets as a vector, and their weights. A masked target has a weight of 0."""
+    if y is None:
+        raise ValueError("this estimator requires y to be passed, but the target y is None")
+    vector = np.asarray(y)
+    if vector.ndim != 1 or vector.dtype.kind in "Oc":
+        vector = column_or_1d(y, warn=True)
+    own_weights = np.ones(len(vector))
+    if sample_weight is not None:
+        own_weights = weights("sample_weight", sample_weight, len(vector))
+    if isinstance(y, np.ma.MaskedArray):
+        is_known = ~np.ma.getmaskarray(y).ravel()
+        return np.where(is_known, vector, vector[np.argmax(is_known)]), own_weights * is_known
+    return vector, own_weights

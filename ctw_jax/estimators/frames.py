@@ -1,0 +1,63 @@
+"""Takes the cells out of any container, so that nothing later depends on how they were stored."""
+
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.utils import check_array
+
+EXACT = 2**53  # A float64 holds every whole number below this.
+
+
+def cells_of(X: Any) -> Any:
+    """Returns the table `X` as a matrix of floats if that loses nothing, or else of objects.
+
+    A sparse matrix stays sparse.
+    """
+    if sparse.issparse(X):
+        return check_array(X, "csr", dtype=np.float64, ensure_all_finite="allow-nan")
+    cells = _matrix(X)
+    if cells.ndim != 2 or not cells.size or cells.dtype.kind == "c":
+        check_array(cells, dtype=None, ensure_all_finite=False)  # It raises the usual error.
+    if cells.dtype.kind in "biuf" and not (np.abs(cells) >= EXACT).any():
+        return cells.astype(np.float64, copy=False)
+    if isinstance(X, pd.DataFrame) and cells.dtype != object:
+        return X.to_numpy(object)
+    return cells if cells.dtype == object else pd.DataFrame(cells).to_numpy(object)
+
+
+def column_names(X: Any) -> list[Any]:
+    """Returns the names of a frame's columns. Any other table has none."""
+    if isinstance(X, pd.DataFrame):
+        return X.columns.tolist()
+    return nw.from_native(X).columns if _is_frame(X) else []
+
+
+def declared_labels(X: Any) -> set[int]:
+    """Returns the places of the columns whose type says that they are categories."""
+    if isinstance(X, pd.DataFrame):
+        return {j for j, dtype in enumerate(X.dtypes) if isinstance(dtype, pd.CategoricalDtype)}
+    dtypes = nw.from_native(X).schema.dtypes() if _is_frame(X) else []
+    return {j for j, dtype in enumerate(dtypes) if dtype in (nw.Categorical, nw.Enum)}
+
+
+def _matrix(X: Any) -> np.ndarray:
+    if isinstance(X, pd.DataFrame):
+        return X.to_numpy()
+    if isinstance(X, list | tuple):  # NumPy would turn the numbers beside any text into text.
+        return np.array(X, object)
+    if isinstance(X, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(X), None, pd.DataFrame(X.data).to_numpy(object))
+    if not _is_frame(X):
+        return np.asarray(X)
+    frame = nw.from_native(X, eager_only=True)
+    cells = np.empty(frame.shape, object)
+    for j, column in enumerate(frame.iter_columns()):
+        cells[:, j] = np.fromiter(column.to_list(), object)
+    return cells
+
+
+def _is_frame(X: Any) -> bool:
+    return not isinstance(X, np.ndarray | list | tuple) and nw.dependencies.is_into_dataframe(X)

@@ -1,0 +1,235 @@
+"""Decides a column's kind by its values, and reads later cells as that kind.
+
+What counts as a numeral, a date or a gap is left to `Spelling`, as it is for `ctw-jax fit`. Pickled
+estimators name `Column` by this module's path, and hold the names of the kinds.
+"""
+
+import contextlib
+import dataclasses
+import datetime
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from ctw_jax._support.checks import BadInputWarning
+from ctw_jax.tables.time import DAY, SECOND, Spelling
+
+# These are the features that each kind of column offers to the model. Text such as "17" may be an
+# amount or an ID, so it offers both, and the model learns which one matters. A column with no value
+# yet keeps room for every kind.
+FEATURES = {
+    "numbers": ("value",),
+    "durations": ("value",),
+    "times": ("value", "hour", "weekday"),
+    "labels": ("label",),
+    "numbers and labels": ("value", "label"),
+    "empty": ("value", "hour", "weekday", "label"),
+}
+_SECONDS_A_DAY = DAY // SECOND
+_EPOCH = datetime.datetime(1970, 1, 1)
+_AS_LABELS = "To read the column as labels, name it in categorical_features."
+
+
+@dataclasses.dataclass(frozen=True)
+class Column:
+    """How one column is read.
+
+    Attributes:
+      name: its name.
+      kind: a key of `FEATURES`.
+      decimal: its decimal mark, once a cell has shown that.
+      day_first: whether 01/02/2024 is in February, once a cell has shown that.
+      zoned: whether its first time had a time zone.
+    """
+
+    name: str
+    kind: str = "empty"
+    decimal: str | None = None
+    day_first: bool | None = None
+    zoned: bool = False
+
+    def settled(self, cells: np.ndarray) -> "Column":
+        """Returns the column with whatever `cells` show of it that was not yet known."""
+        if cells.dtype != object:
+            is_new = self.kind == "empty" and not np.isnan(cells).all()
+            return dataclasses.replace(self, kind="numbers") if is_new else self
+        column = self._with_kind(cells) if self.kind == "empty" else self
+        if column.kind in ("empty", "labels", "durations") or not _has_text(cells):
+            return column
+        spelling = column._spelling()
+        with column._naming_the_remedy():
+            if column.kind == "times":
+                spelling.settle_dates(column._series(cells))
+            else:
+                spelling.settle([column._series(_not_plain(cells))], ",")
+        return dataclasses.replace(column, decimal=spelling.decimal, day_first=spelling.day_first)
+
+    def values(self, cells: np.ndarray) -> np.ndarray:
+        """Reads the cells as floats, with NaN for a gap. Times and durations are in seconds."""
+        if self.kind == "times":
+            return self._each_distinct(cells, self._seconds_since_1970)
+        if self.kind == "durations":
+            return self._each_distinct(cells, self._seconds)
+        return self._numbers(cells)
+
+    def _with_kind(self, cells: np.ndarray) -> "Column":
+        spelling = self._spelling()
+        sample = spelling.sample(self._series(_hashable(cells)))
+        if not sample:
+            return self
+        kinds = spelling.kinds(sample)
+        if all(_duration(cell) is not None for cell in sample):
+            return dataclasses.replace(self, kind="durations")
+        if 2 * kinds.count("date") >= len(kinds):
+            first = sample[kinds.index("date")]
+            spelling.day_first = None if not isinstance(first, str) else self._order(cells)
+            zoned = _moment(first, spelling).tzinfo is not None
+            return dataclasses.replace(self, kind="times", day_first=spelling.day_first, zoned=zoned)
+        if 2 * kinds.count("number") < len(kinds):
+            return dataclasses.replace(self, kind="labels")
+        return dataclasses.replace(self, kind=self._kind_of_numerals(cells, sample))
+
+    def _order(self, cells: np.ndarray) -> bool | None:
+        return dataclasses.replace(self, kind="times").settled(cells).day_first
+
+    def _kind_of_numerals(self, cells: np.ndarray, sample: list[Any]) -> str:
+        """Tells a column of plain amounts from one whose cells may be labels too."""
+        both = dataclasses.replace(self, kind="numbers and labels").settled(cells)
+        words, values = self._words(_not_plain(cells)), both.values(cells)
+        has_fractions = (values % 1 > 0).any()
+        if words and has_fractions:
+            warnings.warn(
+                f"column {self.name!r} has numbers and also text such as {words[0]!r}, so it is "
+                f"read as both. If that text is a gap, replace it with NaN. {_AS_LABELS}",
+                BadInputWarning,
+                stacklevel=2,
+            )
+        may_be_ids = not has_fractions and any(isinstance(cell, str) for cell in sample)
+        return both.kind if words or may_be_ids else "numbers"
+
+    def _numbers(self, cells: np.ndarray) -> np.ndarray:
+        values = np.full(len(cells), np.nan) if self.decimal == "," else _plain_numbers(cells)
+        is_left = np.isnan(values) & pd.notna(cells)
+        if not is_left.any():
+            return values
+        left = self._series(_hashable(cells[is_left]))
+        words = self._words(left.to_numpy())
+        if words and self.kind == "numbers":
+            self._refuse(words[0], "a number")
+        with self._naming_the_remedy():
+            values[is_left] = self._spelling().numbers(left.mask(left.isin(words)))
+        return values
+
+    def _words(self, cells: np.ndarray) -> list[Any]:
+        """The distinct cells that are neither numbers nor gaps."""
+        spelling = self._spelling()
+        present = [cell for cell in pd.unique(_hashable(cells)) if not spelling.is_missing(cell)]
+        kinds = spelling.kinds(present)
+        return [cell for cell, kind in zip(present, kinds, strict=True) if kind != "number"]
+
+    def _each_distinct(self, cells: np.ndarray, read: Callable[[Any], float]) -> np.ndarray:
+        places, distinct = pd.factorize(_hashable(cells))
+        is_missing = self._spelling().is_missing
+        values = [np.nan if is_missing(cell) else read(cell) for cell in distinct]
+        return np.array([*values, np.nan])[places]
+
+    def _seconds(self, cell: Any) -> float:
+        duration = _duration(cell)
+        return self._bare_seconds(cell, "a duration") if duration is None else duration
+
+    def _seconds_since_1970(self, cell: Any) -> float:
+        try:
+            time = _moment(cell, self._spelling())
+        except (ValueError, OverflowError):
+            return self._bare_seconds(cell, "a time")
+        offset = time.utcoffset()
+        if self.zoned != (offset is not None):
+            self._warn("has times with and without a zone. Those without are taken to be in UTC")
+        return (time.replace(tzinfo=None) - _EPOCH - (offset or datetime.timedelta())).total_seconds()
+
+    def _bare_seconds(self, cell: Any, wanted: str) -> float:
+        if not isinstance(cell, int | float | np.integer | np.floating):
+            self._refuse(cell, wanted)
+        self._warn(f"had {self.kind} at first, so its numbers are taken to be seconds")
+        return float(cell)
+
+    def _warn(self, doubt: str) -> None:
+        message = f"column {self.name!r} {doubt}; if that is wrong, convert them first"
+        warnings.warn(message, BadInputWarning, stacklevel=2)
+
+    def _refuse(self, cell: Any, wanted: str) -> NoReturn:
+        raise ValueError(
+            f"column {self.name!r} had only {self.kind} at first, but {cell!r} is not {wanted}. "
+            f"Mend it, or replace it with NaN if it is a gap. {_AS_LABELS}"
+        )
+
+    @contextlib.contextmanager
+    def _naming_the_remedy(self) -> Iterator[None]:
+        """`Spelling` says what is wrong, and then names a flag of the command, which is cut off."""
+        try:
+            yield
+        except ValueError as error:
+            cause = str(error).partition("; set")[0].partition(". Mend")[0]
+            raise ValueError(
+                f"column {self.name!r}: {cause}. Convert it first, as with the arguments decimal, "
+                f"thousands and dayfirst of pandas.read_csv. {_AS_LABELS}"
+            ) from None
+
+    def _spelling(self) -> Spelling:
+        return Spelling(self.decimal, self.day_first)
+
+    def _series(self, cells: np.ndarray) -> pd.Series:
+        return pd.Series(cells, dtype=object, name=self.name)
+
+
+def calendar(seconds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the hour of the day, with its fraction, and the weekday, where Monday is 0."""
+    days, rest = np.divmod(seconds, _SECONDS_A_DAY)
+    return rest / 3600, (days + _EPOCH.weekday()) % 7
+
+
+def _plain_numbers(cells: np.ndarray) -> np.ndarray:
+    """Reads at once the cells that need no tidying, and gives NaN for the others."""
+    try:
+        return cells.astype(np.float64)
+    except (TypeError, ValueError):
+        return pd.to_numeric(_hashable(cells), errors="coerce").astype(np.float64)
+
+
+def _not_plain(cells: np.ndarray) -> np.ndarray:
+    """The cells that need tidying, and enough of the others to show a decimal mark."""
+    is_left = np.isnan(_plain_numbers(cells))
+    return cells[is_left | (np.cumsum(~is_left) <= 1000)]
+
+
+def _has_text(cells: np.ndarray) -> bool:
+    return pd.api.types.infer_dtype(cells) in ("string", "mixed", "mixed-integer")
+
+
+def _hashable(cells: np.ndarray) -> np.ndarray:
+    """Turns any cell that is a list or the like into its text."""
+    if pd.api.types.infer_dtype(cells) not in ("mixed", "mixed-integer", "unknown-array"):
+        return cells
+    return np.frompyfunc(lambda cell: cell if pd.api.types.is_scalar(cell) else repr(cell), 1, 1)(cells)
+
+
+def _duration(cell: Any) -> float | None:
+    """The seconds of a duration, or of the text that pandas writes for one. Otherwise None."""
+    is_written = isinstance(cell, str) and " day" in cell
+    if is_written or isinstance(cell, datetime.timedelta | np.timedelta64):
+        with contextlib.suppress(ValueError):
+            return pd.Timedelta(cell).to_pytimedelta().total_seconds()
+    return None
+
+
+def _moment(cell: Any, spelling: Spelling) -> datetime.datetime:
+    if isinstance(cell, pd.Timestamp):
+        return cell.to_pydatetime(warn=False)
+    if isinstance(cell, datetime.datetime):
+        return cell
+    if spelling.is_number(cell) and not isinstance(cell, np.datetime64):
+        raise ValueError(cell)
+    return spelling.moment(str(cell) if isinstance(cell, np.datetime64) else cell).time

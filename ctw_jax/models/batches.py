@@ -1,0 +1,77 @@
+"""A batch of rows whose labels came together, such as a day's.
+
+The carry and the line's rate bet on recency. If they were paid row by row, they would win on
+predictions that had the labels of the rows just before, and no such prediction was ever served. So
+they are paid first, on what the state before the batch predicts. Then all parts learn the rows in a
+mixed order, while the carry's weights stand still and the line's rate has a ceiling.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ctw_jax.models.carry import Evidence
+from ctw_jax.models.clock import Moment
+from ctw_jax.models.layout import Layout
+from ctw_jax.models.rule import Batch, Guess, Parts
+from ctw_jax.models.targets import Errors
+
+# Within a batch, the rate may rise to this many times that of least squares. The line needs that
+# much to keep up with the trees, and it is too little to chase a batch.
+HASTE = 20
+_LARGEST_WIN = 2  # A batch moves the ceiling by at most this factor, as one row could the rate.
+_ODD = np.uint32(0x9E3779B1)
+
+
+class Tally(NamedTuple):
+    """What the rows of a batch say of the predictions that they were served. It adds up.
+
+    Attributes:
+      rows: their weight.
+      log_winnings: those of each output's rate.
+      evidence: that for the carry.
+    """
+
+    rows: Array
+    log_winnings: Array
+    evidence: Evidence
+
+    @staticmethod
+    def none(layout: Layout, dtype: np.dtype) -> "Tally":
+        shapes = Tally((), (layout.target.learned_outputs,), Evidence((3, 3), (3,)))  # type: ignore[arg-type]
+        return jax.tree.map(lambda s: np.zeros(s, dtype), shapes, is_leaf=lambda s: type(s) is tuple)
+
+
+def tally(parts: Parts, guessed: Guess, errors: Errors, now: Moment) -> Tally:
+    """Returns what one row says."""
+    fit = guessed.fits.learned[: len(errors.served)]
+    weight = jnp.where(errors.wild, 0, now.weight * guessed.numbers.trust)
+    winnings = parts.line.winnings(guessed.numbers, errors, now)
+    return Tally(now.weight, jnp.log(winnings), parts.carry.evidence(fit, errors, weight))
+
+
+def opened(parts: Parts, total: Tally, memory: Array) -> tuple[Parts, Batch]:
+    """Pays the bets on recency, and returns the terms on which the batch's rows are learned."""
+    won = jnp.clip(jnp.exp(total.log_winnings), 1 / _LARGEST_WIN, _LARGEST_WIN)
+    rows = jnp.minimum(parts.clock.rows + 1, memory)
+    ceiling = jnp.minimum(jnp.maximum(parts.line.rate * won, HASTE / rows), 1)
+    # The errors' size and the quantiles must be those of served predictions. But a model that has
+    # yet to see most of its rows has served nothing like what it will serve next.
+    served = parts.clock.rows / (parts.clock.rows + total.rows + 1)
+    carry = parts.carry.taught(total.evidence, total.rows)
+    return parts.replace(carry=carry), Batch(jnp.array(True), ceiling, served)
+
+
+def mixed_order(usable: Any) -> Any:
+    """Returns an order that depends only on the `usable` rows, and that keeps their last one last.
+
+    That row leaves its error to the carry, as it is the newest if the rows are in the order of time.
+    """
+    xp = np if isinstance(usable, np.ndarray) else jnp
+    later = (usable.sum() - xp.cumsum(usable)).astype(np.uint32)
+    keys = later * _ODD
+    keys = (keys ^ (keys >> np.uint32(15))) * _ODD
+    return xp.argsort(~keys, stable=True)

@@ -1,0 +1,78 @@
+"""Feeds rows to the programs in chunks of one size, so that no number of rows compiles anew."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ctw_jax._numerics.pytrees import PyTree, is_traced
+from ctw_jax.models import batches, programs
+from ctw_jax.models.batches import Tally
+from ctw_jax.models.programs import Answer
+from ctw_jax.models.rule import Batch
+from ctw_jax.models.state import ModelState
+
+# A chunk has about so many numbers. Learning copies the tables once for each, so it takes more.
+_TO_PREDICT, _TO_LEARN = 2**13, 2**17
+_FEWEST_ROWS = 64
+
+
+def predict(state: ModelState, rows: Any) -> Answer:
+    """Answers one row, or each of several."""
+    if rows.ndim == 1:
+        return programs.predict(state, rows)
+
+    def program(state: ModelState, *chunk: Any) -> tuple[ModelState, Answer]:
+        return state, programs.predict(state, *chunk)
+
+    return jax.device_put(_fold(program, state, rows, _TO_PREDICT)[1])
+
+
+def run(state: ModelState, rows: Any) -> tuple[ModelState, Answer]:
+    """Answers each row, and then learns from it."""
+    state, answers = _learn(state, rows, Batch.none(state.layout, rows.dtype))
+    return state, jax.device_put(answers)
+
+
+def update(state: ModelState, rows: Any) -> ModelState:
+    """Learns a batch of rows whose labels came together, as `batches.py` describes."""
+    layout = state.layout
+    if not len(rows):
+        return state
+
+    def serve(carry: tuple[ModelState, Tally], *chunk: Any) -> tuple[PyTree, Any]:
+        total, served = programs.serve(*carry, *chunk)
+        return (state, total), served
+
+    (_, total), served = _fold(serve, (state, Tally.none(layout, rows.dtype)), rows, _TO_PREDICT)
+    packed, batch = programs.open_batch(state, total, layout.row(rows).memory[0])
+    xp = jnp if is_traced((rows, served)) else np
+    rows = xp.column_stack([rows[:, :-1], served])
+    with np.errstate(invalid="ignore"):
+        order = batches.mixed_order(programs.is_usable(layout, layout.row(rows)))
+    return _learn(state.replace(packed=packed), rows[order], batch)[0]
+
+
+def _learn(state: ModelState, rows: Any, batch: Batch) -> tuple[ModelState, Answer]:
+    return _fold(lambda *arguments: programs.run(batch, *arguments), state, rows, _TO_LEARN)
+
+
+def _fold(
+    program: Callable[..., tuple[PyTree, PyTree]], carry: PyTree, rows: Any, numbers: int
+) -> tuple[PyTree, PyTree]:
+    """Passes `carry` through `program(carry, chunk, count)`, and joins its outputs for the rows."""
+    if is_traced((carry, rows)):
+        return program(carry, rows)
+    size, outputs = max(numbers // rows.shape[1], _FEWEST_ROWS), []
+    for first in range(0, max(len(rows), 1), size):
+        count = min(size, len(rows) - first)
+        chunk = np.zeros((size, rows.shape[1]), rows.dtype)
+        chunk[:count] = rows[first : first + count]
+        carry, output = program(carry, chunk, np.int32(count))
+        # Waiting for each chunk keeps the states of all the later ones from piling up in memory.
+        outputs.append(jax.block_until_ready(output))
+    # Under a user's `jit`, the outputs are traced even where the arguments are not.
+    xp = jnp if is_traced(outputs) else np
+    return carry, jax.tree.map(lambda *pieces: xp.concatenate(pieces)[: len(rows)], *outputs)

@@ -1,0 +1,79 @@
+"""Counts a model's rows, weighs them against each other, and lets the past fade."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ctw_jax._numerics.hashing import EXACT, hashed
+from ctw_jax._numerics.pytrees import Frozen
+
+_HEAVIEST = 1e15  # A weight counts as at most this many typical ones, so that its square is finite.
+
+
+class Moment(NamedTuple):
+    """What the parts of a model need to know of the row that they are learning from.
+
+    Attributes:
+      weight: the row's weight over the typical one. It is 1 if all rows weigh the same.
+      rows: how many typical rows the model remembers, with this one.
+      memory: the most that it will remember.
+      stamp: the row's number. It starts again from 0 before a float32 would round it.
+      key: the source of this row's random draws.
+    """
+
+    weight: Array
+    rows: Array
+    memory: Array
+    stamp: Array
+    key: Array
+
+    @property
+    def share(self) -> Array:
+        """The share of a typical row in a mean over all rows, and one imagined row before them."""
+        return 1 / (self.rows + 1)
+
+    def span_since(self, stamp: Array) -> Array:
+        """The memory, in visits, of a sum that was last visited at `stamp`.
+
+        A row touches only a few nodes and labels. With this they still fade by the row.
+        """
+        waited = jnp.where(self.stamp > stamp, self.stamp - stamp, self.stamp - stamp + EXACT)
+        return 1 + self.memory / waited
+
+
+class Clock(Frozen):
+    """The rows so far.
+
+    Attributes:
+      rows: their effective number, which is the sum of their weights over `typical`.
+      typical: the mean of their weights, with each weighed by itself. So a few heavy rows among
+        many light ones count as a few rows, and only the ratios of the weights matter.
+      stamp: as in `Moment`.
+      seed: decides the random draws.
+    """
+
+    rows: Array
+    typical: Array
+    stamp: Array
+    seed: Array
+
+    @staticmethod
+    def start(seed: Array, dtype: np.dtype) -> "Clock":
+        zero = jnp.zeros((), dtype)
+        return Clock(zero, zero, zero, (hashed(seed) % np.uint32(EXACT)).astype(dtype))
+
+    @property
+    def key(self) -> Array:
+        return hashed(self.seed, self.stamp)
+
+    def tick(self, weight: Array, memory: Array) -> tuple["Clock", Moment]:
+        """Returns the clock after a row with a positive `weight`, and that row's moment."""
+        typical = jnp.where(self.typical > 0, self.typical, weight)
+        relative = jnp.minimum(weight / typical, _HEAVIEST)
+        growth = (self.rows + relative**2) / (self.rows + relative)
+        rows = jnp.minimum((self.rows + relative) / growth, memory)
+        stamp = jnp.where(self.stamp < EXACT - 1, self.stamp + 1, 0)
+        clock = Clock(rows, typical * growth, stamp, self.seed)
+        return clock, Moment(relative / growth, rows, memory, stamp, clock.key)

@@ -1,0 +1,33 @@
+"""A random sample of the rows that a model has learned from, on which `explain` probes it."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ctw_jax._numerics.hashing import dice, hashed
+from ctw_jax._xla.rows import Patch
+from ctw_jax.models.clock import Moment
+from ctw_jax.models.codes import LIMBS
+
+_NUMBERS = 2**16  # The sample has about this many numbers,
+_ROWS = 64, 8192  # and from so many rows to so many.
+
+
+def start(numbers: int, labels: int, dtype: np.dtype) -> Array:
+    """Returns an empty table. A row has a 1 once it is filled, its numbers, and its codes."""
+    width = 1 + numbers + LIMBS * labels
+    return jnp.zeros((int(np.clip(_NUMBERS // width, *_ROWS)), width), dtype)
+
+
+def offer(table: Array, values: Array, codes: Array, now: Moment) -> list[Patch]:
+    """Gives a row a place among all those remembered, and keeps it if that is in the table."""
+    place = 1 + dice(hashed(now.key), (1,), values.dtype) * now.rows / now.weight
+    row = jnp.concatenate([jnp.ones(1, values.dtype), values, codes.ravel()])
+    return [Patch(jnp.where(place < len(table), place, 0).astype(np.int32), (row[None],))]
+
+
+def rows(table: np.ndarray, numbers: int) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the values `[rows, numbers]` and the codes `[rows, labels, LIMBS]` that were kept."""
+    filled = table[table[:, 0] > 0]
+    labels = (table.shape[1] - 1 - numbers) // LIMBS
+    return filled[:, 1 : 1 + numbers], filled[:, 1 + numbers :].reshape(len(filled), labels, LIMBS)

@@ -1,0 +1,267 @@
+"""The context trees of a model, whose branches are splits of a row's features.
+
+A node has a few candidates for its split. It bets on the sides of them all, and it is reviewed now
+and then: it splits on the one that has earned most, or swaps its worst for a new one. So the cost
+of a tree does not depend on the number of features.
+
+A table has one tree after another. Within each, the nodes are numbered as `TreeShape` numbers those
+of any binary tree. Arrays along a row's way have the axes `[levels, trees, ...]`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ctw_jax._numerics.flattening import ratio
+from ctw_jax._numerics.hashing import dice
+from ctw_jax._numerics.pytrees import Frozen, PyTree, static
+from ctw_jax._numerics.sums import faded
+from ctw_jax._xla.rows import Patch, read_rows
+from ctw_jax.contexts.shape import TreeShape
+from ctw_jax.models.clock import Moment
+
+CANDIDATES = 8
+FIRST_REVIEW = 1.5  # A node is first reviewed when the sizes of its coins add up to this mass,
+GROWTH = 0.1  # and again whenever its mass has grown by this share.
+RESPLIT = 10  # It splits anew if a candidate has become this many times as good as its split.
+FAVOUR = 0.85  # This share of the draws go to the columns that have lately won reviews.
+_SURE = 5  # A node with less mass than this names no favourite.
+_STEEPNESS = 3  # A side passes from -1 to 1 over 2 / this of the way between its two anchors.
+_CENTRE_ROWS = 4, 300  # The mean of a side covers from so many rows to so many.
+
+
+class Node(NamedTuple):
+    """One node, or several along leading axes. The table holds each as one row of floats.
+
+    A candidate is a column, and a cut halfway between two values that the column has had.
+
+    Attributes:
+      columns: the column of each candidate.
+      first: the value that it had when it was drawn.
+      second: the next other value in this node. Until then it is `first`, and there is no cut.
+      centres: the running mean of its side.
+      mass: the sum of the sizes of the node's coins. So trees grow where the model errs.
+      waited: the mass that has come since its last review.
+      stamp: when it was last visited.
+      split: 1 plus the candidate on which it splits, or 0 if it is a leaf.
+    """
+
+    columns: Array
+    first: Array
+    second: Array
+    centres: Array
+    mass: Array
+    waited: Array
+    stamp: Array
+    split: Array
+
+    @classmethod
+    def of(cls, rows: Array) -> "Node":
+        vectors = (rows[..., k * CANDIDATES : (k + 1) * CANDIDATES] for k in range(4))
+        return cls(*vectors, *(rows[..., 4 * CANDIDATES + k] for k in range(4)))
+
+    @classmethod
+    def new(cls, columns: Array, values: Array) -> "Node":
+        """Makes leaves whose candidates are `columns`, which now have these `values`."""
+        zeros = jnp.zeros_like(values)
+        return cls(columns, values, values, zeros, *[zeros[..., 0]] * 4)
+
+    def pieces(self) -> tuple[Array, ...]:
+        """Undoes `of`, but leaves the rows in pieces."""
+        return *self[:4], jnp.stack(self[4:], axis=-1)
+
+    @property
+    def cuts(self) -> Array:
+        return (self.first + self.second) / 2
+
+    @property
+    def is_split(self) -> Array:
+        """Whether each candidate is the one on which the node splits."""
+        return jnp.arange(1, CANDIDATES + 1, dtype=self.split.dtype) == self.split[..., None]
+
+
+class Walk(NamedTuple):
+    """The way of a row from each root to a leaf. A way that ends early stays at its leaf.
+
+    Attributes:
+      index: the place in the table of the node at each level.
+      nodes: those nodes.
+      values: the row's value in each candidate's column.
+      sides: the side of each candidate on which the row lies, from -1 to 1, less its mean. Without
+        that, a node would mostly bet on what its parent already knows.
+    """
+
+    index: Array
+    nodes: Node
+    values: Array
+    sides: Array
+
+
+class Review(NamedTuple):
+    """What the review of one node in each tree has changed.
+
+    Attributes:
+      level: that of the node on the row's way.
+      place: its place in the table, or 0 if no node was due.
+      swapped: whether each of its candidates is new, so that the bets on it must start from nothing.
+      children: the places of its two new children, `[2, trees]`, or 0 if it has not split.
+    """
+
+    level: Array
+    place: Array
+    swapped: Array
+    children: Array
+
+    @property
+    def has_split(self) -> Array:
+        return self.children[0] > 0
+
+
+def at_level(level: Array, tree: PyTree) -> PyTree:
+    """Picks one level for each tree from arrays along a way."""
+    return jax.vmap(read_rows, (1, 0))(tree, level)
+
+
+class Splits(Frozen):
+    """The splits of all trees. The outputs share them.
+
+    The trees see a row's numbers, and then the effect of each of its labels on each output.
+
+    Attributes:
+      table: a row for each `Node`, and for each tree a spare one.
+      favourites: some of the columns that have lately won each tree's reviews.
+      numbers: how many numbers a row has,
+      labels: how many labels,
+      outputs: and how many effects each label has.
+    """
+
+    table: Array
+    favourites: Array
+    numbers: int = static()
+    labels: int = static()
+    outputs: int = static()
+
+    @staticmethod
+    def start(
+        trees: int, depth: int, widths: tuple[int, int, int], key: Array, dtype: np.dtype
+    ) -> "Splits":
+        """Makes trees that are only roots. `widths` are the last three attributes."""
+        nothing = jnp.zeros(0, dtype)
+        draws = dice(key, (trees, 2 * CANDIDATES), dtype)
+        columns = Splits(nothing, nothing, *widths)._any_column(draws)
+        roots = Node.new(columns[:, :CANDIDATES], jnp.zeros((trees, CANDIDATES), dtype))
+        table = jnp.pad(jnp.hstack(roots.pieces())[:, None], [(0, 0), (1, (2 << depth) - 2), (0, 0)])
+        return Splits(lax.collapse(table, 0, 2), columns[:, CANDIDATES:], *widths)
+
+    @property
+    def shape(self) -> TreeShape:
+        """The shape of each tree."""
+        rows = len(self.table) // len(self.favourites)
+        return TreeShape((2,) * (rows.bit_length() - 2))
+
+    def walk(self, x: Array) -> Walk:
+        """Follows the row `x` down. The branch 1 is for a value above the cut."""
+
+        def descend(index: Array, width: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+            rows = read_rows(self.table, index)
+            node = Node.of(rows)
+            values = read_rows(x, node.columns.astype(np.int32))
+            above = jnp.any(node.is_split & (values > node.cuts), axis=-1)
+            child = index + jnp.where(above, 2 * width, width)
+            return jnp.where(node.split > 0, child, index), (index, rows, values)
+
+        roots = jnp.arange(1, len(self.table), self.shape.firsts[-1], dtype=np.int32)
+        _, (index, rows, values) = lax.scan(descend, roots, np.int32(self.shape.widths))
+        nodes = Node.of(rows)
+        sides = ratio(_STEEPNESS * (values - nodes.cuts), jnp.abs(nodes.first - nodes.second))
+        return Walk(index, nodes, values, jnp.clip(sides, -1, 1) - nodes.centres)
+
+    def grow(
+        self, walk: Walk, x: Array, sums: Array, mass: Array, now: Moment
+    ) -> tuple["Splits", list[Patch], Review]:
+        """Shows the row `x` to the nodes on its way, and reviews at most one node of each tree.
+
+        Args:
+          walk: the row's way.
+          x: the row.
+          sums: each node's sums of coins times sides, `[levels, trees, outputs, candidates]`.
+          mass: the size of the row's coin.
+          now: the row's moment.
+
+        Returns:
+          The new favourites, the patches for the table, and the review.
+        """
+        nodes = _visited(walk, mass, now)
+        is_due = nodes.waited >= jnp.maximum(GROWTH * nodes.mass, FIRST_REVIEW)
+        level = lax.argmax(is_due, 0, np.int32)  # This is the one nearest to the root.
+        node, index, due, own_sums = at_level(level, (nodes, walk.index, is_due, sums))
+        best, is_worst, is_better = _ranked(node, jnp.sum(own_sums**2, axis=-2))
+        splits = due & is_better & (level < self.shape.depth)
+        swapped = ~splits[:, None] & is_worst
+
+        draws = dice(now.key, (4, len(level), CANDIDATES), x.dtype)
+        columns = self._favoured_column(draws[:3])
+        values = read_rows(x, columns.astype(np.int32))
+        reviewed = node._replace(
+            columns=jnp.where(swapped, columns[0], node.columns),
+            first=jnp.where(swapped, values[0], node.first),
+            second=jnp.where(swapped, values[0], node.second),
+            centres=jnp.where(swapped, 0, node.centres),
+            waited=jnp.zeros_like(node.waited),
+            split=jnp.where(splits, (best + 1).astype(x.dtype), node.split),
+        )
+        # Only the two children are made anew. Theirs will be when they split in turn.
+        children = jnp.where(splits, index + (np.int32([[1], [2]]) << level), 0)
+        review = Review(level, jnp.where(due, index, 0), swapped, children)
+        patches = [
+            Patch(walk.index, nodes.pieces()),
+            Patch(review.place, reviewed.pieces()),
+            Patch(children, Node.new(columns[1:], values[1:]).pieces()),
+        ]
+
+        is_sure = due & (node.mass > _SURE)
+        is_replaced = is_sure[:, None] & (draws[3] * CANDIDATES < 1)
+        winners = jax.vmap(read_rows)(node.columns, best)
+        favourites = jnp.where(is_replaced, winners[:, None], self.favourites)
+        return self.replace(favourites=favourites), patches, review
+
+    def _favoured_column(self, draws: Array) -> Array:
+        """Turns numbers in [0, 1) into columns, of which most are favourites."""
+        favourites = self.favourites.ravel()
+        place = (draws * (len(favourites) / FAVOUR)).astype(np.int32)
+        favoured = read_rows(favourites, jnp.minimum(place, len(favourites) - 1))
+        others = self._any_column(jnp.maximum(draws - FAVOUR, 0) / (1 - FAVOUR))
+        return jnp.where(place < len(favourites), favoured, others)
+
+    def _any_column(self, draws: Array) -> Array:
+        """Turns numbers in [0, 1) into columns, with the same chance for each feature."""
+        feature = draws * (self.numbers + self.labels)
+        effect = self.numbers + (feature - self.numbers) * self.outputs
+        column = jnp.floor(jnp.where(feature < self.numbers, feature, effect))
+        return jnp.minimum(column, self.numbers + self.labels * self.outputs - 1)
+
+
+def _visited(walk: Walk, mass: Array, now: Moment) -> Node:
+    """The nodes on a row's way, once they have seen it."""
+    nodes = walk.nodes
+    fewest, most = _CENTRE_ROWS
+    share = jnp.minimum(now.weight, 1) / jnp.minimum(nodes.mass + fewest, most)
+    return nodes._replace(
+        second=jnp.where(nodes.first == nodes.second, walk.values, nodes.second),
+        centres=nodes.centres + share[..., None] * walk.sides,
+        mass=faded(nodes.mass, now.span_since(nodes.stamp)) + mass,
+        waited=nodes.waited + mass,
+        stamp=jnp.full_like(nodes.stamp, now.stamp),
+    )
+
+
+def _ranked(node: Node, scores: Array) -> tuple[Array, Array, Array]:
+    """Returns the best candidate's number, a flag on the worst, and whether the best should split."""
+    best = lax.argmax(scores, 1, np.int32)
+    worst = lax.argmax(jnp.where(node.is_split, -jnp.inf, -scores), 1, np.int32)
+    is_worst = jnp.arange(CANDIDATES, dtype=np.int32) == worst[:, None]
+    present = jnp.sum(jnp.where(node.is_split, scores, 0), axis=1)
+    return best, is_worst, scores.max(axis=1) > RESPLIT * present
