@@ -19,9 +19,6 @@ from ctw_jax.models.layout import Layout
 from ctw_jax.models.rule import Batch, Guess, Parts
 from ctw_jax.models.targets import Errors
 
-# Within a batch, the rate may rise to this many times that of least squares. The line needs that
-# much to keep up with the trees, and it is too little to chase a batch.
-HASTE = 20
 _LARGEST_WIN = 2  # A batch moves the ceiling by at most this factor, as one row could the rate.
 _ODD = np.uint32(0x9E3779B1)
 
@@ -53,11 +50,10 @@ def tally(parts: Parts, guessed: Guess, errors: Errors, now: Moment) -> Tally:
     return Tally(now.weight, jnp.log(winnings), parts.carry.evidence(fit, errors, weight))
 
 
-def opened(parts: Parts, total: Tally, memory: Array) -> tuple[Parts, Batch]:
+def opened(parts: Parts, total: Tally) -> tuple[Parts, Batch]:
     """Pays the bets on recency, and returns the terms on which the batch's rows are learned."""
     won = jnp.clip(jnp.exp(total.log_winnings), 1 / _LARGEST_WIN, _LARGEST_WIN)
-    rows = jnp.minimum(parts.clock.rows + 1, memory)
-    ceiling = jnp.minimum(jnp.maximum(parts.line.rate * won, HASTE / rows), 1)
+    ceiling = jnp.minimum(parts.line.rate * won, 1)
     # The errors' size and the quantiles must be those of served predictions. But a model that has
     # yet to see most of its rows has served nothing like what it will serve next.
     served = parts.clock.rows / (parts.clock.rows + total.rows + 1)

@@ -47,7 +47,7 @@ def update(state: ModelState, rows: Any) -> ModelState:
         return (state, total), served
 
     (_, total), served = _fold(serve, (state, Tally.none(layout, rows.dtype)), rows, _TO_PREDICT)
-    packed, batch = programs.open_batch(state, total, layout.row(rows).memory[0])
+    packed, batch = programs.open_batch(state, total)
     xp = jnp if is_traced((rows, served)) else np
     rows = xp.column_stack([rows[:, :-1], served])
     with np.errstate(invalid="ignore"):

@@ -13,7 +13,7 @@ from ctw_jax.models.clock import Moment
 
 BODY = 5  # The body of a distribution is within this many units of its mean. The rest is its tail.
 RECENCY = 4  # A running mean gives a row this many times its share, so it outgrows a bad start.
-_UNIT_MEMORY = 200  # A feature's unit covers about this many values.
+UNIT_MEMORY = 200  # A feature's unit covers about this many values.
 _LARGEST = 1e36  # Values stop here, so that a few of them can be added up in float32.
 
 
@@ -118,6 +118,6 @@ class Columns(Frozen):
         return Columns(
             self.origin.add(reading),
             self.mean + share * numbers.body,
-            self.units.add(sizes, BODY, _UNIT_MEMORY, RECENCY),
+            self.units.add(sizes, BODY, UNIT_MEMORY, RECENCY),
             jnp.where(fresh, numbers.values, self.last),
         )

@@ -15,6 +15,9 @@ from ctw_jax.models.targets import Errors
 BLOCK = 16  # The line knows the correlations within blocks of at most this many features.
 RIDGE = 20  # It acts as if it had also seen this many rows in which no feature mattered.
 BOLDNESS = 4  # The bettor on its rate bets this many times what KT would.
+# Under any ceiling, the rate may rise to this many times that of least squares. The line needs that
+# much to keep up with the trees, and it is too little to chase a batch.
+HASTE = 20
 _LEAST_RIDGE = 1e-4  # With less, float32 could not invert the covariance of equal features.
 _PRIOR = 4  # The bettor starts as if its coins' squares added up to this,
 _MEMORY = 30  # and it remembers about this many rows.
@@ -124,6 +127,7 @@ class Line(Frozen):
           ceiling: the highest rate that each output may have.
           now: the row's moment.
         """
+        ceiling = jnp.clip(HASTE * now.share, ceiling, 1)
         weight = numbers.trust * now.weight
         body = numbers.body - shift
         line = self.replace(covariance=self.covariance.add(body, units, weight, now))

@@ -131,6 +131,8 @@ def upgraded(
         sample=_made_up_rows(new.sample, mean, old["scales"], old["blocks"]),
         inherited=Inherited(mean, units("unit").known, old["weights"], old["wealth"], splits, nodes),
     )
+    if new.centres is not None:
+        parts = parts.replace(centres=new.centres.replace(weight=jnp.zeros_like(new.centres.weight)))
     if new.gauge is not None:
         # It is not known whether a target was negative, and the old predictions could be.
         fence = new.gauge.fence.replace(errors=units("error"), last=old["carry target"][0])

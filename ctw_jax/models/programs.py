@@ -118,9 +118,9 @@ def serve(
 
 
 @jax.jit
-def open_batch(state: ModelState, total: Tally, memory: Array) -> tuple[Array, Batch]:
+def open_batch(state: ModelState, total: Tally) -> tuple[Array, Batch]:
     """Returns the state's vector once a batch has paid the bets on recency, and its terms."""
-    parts, batch = batches.opened(state.parts(), total, memory)
+    parts, batch = batches.opened(state.parts(), total)
     return state.with_parts(parts).packed, batch
 
 

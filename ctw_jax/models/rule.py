@@ -13,6 +13,7 @@ from ctw_jax.learners.ctw import Nodes
 from ctw_jax.models import sample
 from ctw_jax.models.bettors import Bettors, Outcome
 from ctw_jax.models.carry import Carry
+from ctw_jax.models.centres import Centres
 from ctw_jax.models.clock import Clock, Moment
 from ctw_jax.models.columns import BODY, Columns, Numbers
 from ctw_jax.models.labels import Found, Labels
@@ -21,7 +22,7 @@ from ctw_jax.models.line import Line
 from ctw_jax.models.quantiles import Band, Quantiles
 from ctw_jax.models.splits import CANDIDATES, Splits, Walk
 from ctw_jax.models.tails import Tails
-from ctw_jax.models.targets import Errors, Fits, Number
+from ctw_jax.models.targets import Errors, Fits, Label, Number
 
 Patches = dict[str, list[Patch]]  # These are the patches for each table, by its name.
 
@@ -36,6 +37,7 @@ class Parts(Frozen):
       line: the linear part.
       tails: the slopes beyond the features' bodies. Only a number has them, as the error of a
         probability cannot say how far a logit has overshot.
+      centres: where the rows of each class lie.
       labels: the effects of the labels.
       splits: the trees.
       bettors: the bettors on them.
@@ -50,6 +52,7 @@ class Parts(Frozen):
     gauge: Any
     line: Line
     tails: Tails | None
+    centres: Centres | None
     labels: Labels | None
     splits: Splits
     bettors: Bettors
@@ -83,6 +86,7 @@ class Guess(NamedTuple):
 
     fits: Fits
     numbers: Numbers
+    nearness: Array | None
     found: Found | None
     seen: Array  # This is the row as the trees see it.
     walk: Walk
@@ -101,6 +105,7 @@ def start(layout: Layout, seed: Array, dtype: np.dtype) -> Parts:
         gauge=target.start(dtype),
         line=Line.start(target.learned_outputs, numbers, dtype),
         tails=Tails.start(numbers, dtype) if isinstance(target, Number) else None,
+        centres=Centres.start(target.classes, numbers, dtype) if isinstance(target, Label) else None,
         labels=Labels.start(target, labels, numbers, dtype) if labels else None,
         splits=Splits.start(trees, depth, (numbers, labels, target.outputs), clock.key, dtype),
         bettors=Bettors.start(trees, depth, target.learned_outputs, 0, dtype),
@@ -111,15 +116,19 @@ def start(layout: Layout, seed: Array, dtype: np.dtype) -> Parts:
 
 
 def guess(layout: Layout, parts: Parts, row: Row, batch: Batch, now: Moment) -> Guess:
-    """Adds up the line, the tails, the labels and the trees, and then the carry."""
+    """Adds up the line, the tails or the centres, the labels and the trees, and then the carry."""
     target, units = layout.target, parts.columns.units.known
     numbers = parts.columns.read(row.numbers)
     outputs = parts.line.value(numbers.body)
-    seen, found, band = numbers.values, None, None
+    seen = numbers.values
+    nearness = found = band = None
     if parts.inherited is not None:
         outputs += _widened(parts.inherited.value(parts.columns.origin, row.numbers), outputs)
     if parts.tails is not None:
         outputs += _widened(parts.tails.value(numbers.tail, units)[None], outputs)
+    if parts.centres is not None:
+        nearness = parts.centres.nearness(numbers.values)
+        outputs += parts.centres.weight * nearness
     if parts.labels is not None:
         found = parts.labels.find(row.codes, ratio(numbers.body, units), len(outputs), now)
         outputs += found.value()
@@ -138,7 +147,7 @@ def guess(layout: Layout, parts: Parts, row: Row, batch: Batch, now: Moment) -> 
     if parts.quantiles is not None:
         typical = parts.gauge.typical_error(fits)
         band = parts.quantiles.band(walk, parts.splits.shape, whole[0], typical)
-    return Guess(fits, numbers, found, seen, walk, nodes, band)
+    return Guess(fits, numbers, nearness, found, seen, walk, nodes, band)
 
 
 def answer(layout: Layout, parts: Parts, guessed: Guess) -> tuple[Array, Array | None]:
@@ -173,6 +182,9 @@ def learn(
     if parts.tails is not None:
         weight = now.weight * errors.weight[0]
         new = new.replace(tails=parts.tails.learn(numbers.tail, units, errors.of_line[0], weight))
+    if parts.centres is not None and guessed.nearness is not None:
+        centres = parts.centres.weighed(guessed.nearness, fit, errors.of_fit, now)
+        new = new.replace(centres=centres.moved(numbers.values, row.target[0], now))
     if parts.labels is not None and guessed.found is not None:
         labels, patches["labels"] = parts.labels.learn(guessed.found, errors, now)
         new = new.replace(labels=labels)

@@ -1,0 +1,84 @@
+"""Where the rows of each class lie. A row gains the logit of a class by being near its centre.
+
+The other parts learn only from errors. If the classes come in turns, nothing tells them that the
+earlier ones still hold where they were, and they learn that those have gone. A centre is moved only
+by the rows of its own class, so it stays.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ctw_jax._numerics.flattening import ratio
+from ctw_jax._numerics.pytrees import Frozen
+from ctw_jax._xla.solving import dot
+from ctw_jax.learners.units import Units
+from ctw_jax.models.clock import Moment
+from ctw_jax.models.columns import BODY, RECENCY, UNIT_MEMORY
+
+_FIRST_WEIGHT = 0.3  # The weight starts at this over the root of the number of features.
+_PRIOR = 10  # Its curvature starts at this,
+_MEMORY = 1000  # and covers about this many rows.
+_HALF_SURE = 2  # A centre counts half when its class has had this many rows.
+
+
+class Centres(Frozen):
+    """The centre of each class, and how far the model trusts them.
+
+    Attributes:
+      centres: the running mean of each class's numbers, `[classes, numbers]`.
+      rows: the weight of each class's rows.
+      units: how far each number has lately been from the centre of its row's class.
+      weight: what a unit of nearness adds to a logit. It takes Newton steps.
+      curvature: the loss's second derivative in that weight, added up over the rows.
+    """
+
+    centres: Array
+    rows: Array
+    units: Units
+    weight: Array
+    curvature: Array
+
+    @staticmethod
+    def start(classes: int, numbers: int, dtype: np.dtype) -> "Centres":
+        return Centres(
+            jnp.zeros((classes, numbers), dtype),
+            jnp.zeros(classes, dtype),
+            Units.unknown((numbers,), dtype),
+            jnp.full((), _FIRST_WEIGHT / numbers**0.5, dtype),
+            jnp.full((), _PRIOR, dtype),
+        )
+
+    def nearness(self, values: Array) -> Array:
+        """Returns each output's logit as naive Bayes would give it, but with no far value decisive."""
+        distances = jnp.clip(ratio(values - self.centres, self.units.known), -BODY, BODY)
+        logs = -dot(distances, distances) / 2
+        sureness = self.rows / (self.rows + _HALF_SURE)
+        usual = ratio(jnp.sum(sureness * logs), jnp.sum(sureness))
+        logits = sureness * (logs - usual)
+        return logits[1:] - logits[:1] if len(logits) == 2 else logits
+
+    def weighed(self, nearness: Array, fit: Array, error: Array, now: Moment) -> "Centres":
+        """Returns the part after the weight's step on a row."""
+        push = jnp.sum(error * nearness)
+        expected_square = jnp.sum(fit * nearness**2) - jnp.sum(fit * nearness) ** 2
+        added = now.weight * (expected_square + push**2) / 2
+        curvature = self.curvature + added - (self.curvature - _PRIOR) / _MEMORY
+        weight = jnp.maximum(self.weight + now.weight * push / curvature, 0)
+        return self.replace(weight=weight, curvature=curvature)
+
+    def moved(self, values: Array, label: Array, now: Moment) -> "Centres":
+        """Returns the part after a row of the class `label` has moved that class's centre."""
+        label = label.astype(np.int32)
+        is_own = jnp.arange(len(self.rows), dtype=np.int32) == label
+        rows = jnp.minimum(self.rows + now.weight * is_own, now.memory)
+        away = values - self.centres[label]
+        edge = BODY * self.units.known
+        is_first = (self.rows[label] == 0) | (edge == 0)
+        step = jnp.where(is_first, away, jnp.clip(away, -edge, edge))
+        share = RECENCY * now.weight / (self.rows[label] + RECENCY * now.weight)
+        return self.replace(
+            centres=self.centres + jnp.where(is_own[:, None], share * step, 0),
+            rows=rows,
+            units=self.units.add(jnp.abs(away), BODY, UNIT_MEMORY, RECENCY),
+        )
