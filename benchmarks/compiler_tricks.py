@@ -78,8 +78,8 @@ def plain_totals(terms: Callable, *arrays: jax.Array) -> list[jax.Array]:
     return [term.sum() for term in terms(*arrays)]
 
 
-def plain_solve(matrix: jax.Array, vector: jax.Array, ridge: jax.Array) -> jax.Array:
-    return jnp.linalg.solve(matrix + ridge * jnp.eye(len(vector)), vector)
+def plain_inverse(matrix: jax.Array, ridge: jax.Array) -> jax.Array:
+    return jnp.linalg.inv(matrix + ridge * jnp.eye(len(matrix)))
 
 
 def large() -> Callable:
@@ -99,7 +99,7 @@ TRICKS = {
     "write_rows": Trick(rows.write_rows, rows.scatter_rows, tree),
     "log": Trick(logarithm.log, jnp.log, tree),
     "read_rows_now": Trick(rows.read_rows_now, rows.read_rows, calendar),
-    "solve": Trick(solving.solve, plain_solve, model),
+    "inverse": Trick(solving.inverse, plain_inverse, model),
     "in_turns": Trick(in_turns, unchanged, models),
     "totals": Trick(fusion.totals, plain_totals, large),
     "column_numbers": Trick(fusion.column_numbers, lambda n, _: list(np.int32(range(n))), alike),

@@ -18,7 +18,7 @@ MATHEMATICS = [
     *(f"learners/{name}.py" for name in ("betting", "kt", "ctw", "combine", "baselines", "scale")),
     *(f"contexts/{name}.py" for name in ("base", "given", "history", "suffixes", "quantizers")),
     *(f"models/{name}.py" for name in ("line", "tails", "carry", "columns", "targets", "fence")),
-    *(f"models/{name}.py" for name in ("clock", "coins", "batches")),
+    *(f"models/{name}.py" for name in ("clock", "coins", "batches", "centres")),
     *(f"optim/rate_free/{name}.py" for name in ("rates", "sign_tree", "gradient_scale", "rule")),
 ]
 
@@ -44,7 +44,11 @@ def test_imports_run_one_way():
 def test_the_mathematics_knows_nothing_of_the_compiler(name):
     """It may use the three functions there that stand in for those of jax.numpy."""
     used = re.findall(r"ctw_jax\._xla(?:\.| import )(.*)", (ROOT / name).read_text())
-    assert set(used) <= {"logarithm import log", "solving import dot", "solving import dot, inverse"}
+    assert set(used) <= {
+        "logarithm import log",
+        "solving import dot",
+        "solving import dot, inverse",
+    }
 
 
 def test_reading_tables_knows_nothing_of_learning():

@@ -25,10 +25,10 @@ def targets(stream: Stream) -> np.ndarray:
     return np.eye(stream.classes)[stream.y] if stream.classes else stream.y[:, None]
 
 
-def tuned_linear(stream: Stream, delay: int = 0) -> np.ndarray:
+def tuned_linear(stream: Stream, block: int = 1) -> np.ndarray:
     """The best in hindsight of SGD and AdaGrad at 19 rates, with either loss for a number."""
     runs = (
-        _linear(stream.X, targets(stream), rate, adagrad, absolute, delay)
+        _linear(stream.X, targets(stream), rate, adagrad, absolute, block)
         for rate in RATES
         for adagrad in (False, True)
         for absolute in ((False,) if stream.classes else (False, True))
@@ -38,10 +38,10 @@ def tuned_linear(stream: Stream, delay: int = 0) -> np.ndarray:
 
 
 @numba.njit
-def _linear(X, Y, rate, adagrad, absolute, delay):
+def _linear(X, Y, rate, adagrad, absolute, block):
     """A linear model on features and a target that are standardized by their running moments.
 
-    It learns from each row only after it has predicted `delay` more.
+    It predicts each `block` of rows before it learns from them.
     """
     (rows, dim), outputs = X.shape, Y.shape[1]
     weights, squares = np.zeros((outputs, dim + 1)), np.full((outputs, dim + 1), 1e-12)
@@ -51,21 +51,22 @@ def _linear(X, Y, rate, adagrad, absolute, delay):
         step = X[now] - mean
         mean += step / (now + 1)
         spread += step * (X[now] - mean)
-        deviation, t = np.sqrt(spread / (now + 1) + 1e-300), now - delay
+        deviation, first = np.sqrt(spread / (now + 1) + 1e-300), now - now % block
         fit = _fit(weights, np.append((X[now] - mean) / deviation, 1.0))
-        predictions[now] = fit if outputs > 1 else level + fit * np.sqrt(noise / max(t, 1))
-        if t < 0:
+        predictions[now] = fit if outputs > 1 else level + fit * np.sqrt(noise / max(first, 1))
+        if now + 1 < first + block:
             continue
-        z, target = np.append((X[t] - mean) / deviation, 1.0), Y[t]
-        if outputs == 1:
-            change = Y[t, 0] - level
-            level += change / (t + 1)
-            noise += change * (Y[t, 0] - level)
-            target = (Y[t] - level) / np.sqrt(noise / (t + 1) + 1e-300)
-        error = _fit(weights, z) - target
-        grad = np.outer(np.sign(error) if absolute else error, z)
-        squares += grad**2
-        weights -= rate * (grad / np.sqrt(squares) if adagrad else grad)
+        for t in range(first, now + 1):
+            z, target = np.append((X[t] - mean) / deviation, 1.0), Y[t]
+            if outputs == 1:
+                change = Y[t, 0] - level
+                level += change / (t + 1)
+                noise += change * (Y[t, 0] - level)
+                target = (Y[t] - level) / np.sqrt(noise / (t + 1) + 1e-300)
+            error = _fit(weights, z) - target
+            grad = np.outer(np.sign(error) if absolute else error, z)
+            squares += grad**2
+            weights -= rate * (grad / np.sqrt(squares) if adagrad else grad)
     return predictions
 
 

@@ -49,7 +49,9 @@ def _matrix(X: Any) -> np.ndarray:
     if isinstance(X, list | tuple):  # NumPy would turn the numbers beside any text into text.
         return np.array(X, object)
     if isinstance(X, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(X), None, pd.DataFrame(X.data).to_numpy(object))
+        cells = pd.DataFrame(X.data).to_numpy(object, copy=True)
+        cells[np.ma.getmaskarray(X)] = None
+        return cells
     if not _is_frame(X):
         return np.asarray(X)
     frame = nw.from_native(X, eager_only=True)

@@ -87,7 +87,9 @@ class Column:
             first = sample[kinds.index("date")]
             spelling.day_first = None if not isinstance(first, str) else self._order(cells)
             zoned = _moment(first, spelling).tzinfo is not None
-            return dataclasses.replace(self, kind="times", day_first=spelling.day_first, zoned=zoned)
+            return dataclasses.replace(
+                self, kind="times", day_first=spelling.day_first, zoned=zoned
+            )
         if 2 * kinds.count("number") < len(kinds):
             return dataclasses.replace(self, kind="labels")
         return dataclasses.replace(self, kind=self._kind_of_numerals(cells, sample))
@@ -148,7 +150,9 @@ class Column:
         offset = time.utcoffset()
         if self.zoned != (offset is not None):
             self._warn("has times with and without a zone. Those without are taken to be in UTC")
-        return (time.replace(tzinfo=None) - _EPOCH - (offset or datetime.timedelta())).total_seconds()
+        return (
+            time.replace(tzinfo=None) - _EPOCH - (offset or datetime.timedelta())
+        ).total_seconds()
 
     def _bare_seconds(self, cell: Any, wanted: str) -> float:
         if not isinstance(cell, int | float | np.integer | np.floating):
@@ -213,7 +217,9 @@ def _hashable(cells: np.ndarray) -> np.ndarray:
     """Turns any cell that is a list or the like into its text."""
     if pd.api.types.infer_dtype(cells) not in ("mixed", "mixed-integer", "unknown-array"):
         return cells
-    return np.frompyfunc(lambda cell: cell if pd.api.types.is_scalar(cell) else repr(cell), 1, 1)(cells)
+    return np.frompyfunc(lambda cell: cell if pd.api.types.is_scalar(cell) else repr(cell), 1, 1)(
+        cells
+    )
 
 
 def _duration(cell: Any) -> float | None:

@@ -57,11 +57,11 @@ class LiveState:
             # Each piece of a batch takes rows from all over it, as it may be sorted by its labels.
             order = np.argsort(-np.arange(len(y))[::-1] % count, kind="stable")
             for rows in np.array_split(order if as_batch else np.arange(len(y)), count):
-                x, options = _dense(features[rows]), {"sample_weight": weights[rows]}
+                x, weight = _dense(features[rows]), weights[rows]
                 if as_batch:
-                    state = model.update(state, x, y[rows], **options)
+                    state = model.update(state, x, y[rows], sample_weight=weight)
                 else:
-                    state = model.run(x, y[rows], state, **options).state
+                    state = model.run(x, y[rows], state, sample_weight=weight).state
             self._state = state
 
 

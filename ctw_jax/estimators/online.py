@@ -21,7 +21,7 @@ from ctw_jax.learners.base import MAX_BYTES
 from ctw_jax.models.model import DEPTH, TREES, Model, classifier, regressor
 from ctw_jax.models.state import ModelState
 
-# A model spends its first rows on finding the scales, so `fit` repeats a table with fewer than this.
+# A model spends its first rows on finding the scales, so `fit` repeats a table with fewer rows.
 _FEWEST_ROWS = 100
 
 
@@ -79,7 +79,7 @@ class _Online(BaseEstimator):
         raise NotImplementedError
 
     def _forget(self) -> None:
-        vars(self).pop("_live", None)
+        self.__dict__.pop("_live", None)
 
     def _start(self, X: Any, cells: Any, seed: int) -> ModelState:
         """Takes the columns from the first batch, and returns the first state."""
@@ -141,8 +141,8 @@ class CTWRegressor(RegressorMixin, _Online):
     Args:
       trees: as in `regressor`.
       depth: as in `regressor`.
-      shuffle: whether the rows of a call are a batch, whose order means nothing. With False they are
-        learned one after another, as if each label had come before the next row.
+      shuffle: whether the rows of a call are a batch, whose order means nothing. With False they
+        are learned one after another, as if each label had come before the next row.
       random_state: decides the order in `fit`, and which splits the trees try.
       categorical_features: the columns of numbers that are IDs, as names, places or a mask. Text
         and pandas' categories are labels without this.

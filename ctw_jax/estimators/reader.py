@@ -131,11 +131,13 @@ def _texts(name: str, cells: np.ndarray) -> np.ndarray:
     a gap. So all three are spelled "7".
     """
     with np.errstate(invalid="ignore"):
-        texts = np.frompyfunc(str, 1, 1)(np.where(pd.isna(cells), "", cells.astype(object)))
-    texts = np.strings.strip(texts.astype(np.dtypes.StringDType()))
+        spelled: Any = np.frompyfunc(str, 1, 1)(np.where(pd.isna(cells), "", cells.astype(object)))
+    texts = np.strings.strip(spelled.astype(np.dtypes.StringDType()))
     if (np.strings.find(texts, "e+") > 0).any():
         _warn_if_rounded(name, cells)
-    whole = np.where(np.strings.endswith(texts, ".0"), np.strings.replace(texts, ".0", "", 1), texts)
+    whole = np.where(
+        np.strings.endswith(texts, ".0"), np.strings.replace(texts, ".0", "", 1), texts
+    )
     is_whole = np.strings.isdigit(np.strings.lstrip(whole, "-"))
     bare = np.strings.zfill(np.strings.lstrip(whole, "0"), 1)
     return np.where(is_whole, bare, texts).astype(object)

@@ -6,9 +6,9 @@ they are paid first, on what the state before the batch predicts. Then all parts
 mixed order, while the carry's weights stand still and the line's rate has a ceiling.
 """
 
+import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -38,8 +38,9 @@ class Tally(NamedTuple):
 
     @staticmethod
     def none(layout: Layout, dtype: np.dtype) -> "Tally":
-        shapes = Tally((), (layout.target.learned_outputs,), Evidence((3, 3), (3,)))  # type: ignore[arg-type]
-        return jax.tree.map(lambda s: np.zeros(s, dtype), shapes, is_leaf=lambda s: type(s) is tuple)
+        zeros: Any = functools.partial(np.zeros, dtype=dtype)
+        evidence = Evidence(zeros((3, 3)), zeros(3))
+        return Tally(zeros(()), zeros(layout.target.learned_outputs), evidence)
 
 
 def tally(parts: Parts, guessed: Guess, errors: Errors, now: Moment) -> Tally:
@@ -64,7 +65,7 @@ def opened(parts: Parts, total: Tally) -> tuple[Parts, Batch]:
 def mixed_order(usable: Any) -> Any:
     """Returns an order that depends only on the `usable` rows, and that keeps their last one last.
 
-    That row leaves its error to the carry, as it is the newest if the rows are in the order of time.
+    That row leaves its error to the carry, as it is the newest if the rows are in time order.
     """
     xp = np if isinstance(usable, np.ndarray) else jnp
     later = (usable.sum() - xp.cumsum(usable)).astype(np.uint32)

@@ -51,9 +51,9 @@ class Bettors(Frozen):
 
     def read(self, walk: Walk, shape: TreeShape, *shared: Array) -> Nodes:
         """Returns the bettors on a row's way, as `[levels, trees, outputs]`."""
-        rows = read_rows_now(self.table, walk.index)
+        rows = read_rows_now(self.table, walk.places)
         rest = jnp.concatenate([*shared, jnp.ones(1, rows.dtype)])
-        rest = jnp.broadcast_to(rest, (*walk.index.shape, len(rest)))
+        rest = jnp.broadcast_to(rest, (*walk.places.shape, len(rest)))
         features = jnp.concatenate([walk.sides, rest], axis=-1)[:, :, None]
         coins = FeatureCoins(rows[..., :-2], rows[..., -2], features, features, _PRIOR)
         return Nodes(coins, CompensatedSum(rows[..., -1], None), shape)
@@ -78,7 +78,7 @@ class Bettors(Frozen):
         nodes, _ = nodes.settle(Coin(weight * coin / (1 + reach), square), span)
 
         sums, squares, log_betas = nodes.coins.sums, nodes.coins.squares, nodes.log_betas.value
-        on_way = Patch(walk.index, (sums, jnp.stack([squares, log_betas], axis=-1)))
+        on_way = Patch(walk.places, (sums, jnp.stack([squares, log_betas], axis=-1)))
         sums, squares, log_betas = at_level(review.level, (sums, squares, log_betas))
         swapped = jnp.pad(review.swapped, [(0, 0), (0, sums.shape[-1] - CANDIDATES)])
         sums = jnp.where(swapped[:, None], 0, sums)

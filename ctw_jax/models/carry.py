@@ -56,8 +56,15 @@ class Carry(Frozen):
 
     @staticmethod
     def start(outputs: int, dtype: np.dtype) -> "Carry":
-        last = [jnp.zeros(outputs, dtype)] * 3
-        return Carry(*last, jnp.zeros(3, dtype), jnp.zeros((3, 3), dtype), jnp.zeros((), dtype))
+        last = jnp.zeros(outputs, dtype)
+        return Carry(
+            error=last,
+            target=last,
+            tail=last,
+            weights=jnp.zeros(3, dtype),
+            products=jnp.zeros((3, 3), dtype),
+            power=jnp.zeros((), dtype),
+        )
 
     def value(self, fit: Array) -> Array:
         """Returns what to add to the outputs, where the other parts predict `fit`."""

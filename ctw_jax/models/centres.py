@@ -50,7 +50,7 @@ class Centres(Frozen):
         )
 
     def nearness(self, values: Array) -> Array:
-        """Returns each output's logit as naive Bayes would give it, but with no far value decisive."""
+        """Returns each output's logit as naive Bayes gives it, but with no far value decisive."""
         distances = jnp.clip(ratio(values - self.centres, self.units.known), -BODY, BODY)
         logs = -dot(distances, distances) / 2
         sureness = self.rows / (self.rows + _HALF_SURE)

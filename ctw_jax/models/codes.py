@@ -1,6 +1,6 @@
 """Holds a label's code, which may have 64 bits, exactly in three floats of 32."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,11 +24,11 @@ def limbs(codes: Any) -> Any:
     upper = codes // _BASE
     highest = upper // _BASE + _OFFSET
     split = xp.stack([codes % _BASE, upper % _BASE, highest], axis=-1).astype(np.float32)
-    flagged = xp.where(is_gap, MISSING, BAD)[..., None] * np.float32([0, 0, 1])
+    flagged = xp.where(is_gap, MISSING, BAD)[..., None] * np.array([0, 0, 1], np.float32)
     return xp.where((is_code & ~is_gap)[..., None], split, flagged)
 
 
-def joined(limbs: Sequence[float]) -> int | None:
+def joined(limbs: Iterable[Any]) -> int | None:
     """Undoes `limbs` for one code. A gap is None."""
     low, middle, highest = map(int, limbs)
     return None if highest == MISSING else low + _BASE * (middle + _BASE * (highest - _OFFSET))

@@ -97,7 +97,9 @@ class Columns(Frozen):
     @staticmethod
     def start(count: int, dtype: np.dtype) -> "Columns":
         zeros = jnp.zeros(count, dtype)
-        return Columns(Origin.unknown((count,), dtype), zeros, Units.unknown((count,), dtype), zeros)
+        return Columns(
+            Origin.unknown((count,), dtype), zeros, Units.unknown((count,), dtype), zeros
+        )
 
     def read(self, reading: Array) -> Numbers:
         """Splits a row's numbers into their bodies and their tails."""

@@ -24,7 +24,9 @@ SLOPES = 8  # A label has its own slope on each of so many numeric features, fro
 NUMBERS = 2_400_000  # The table has at most this many numbers, for all columns of labels together.
 _MOST_CELLS = 2**17
 _WAYS = 4  # A code may be in any of this many cells.
-_KEY = LIMBS + 1  # A cell's key is its code, and then 1 plus its column, so that an empty one has 0.
+_KEY = (
+    LIMBS + 1
+)  # A cell's key is its code, and then 1 plus its column, so that an empty one has 0.
 _FIRST_PRIORS = 0.05, 0.001  # The variance of effects and of slopes at first, over the noise's.
 _PRIORS = 1e-5, 3.0  # A prior stays within this range.
 _PRIOR_RATE = 0.2  # A payoff moves the log prior by this, over the root of the number of rows.

@@ -63,7 +63,7 @@ class Inherited(Frozen):
 def _bet(splits: Array, nodes: Array, x: Array, close: Array) -> Array:
     """One tree's weighted bet. A node's features are the sides of its centre, and a 1."""
 
-    def descend(node: Array, width: Array) -> tuple[Array, tuple[Array, Array]]:
+    def descend(node: Array, width: Array) -> tuple[Array, Any]:
         row = read_rows(splits, node)
         away = jnp.where(row[-2] > 0, x - row[:-2], 0)
         sides = ratio(away, jnp.maximum(jnp.abs(away), close))
@@ -74,7 +74,7 @@ def _bet(splits: Array, nodes: Array, x: Array, close: Array) -> Array:
         own = bettor[-1], jnp.clip(bet, -_LARGEST_BET, _LARGEST_BET)
         return jnp.where(row[-1] > 0, child, node), own
 
-    widths = 2 ** np.arange(len(splits).bit_length() - 1, dtype=np.int32)
+    widths = 2 ** jnp.arange(len(splits).bit_length() - 1, dtype=np.int32)
     _, (log_betas, bets) = lax.scan(descend, jnp.ones((), np.int32), widths)
     return weigh(log_betas, bets)[0]
 
@@ -82,7 +82,9 @@ def _bet(splits: Array, nodes: Array, x: Array, close: Array) -> Array:
 def checked(layout: Layout, arrays: Mapping[str, Any]) -> dict[str, Any]:
     """Returns the four arrays of a state of the first layout, or raises if they do not fit."""
     if layout.categorical or layout.quantiles:
-        raise ValueError(f"the state has no labels and no quantiles, so it is not of {layout.spell()}")
+        raise ValueError(
+            f"the state has no labels and no quantiles, so it is not of {layout.spell()}"
+        )
     nodes = layout.target.outputs, layout.trees, 2 << layout.depth
     wanted = {
         "splits": (*nodes, layout.features + 2),
@@ -91,7 +93,7 @@ def checked(layout: Layout, arrays: Mapping[str, Any]) -> dict[str, Any]:
         "counters": (2,),
     }
     for name, shape in wanted.items():
-        if (found := np.shape(arrays.get(name)))[-len(shape) :] != shape:
+        if (found := np.shape(arrays.get(name, ())))[-len(shape) :] != shape:
             raise ValueError(
                 f"the stored {name} has the shape {found}, but {layout.spell()} on "
                 f"{layout.features} features had {shape}"
@@ -112,7 +114,9 @@ def upgraded(
         return Origin(seen.astype(np.int32), *rest)
 
     def units(name: str) -> Units:
-        return Units(old[f"{name} seen"].astype(np.int32), old[f"{name} size"], old[f"{name} least"])
+        return Units(
+            old[f"{name} seen"].astype(np.int32), old[f"{name} size"], old[f"{name} least"]
+        )
 
     new, mean = rule.start(layout, jnp.uint32(0), packed.dtype), old["mean"]
     covariance = new.line.covariance.replace(units=old["scales"], blocks=old["blocks"])
@@ -129,10 +133,14 @@ def upgraded(
             products=jnp.pad(old["carry moments"], (0, 1)),
         ),
         sample=_made_up_rows(new.sample, mean, old["scales"], old["blocks"]),
-        inherited=Inherited(mean, units("unit").known, old["weights"], old["wealth"], splits, nodes),
+        inherited=Inherited(
+            mean, units("unit").known, old["weights"], old["wealth"], splits, nodes
+        ),
     )
     if new.centres is not None:
-        parts = parts.replace(centres=new.centres.replace(weight=jnp.zeros_like(new.centres.weight)))
+        parts = parts.replace(
+            centres=new.centres.replace(weight=jnp.zeros_like(new.centres.weight))
+        )
     if new.gauge is not None:
         # It is not known whether a target was negative, and the old predictions could be.
         fence = new.gauge.fence.replace(errors=units("error"), last=old["carry target"][0])

@@ -85,7 +85,9 @@ class Model(Frozen):
         """Returns the quantile at each level, for one row or each row of a matrix."""
         quantiles = self._answer(state, x)[1]
         if quantiles is None:
-            raise ValueError(f"{self} has no quantiles; make a regressor with quantiles=(0.05, 0.95)")
+            raise ValueError(
+                f"{self} has no quantiles; make a regressor with quantiles=(0.05, 0.95)"
+            )
         return quantiles
 
     def update(

@@ -30,8 +30,8 @@ def checked(state: ModelState, given: Any) -> ModelState:
         place = moved[0]
         raise ValueError(
             f"column {names[place]!r} is in place {place}, but it was in place "
-            f"{np.argmax(known == hashes[place])} when the state last learned; put the columns back "
-            "in that order"
+            f"{np.argmax(known == hashes[place])} when the state last learned; put the columns "
+            "back in that order"
         )
     packed = packed.copy()
     packed[slot] = hashes

@@ -42,7 +42,7 @@ def predict(state: ModelState, rows: Array, count: Array | None = None) -> Answe
     def kernel(state: ModelState, rows: Array, count: Array | None) -> Answer:
         parts = state.parts()
 
-        def step(_: None, flat: Array) -> tuple[None, Answer]:
+        def step(nothing: None, flat: Array) -> tuple[None, Answer]:
             row = layout.row(flat)
             _, now = parts.clock.tick(row.weight, row.memory)
             return None, rule.answer(layout, parts, rule.guess(layout, parts, row, prompt, now))

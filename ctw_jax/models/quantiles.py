@@ -67,7 +67,7 @@ class Quantiles(Frozen):
     def learn(
         self, band: Band, walk: Walk, mean: Array, error: Array, review: Review, now: Moment
     ) -> tuple["Quantiles", list[Patch]]:
-        """Returns the part after a target that was `error` above `mean`, and its table's patches."""
+        """Returns the part after a target that was `error` above `mean`, and its patches."""
         levels, ones = jnp.asarray(self.levels, mean.dtype), jnp.ones_like(band.offsets)
         coins = (levels - (error < band.offsets)) / jnp.sqrt(4 * levels * (1 - levels))
         outcome = Outcome(coins, weight=ones, unit=ones, variance=ones / 4, curvature=ones / 4)

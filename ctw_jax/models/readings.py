@@ -62,8 +62,8 @@ def labels(layout: Layout, given: Any, array: Any) -> Any:
     if (is_bad := limbs[..., -1] == codes.BAD).any():
         where = tuple(np.argwhere(is_bad)[0])
         raise ValueError(
-            f"column {places[where[-1]]} is categorical, but it has {values[where]}; a code must be "
-            "a whole number of at most 64 bits, or NaN if it is missing"
+            f"column {places[where[-1]]} is categorical, but it has {values[where]}; a code must "
+            "be a whole number of at most 64 bits, or NaN if it is missing"
         )
     return limbs
 
@@ -71,7 +71,9 @@ def labels(layout: Layout, given: Any, array: Any) -> Any:
 def _cells(given: Any, place: int) -> np.ndarray:
     """One column of the features, with no loss of precision."""
     if hasattr(given, "columns"):
-        column = given.iloc[:, place] if hasattr(given, "iloc") else given[column_names(given)[place]]
+        column = (
+            given.iloc[:, place] if hasattr(given, "iloc") else given[column_names(given)[place]]
+        )
         is_plain = np.asarray(column).dtype.kind in "iu"
         cells = getattr(column, "to_pylist", None) or column.to_list
         return np.asarray(column) if is_plain else np.array(cells(), object)
@@ -123,13 +125,15 @@ def weights(values: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
 def rows(
     layout: Layout, dtype: np.dtype, x: Any, limbs: Any, y: Any, weight: Any, memory: Any
 ) -> Any:
-    """Lays checked features, codes, targets and weights side by side, as `Layout.row` reads them."""
+    """Lays features, codes, targets and weights side by side, as `Layout.row` reads them."""
     shape = x.shape[:-1]
     if layout.categorical:
         x = x[..., layout.numeric] if layout.numeric else np.full((*shape, 1), np.nan)
     if is_traced((x, limbs, y, weight, memory)):
         limbs = np.zeros((*shape, 0)) if limbs is None else limbs.reshape(*shape, -1)
-        scalars = [jnp.broadcast_to(a, shape)[..., None] for a in (*_split(y, dtype), weight, memory, 0)]
+        scalars = [
+            jnp.broadcast_to(a, shape)[..., None] for a in (*_split(y, dtype), weight, memory, 0)
+        ]
         pieces = [*_split(x, dtype), limbs, *scalars]
         return jnp.concatenate([jnp.asarray(piece, dtype) for piece in pieces], axis=-1)
     flat = np.zeros((*shape, layout.row_width), dtype)

@@ -71,14 +71,15 @@ class Batch(NamedTuple):
       served: how far the fit that the row was served stands in for the model's present one.
     """
 
-    late: Array
-    ceiling: Array
-    served: Array
+    late: Any
+    ceiling: Any
+    served: Any
 
     @staticmethod
     def none(layout: Layout, dtype: np.dtype) -> "Batch":
         """The terms for a row whose label came at once."""
-        return Batch(np.False_, np.ones(layout.target.learned_outputs, dtype), np.zeros((), dtype))  # type: ignore[arg-type]
+        ceiling = np.ones(layout.target.learned_outputs, dtype)
+        return Batch(np.False_, ceiling, np.zeros((), dtype))
 
 
 class Guess(NamedTuple):
@@ -105,12 +106,16 @@ def start(layout: Layout, seed: Array, dtype: np.dtype) -> Parts:
         gauge=target.start(dtype),
         line=Line.start(target.learned_outputs, numbers, dtype),
         tails=Tails.start(numbers, dtype) if isinstance(target, Number) else None,
-        centres=Centres.start(target.classes, numbers, dtype) if isinstance(target, Label) else None,
+        centres=Centres.start(target.classes, numbers, dtype)
+        if isinstance(target, Label)
+        else None,
         labels=Labels.start(target, labels, numbers, dtype) if labels else None,
         splits=Splits.start(trees, depth, (numbers, labels, target.outputs), clock.key, dtype),
         bettors=Bettors.start(trees, depth, target.learned_outputs, 0, dtype),
         carry=Carry.start(target.outputs, dtype),
-        quantiles=Quantiles.start(layout.quantiles, trees, depth, dtype) if layout.quantiles else None,
+        quantiles=Quantiles.start(layout.quantiles, trees, depth, dtype)
+        if layout.quantiles
+        else None,
         sample=sample.start(numbers, labels, dtype),
     )
 
@@ -192,15 +197,21 @@ def learn(
     coins = jnp.abs(ratio(errors.of_fit, errors.unit))[: len(fit)]
     mass = now.weight * jnp.minimum(coins.sum() / min(len(fit), 2), BODY)
     sums = guessed.nodes.coins.sums[:, :, : len(fit), :CANDIDATES]
-    splits, patches["splits"], review = parts.splits.grow(guessed.walk, guessed.seen, sums, mass, now)
+    splits, patches["splits"], review = parts.splits.grow(
+        guessed.walk, guessed.seen, sums, mass, now
+    )
     outcome = Outcome(errors.of_fit, errors.weight, errors.unit, errors.variance, errors.curvature)
-    bettors, patches["nodes"] = parts.bettors.learn(guessed.nodes, guessed.walk, outcome, review, now)
+    bettors, patches["nodes"] = parts.bettors.learn(
+        guessed.nodes, guessed.walk, outcome, review, now
+    )
     new = new.replace(splits=splits, bettors=bettors)
 
     if parts.quantiles is not None and guessed.band is not None:
         mean = guessed.fits.whole[0]
         error = parts.gauge.origin.measure(row.target) - _mean(parts, guessed)
-        quantiles, patches["quantiles"] = parts.quantiles.learn(guessed.band, guessed.walk, mean, error, review, now)
+        quantiles, patches["quantiles"] = parts.quantiles.learn(
+            guessed.band, guessed.walk, mean, error, review, now
+        )
         new = new.replace(quantiles=quantiles)
 
     weight = jnp.where(batch.late | errors.wild, 0, now.weight)

@@ -87,14 +87,14 @@ class Walk(NamedTuple):
     """The way of a row from each root to a leaf. A way that ends early stays at its leaf.
 
     Attributes:
-      index: the place in the table of the node at each level.
+      places: the place in the table of the node at each level.
       nodes: those nodes.
       values: the row's value in each candidate's column.
       sides: the side of each candidate on which the row lies, from -1 to 1, less its mean. Without
         that, a node would mostly bet on what its parent already knows.
     """
 
-    index: Array
+    places: Array
     nodes: Node
     values: Array
     sides: Array
@@ -106,7 +106,7 @@ class Review(NamedTuple):
     Attributes:
       level: that of the node on the row's way.
       place: its place in the table, or 0 if no node was due.
-      swapped: whether each of its candidates is new, so that the bets on it must start from nothing.
+      swapped: whether each of its candidates is new, so that the bets on it must start anew.
       children: the places of its two new children, `[2, trees]`, or 0 if it has not split.
     """
 
@@ -153,7 +153,9 @@ class Splits(Frozen):
         draws = dice(key, (trees, 2 * CANDIDATES), dtype)
         columns = Splits(nothing, nothing, *widths)._any_column(draws)
         roots = Node.new(columns[:, :CANDIDATES], jnp.zeros((trees, CANDIDATES), dtype))
-        table = jnp.pad(jnp.hstack(roots.pieces())[:, None], [(0, 0), (1, (2 << depth) - 2), (0, 0)])
+        table = jnp.pad(
+            jnp.hstack(roots.pieces())[:, None], [(0, 0), (1, (2 << depth) - 2), (0, 0)]
+        )
         return Splits(lax.collapse(table, 0, 2), columns[:, CANDIDATES:], *widths)
 
     @property
@@ -165,7 +167,7 @@ class Splits(Frozen):
     def walk(self, x: Array) -> Walk:
         """Follows the row `x` down. The branch 1 is for a value above the cut."""
 
-        def descend(index: Array, width: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        def descend(index: Array, width: Array) -> tuple[Array, PyTree]:
             rows = read_rows(self.table, index)
             node = Node.of(rows)
             values = read_rows(x, node.columns.astype(np.int32))
@@ -174,7 +176,7 @@ class Splits(Frozen):
             return jnp.where(node.split > 0, child, index), (index, rows, values)
 
         roots = jnp.arange(1, len(self.table), self.shape.firsts[-1], dtype=np.int32)
-        _, (index, rows, values) = lax.scan(descend, roots, np.int32(self.shape.widths))
+        _, (index, rows, values) = lax.scan(descend, roots, jnp.array(self.shape.widths, np.int32))
         nodes = Node.of(rows)
         sides = ratio(_STEEPNESS * (values - nodes.cuts), jnp.abs(nodes.first - nodes.second))
         return Walk(index, nodes, values, jnp.clip(sides, -1, 1) - nodes.centres)
@@ -197,7 +199,7 @@ class Splits(Frozen):
         nodes = _visited(walk, mass, now)
         is_due = nodes.waited >= jnp.maximum(GROWTH * nodes.mass, FIRST_REVIEW)
         level = lax.argmax(is_due, 0, np.int32)  # This is the one nearest to the root.
-        node, index, due, own_sums = at_level(level, (nodes, walk.index, is_due, sums))
+        node, index, due, own_sums = at_level(level, (nodes, walk.places, is_due, sums))
         best, is_worst, is_better = _ranked(node, jnp.sum(own_sums**2, axis=-2))
         splits = due & is_better & (level < self.shape.depth)
         swapped = ~splits[:, None] & is_worst
@@ -214,10 +216,10 @@ class Splits(Frozen):
             split=jnp.where(splits, (best + 1).astype(x.dtype), node.split),
         )
         # Only the two children are made anew. Theirs will be when they split in turn.
-        children = jnp.where(splits, index + (np.int32([[1], [2]]) << level), 0)
+        children = jnp.where(splits, index + (np.array([[1], [2]], np.int32) << level), 0)
         review = Review(level, jnp.where(due, index, 0), swapped, children)
         patches = [
-            Patch(walk.index, nodes.pieces()),
+            Patch(walk.places, nodes.pieces()),
             Patch(review.place, reviewed.pieces()),
             Patch(children, Node.new(columns[1:], values[1:]).pieces()),
         ]
@@ -259,7 +261,7 @@ def _visited(walk: Walk, mass: Array, now: Moment) -> Node:
 
 
 def _ranked(node: Node, scores: Array) -> tuple[Array, Array, Array]:
-    """Returns the best candidate's number, a flag on the worst, and whether the best should split."""
+    """Returns the best candidate's number, a flag on the worst, and whether to split anew."""
     best = lax.argmax(scores, 1, np.int32)
     worst = lax.argmax(jnp.where(node.is_split, -jnp.inf, -scores), 1, np.int32)
     is_worst = jnp.arange(CANDIDATES, dtype=np.int32) == worst[:, None]

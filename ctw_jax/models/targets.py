@@ -141,7 +141,7 @@ class Number:
         of_fit = jnp.stack([error, jnp.clip(log_error, *_LOG_ERRORS)])
         handover = jnp.where(verdict.wild, 0, HANDOVER * fits.trees[0])
 
-        unit = jnp.where(recent > 0, recent, jnp.maximum(fence.errors.size, jnp.abs(error)))
+        unit = jnp.where(recent > 0, recent, jnp.abs(error))
         errors = Errors(
             of_fit=of_fit,
             of_line=of_fit + jnp.append(handover, 0),

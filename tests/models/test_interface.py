@@ -1,7 +1,5 @@
 """The models' methods agree with one another, under transformations and across checkpoints."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,6 @@ import pandas as pd
 import pytest
 
 import ctw_jax as cj
-from ctw_jax.models import programs, readings
 
 from helpers import assert_close, assert_same
 
@@ -102,7 +99,12 @@ def test_targets_that_it_cannot_serve_draw_a_warning():
     [
         (lambda s: REGRESSOR.predict(s, X[:, :2]), "x has 2 features, but the state has 3"),
         (lambda s: jax.jit(REGRESSOR.update)(s, X[0, :1], 1.0), "x has 1 features"),
-        (lambda s: REGRESSOR.update(s, X, NUMBERS), "x must be one row"),
+        (lambda s: REGRESSOR.update(s, X, NUMBERS[1:]), "one target for each row"),
+        (lambda s: REGRESSOR.predict_quantiles(s, X), "has no quantiles"),
+        (lambda s: cj.regressor(quantiles=(5, 95)), "levels between 0 and 1"),
+        (lambda s: cj.regressor(quantiles=(0.5, 0.5)), "has a level twice"),
+        (lambda s: cj.regressor(memory=0.99), "memory is a number of rows"),
+        (lambda s: cj.regressor(categorical=[3]).init(3), "there are only 3 features"),
         (lambda s: REGRESSOR.run(X[:, 0], NUMBERS), "X must be a matrix"),
         (lambda s: REGRESSOR.run(X, NUMBERS[:, None]), "one target for each row"),
         (lambda s: REGRESSOR.run(pd.DataFrame({"town": ["Bath"]}), [1.0]), "column 'town'"),
@@ -110,7 +112,7 @@ def test_targets_that_it_cannot_serve_draw_a_warning():
         (lambda s: REGRESSOR.predict(REGRESSOR.run(X, NUMBERS), X), "state must come from"),
         (lambda s: cj.classifier(1), "classes must be at least 2"),
         (lambda s: cj.regressor(trees=0), "trees must be at least 1"),
-        (lambda s: cj.regressor().init(100_000), "needs 3,276,881,920 bytes"),
+        (lambda s: cj.regressor(depth=22).init(3), r"needs 31,\d{3},\d{3},\d{3} bytes"),
         (lambda s: cj.explain(s, ["a"]), "names has 1 entries for 3 features"),
     ],
 )
@@ -145,13 +147,23 @@ def test_the_seed_decides_the_trees_and_may_be_traced():
     assert not np.allclose(traced[0], traced[1])
 
 
-@pytest.mark.users_compiler
-def test_neither_a_scan_nor_a_donating_update_copies_the_trees():
-    state, rows = cj.regressor().init(3), readings.rows(X, NUMBERS, np.float32)
+def test_a_frame_whose_columns_have_moved_is_refused(tmp_path):
+    frame = pd.DataFrame(X, columns=["a", "b", "c"])
+    cj.save(tmp_path / "file", REGRESSOR.run(frame, NUMBERS).state)
+    state = cj.load(tmp_path / "file", REGRESSOR.init(3))
+    moved = frame[["a", "c", "b"]]
+    for call in (
+        lambda: REGRESSOR.predict(state, moved),
+        lambda: REGRESSOR.update(state, moved.iloc[0], 1.0),
+        lambda: REGRESSOR.run(moved, NUMBERS, state),
+    ):
+        with pytest.raises(ValueError, match="column 'c' is in place 1, but it was in place 2"):
+            call()
+    renamed = frame.rename(columns={"a": "age"})
+    assert_same(REGRESSOR.predict(state, renamed), REGRESSOR.predict(state, X))
 
-    def copies(program, rows):
-        text = program.lower(state, rows).compile().as_text()
-        return len(re.findall(r"\[(?:1,16,256|16,256|4096),[56]\]\S* copy\(", text))
 
-    assert copies(programs.update_in_place, rows[0]) == 0
-    assert 0 < copies(programs.run, rows) <= 2  # Each table is copied once, on its way in.
+@both
+def test_a_masked_target_is_an_unknown_one(model, y):
+    gaps = np.arange(ROWS) % 3 == 0
+    assert_same(model.run(X, np.ma.array(y, mask=gaps)), model.run(X, np.where(gaps, np.nan, y)))

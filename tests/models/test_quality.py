@@ -4,12 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from river import datasets
+from sklearn.datasets import make_friedman1
 
 import ctw_jax as cj
-from ctw_jax._xla.solving import solve
+from ctw_jax._xla.solving import inverse
 from ctw_jax.analysis.features import _earnings
 from ctw_jax.contexts.shape import TreeShape
 
+pytestmark = pytest.mark.long_loop
 RNG = np.random.default_rng(0)
 X, NOISE, DICE = RNG.uniform(0, 100, (6000, 5)), RNG.normal(size=6000), RNG.random(6000)
 NAMES = ["age", "dose", "idle", "weight", "spare"]
@@ -22,6 +24,39 @@ def test_the_trees_learn_what_no_line_can():
         for options in ({}, {"depth": 0})
     )
     assert deep < 0.5 * flat
+
+
+def test_with_a_memory_it_follows_a_drift_better():
+    turns = np.linspace(0, 4 * np.pi, 5 * 6000).reshape(5, -1)
+
+    def error(memory):
+        model = cj.regressor(memory=memory)
+        state = model.init(5)
+        for turn in turns:
+            truth = 5 * np.sin(X[:, 0] / 8 + turn)
+            result = model.run(X, truth + NOISE, state)
+            state = result.state
+        return np.abs(result.predictions - truth).mean()
+
+    assert error(2000) < 0.8 * error(None)
+
+
+@pytest.mark.slow
+def test_on_friedmans_function_it_still_gains_after_100_000_rows():
+    x, truth = make_friedman1(400_000, n_features=5, random_state=0)
+    y = truth + np.random.default_rng(1).normal(size=len(x))
+    squares = np.square(cj.regressor().run(x, y).predictions - truth)
+    assert squares[380_000:].mean() < 0.8 * squares[90_000:110_000].mean()
+
+
+def test_classes_that_came_earlier_are_still_known():
+    rng, model = np.random.default_rng(0), cj.classifier(4, trees=2, depth=3)
+    centres = np.array([[0, 0, 0], [8, 0, 0], [0, 8, 0], [8, 8, 0]])
+    y = rng.integers(2, size=3500) + np.repeat([0, 2, 0], [1500, 1500, 500])
+    x = centres[y] + rng.normal(size=(3500, 3))
+    state = model.update(model.init(3), x[:1500], y[:1500])
+    state = model.update(state, x[1500:3000], y[1500:3000])
+    assert np.mean(model.predict(state, x[3000:]).argmax(axis=1) == y[3000:]) > 0.97
 
 
 def test_a_random_walk_is_predicted_about_as_well_as_by_its_last_value():
@@ -80,6 +115,14 @@ def test_explain_speaks_in_the_names_and_units_of_the_features():
     assert {label.get_text() for label in features.get_yticklabels()} == set(NAMES)
 
 
+def test_a_rare_flag_is_as_important_as_its_real_values_make_it():
+    flag = DICE < 0.01
+    x = np.column_stack([X[:, :4], flag])
+    found = cj.explain(cj.regressor().run(x, 20 * flag + NOISE).state)
+    chance_of_differing = 2 * flag.mean() * (1 - flag.mean())
+    assert found.importances[4] == pytest.approx(20 * chance_of_differing, rel=0.2)
+
+
 def test_a_split_earns_what_its_children_won_beyond_their_parent():
     shape, own = TreeShape((2, 2)), RNG.normal(size=8)  # These are the nodes' own log wealths.
     children = {1: [2, 3], 2: [4, 6], 3: [5, 7]}
@@ -94,7 +137,6 @@ def test_a_split_earns_what_its_children_won_beyond_their_parent():
     np.testing.assert_allclose(_earnings(shape, log_betas)[1:4], expected)
 
 
-def test_solve_agrees_with_lapack(x64):
-    matrix, vector = X[:3].T @ X[:3], NOISE[:5]  # The matrix alone is singular.
-    expected = np.linalg.solve(matrix + np.eye(5), vector)
-    np.testing.assert_allclose(solve(matrix, vector, 1.0), expected, rtol=1e-8)
+def test_inverse_agrees_with_lapack(x64):
+    matrix = X[:3].T @ X[:3]  # The matrix alone is singular.
+    np.testing.assert_allclose(inverse(matrix, 1.0), np.linalg.inv(matrix + np.eye(5)), atol=1e-9)

@@ -53,8 +53,14 @@ def test_unix_time_carries_a_trend(times):
 
 
 def test_features_may_be_nearly_the_same():
-    """Their correlations are 0.999. The ridge holds the line back for some thousands of rows."""
-    assert excess(X + 30 * X[:, :1], Y, between(4000)) < 1.1
+    """Their correlations are 0.999, and docs/models.md states what the ridge then costs.
+
+    The ridge is worth 20 rows, and the differences between the features have a thousandth of their
+    variance. So least squares with that ridge would take 20,000 rows to come halfway.
+    """
+    x = X + 30 * X[:, :1]
+    assert excess(x, Y, between(1000)) < 1.25
+    assert excess(x, Y, between(4000)) < 1.1
 
 
 def test_a_trend_with_no_feature_of_its_own_is_followed():
@@ -84,6 +90,18 @@ def test_typing_slips_do_no_harm_to_the_other_rows(level):
 def test_a_feature_that_was_constant_starts_to_matter(column):
     x = changed(X, (slice(None), 3), column)
     assert excess(x, x @ WEIGHTS + NOISE, between(3300, 4000)) < 1.25
+
+
+@pytest.mark.parametrize("rows", [slice(0, 2), slice(2000, 2010), slice(2000, 2100)], ids=str)
+def test_a_sensor_that_read_zero_for_a_while_is_trusted_again(rows):
+    x = changed(101_325 + 100 * X, (rows, 3), 0)
+    assert excess(x, Y, between(4000)) < 1.15
+
+
+@pytest.mark.parametrize("growth", [1e3, 1e-3])
+def test_a_features_unit_may_change_a_thousandfold(growth):
+    x = X * np.where(T < 3000, 1, growth)[:, None] ** [0, 0, 0, 1, 0]
+    assert excess(x, Y, between(4500)) < 1.25
 
 
 def test_a_rare_flag_keeps_its_effect():
@@ -117,6 +135,7 @@ def test_left_alone_it_stays_as_good_on_a_steady_stream():
     assert np.abs(alone - y[5000:]).mean() < 1.1 * np.abs(online - y[5000:]).mean()
 
 
+@pytest.mark.slow
 def test_a_million_rows_do_no_worse_at_the_end_than_in_the_middle():
     """One feature goes dead early, and another is a time."""
     rng, state, errors = np.random.default_rng(0), MODEL.init(5), []

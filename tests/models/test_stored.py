@@ -2,22 +2,85 @@
 
 import pickle
 
+import jax
 import numpy as np
+import orbax.checkpoint as ocp
 import pytest
 
 import ctw_jax as cj
+from ctw_jax.models import stored
 
-from helpers import assert_close
-from stored import FIXTURES, LEARNED, SMALL, TABLE, X, from_orbax, released_predictions
+from helpers import assert_close, assert_same
+from stored import (
+    FIXTURES,
+    GRADES,
+    LABELS,
+    LEARNED,
+    NUMBERS,
+    SALES,
+    SMALL,
+    TABLE,
+    X,
+    from_orbax,
+    released_predictions,
+)
 
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 MODELS = {"regressor": cj.regressor(**SMALL), "classifier": cj.classifier(3, **SMALL)}
 
 
-def test_states_in_orbax_predict_as_they_did(tmp_path):
-    like = {name: model.init(3) for name, model in MODELS.items()}
-    states = from_orbax("orbax-models-v1.zip", tmp_path, like)
+@pytest.fixture
+def first_states(tmp_path):
+    """This is the step that docs/checkpoints.md gives for Orbax."""
+    arrays = from_orbax("orbax-models-v1.zip", tmp_path, None)
+    return {name: model.init(3).restored(arrays[name]) for name, model in MODELS.items()}
+
+
+def test_states_in_orbax_predict_as_they_did(first_states):
     for name, model in MODELS.items():
-        assert_close(model.predict(states[name], X[LEARNED:]), released_predictions(name), 1e-5)
+        predictions = model.predict(first_states[name], X[LEARNED:])
+        assert_close(predictions, released_predictions(name), 1e-5)
+
+
+def losses(name, predictions):
+    if name == "regressor":
+        return np.square(predictions - NUMBERS[LEARNED:])
+    return -np.log(np.take_along_axis(predictions, LABELS[LEARNED:, None], 1)[:, 0])
+
+
+@pytest.mark.parametrize(("name", "y"), [("regressor", NUMBERS), ("classifier", LABELS)])
+def test_they_go_on_learning_with_no_spike(first_states, name, y, tmp_path):
+    result = MODELS[name].run(X[LEARNED:], y[LEARNED:], first_states[name])
+    learning = losses(name, np.asarray(result.predictions))
+    frozen = losses(name, released_predictions(name))
+    assert (
+        learning.reshape(-1, 100).mean(axis=1) < 1.1 * frozen.reshape(-1, 100).mean(axis=1)
+    ).all()
+    assert learning[500:].mean() < frozen[500:].mean()
+
+    cj.save(tmp_path / "file", result.state)
+    assert_same(cj.load(tmp_path / "file", MODELS[name].init(3)), result.state)
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "again", result.state)
+        checkpointer.wait_until_finished()
+        arrays = checkpointer.restore(tmp_path / "again")
+    assert_same(MODELS[name].init(3).restored(arrays), result.state)
+    assert cj.explain(result.state).ranked(1) == [0]
+
+
+def test_arrays_of_another_model_are_refused(tmp_path):
+    arrays = from_orbax("orbax-models-v1.zip", tmp_path, None)["regressor"]
+    with pytest.raises(ValueError, match=r"the stored splits has the shape \(1, 2, 16, 5\)"):
+        MODELS["regressor"].init(4).restored(arrays)
+
+
+def test_every_array_of_the_parts_has_a_slot():
+    models = cj.regressor(categorical=[0], quantiles=[0.5]), cj.classifier(3)
+    paths = set()
+    for model in models:
+        parts = stored.shapes(model._layout(3), np.dtype("float32"))
+        paths |= {stored._dotted(path) for path, _ in jax.tree.leaves_with_path(parts)}
+    assert paths == {*stored.SLOTS.values(), *stored.TABLES.values()}
 
 
 def test_states_in_a_file_predict_as_they_did():
@@ -31,10 +94,20 @@ def test_states_in_a_file_predict_as_they_did():
         assert_close(MODELS[name].predict(state, rows), predictions, 1e-5)
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize(
     ("name", "method"), [("CTWRegressor", "predict"), ("CTWClassifier", "predict_proba")]
 )
 def test_pickled_estimators_predict_as_they_did(name, method):
     estimator = pickle.loads((FIXTURES / f"{name}-v1.pickle").read_bytes())
     assert_close(getattr(estimator, method)(TABLE[LEARNED:]), released_predictions(name), 1e-9)
+
+
+@pytest.mark.parametrize(("name", "y"), [("CTWRegressor", SALES), ("CTWClassifier", GRADES)])
+def test_pickled_estimators_go_on_learning(name, y):
+    estimator = pickle.loads((FIXTURES / f"{name}-v1.pickle").read_bytes())
+    later, last = slice(LEARNED, -400), slice(-400, None)
+    before = estimator.score(TABLE[last], y[last])
+    estimator = pickle.loads(pickle.dumps(estimator.partial_fit(TABLE[later], y[later])))
+    assert estimator.score(TABLE[last], y[last]) > before - 0.01
+    assert "price" in str(estimator.explain())
+    assert estimator.fit(TABLE, y).explain().names[0] == "shop"

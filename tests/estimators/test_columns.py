@@ -1,0 +1,171 @@
+"""A column's kind is decided by its values, whatever type its container gives them."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+
+import ctw_jax as cj
+from ctw_jax.estimators import CTWRegressor, frames, reader
+from ctw_jax.estimators.reader import Reader
+
+pytestmark = pytest.mark.long_loop
+ROWS = 1000
+RNG = np.random.default_rng(0)
+DAYS = pd.Series(pd.date_range("2020-01-01", periods=ROWS))
+TIMES = DAYS + pd.to_timedelta(RNG.integers(0, 24, ROWS), "h")
+WAITS = TIMES - TIMES[0]
+AMOUNTS, NOISE = RNG.uniform(0, 100, ROWS).round(3), RNG.normal(size=ROWS)
+
+
+def reader_of(table, labels=()):
+    cells = frames.cells_of(table)
+    names = frames.column_names(table) or range(cells.shape[1])
+    return Reader.of(cells, [str(name) for name in names], labels)
+
+
+def features(table, first=None, labels=()):
+    """What the model gets from `table`, where the first batch was `first`."""
+    return reader_of(table if first is None else first, labels).read(frames.cells_of(table))
+
+
+def column(values, dtype=None):
+    return pd.DataFrame({"a": pd.Series(values, dtype=dtype)})
+
+
+def through_csv(table):
+    return pd.read_csv(io.StringIO(table.to_csv(index=False)), skip_blank_lines=False)
+
+
+def polars(values, dtype=None):
+    table = pl.from_pandas(column(values))
+    return table if dtype is None else table.cast(dtype)
+
+
+SAME = {
+    "dates": (DAYS, column(DAYS.dt.date)),
+    "periods": (DAYS, column(DAYS.dt.to_period("D"))),
+    "Arrow's dates in pandas": (DAYS, column(DAYS.dt.date, "date32[pyarrow]")),
+    "ISO dates": (DAYS, through_csv(column(DAYS))),
+    "days first": (DAYS, column(DAYS.dt.strftime("%d/%m/%Y"))),
+    "Polars' dates": (DAYS, polars(DAYS, pl.Date)),
+    "ISO times": (TIMES, through_csv(column(TIMES))),
+    "Arrow's times in pandas": (TIMES, column(TIMES, "timestamp[ns][pyarrow]")),
+    "Polars' milliseconds": (TIMES, polars(TIMES, pl.Datetime("ms"))),
+    "Polars' nanoseconds": (TIMES, polars(TIMES, pl.Datetime("ns"))),
+    "an Arrow table": (TIMES, pa.table({"a": TIMES.astype("datetime64[s]")})),
+    "NumPy's times": (TIMES, TIMES.to_numpy("datetime64[ns]")[:, None]),
+    "another zone": (
+        TIMES.dt.tz_localize("UTC"),
+        polars(TIMES.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")),
+    ),
+    "Arrow's durations": (WAITS, column(WAITS, "duration[s][pyarrow]")),
+    "Polars' durations": (WAITS, polars(WAITS, pl.Duration("ms"))),
+    "written durations": (WAITS, through_csv(column(WAITS))),
+    "numbers as text": (AMOUNTS, column(AMOUNTS.astype(str))),
+    "decimal commas": (AMOUNTS.round(2), column([f"{x:.2f}".replace(".", ",") for x in AMOUNTS])),
+    "a dash": ([1.5, None, 3.0], through_csv(column([1.5, "-", 3.0]))),
+    "Polars' text": (["Bath", None, "York"], pl.DataFrame({"a": ["Bath", None, "York"]})),
+}
+
+
+@pytest.mark.parametrize("name", SAME)
+def test_the_container_does_not_matter_at_first_or_later(name):
+    plain, other = SAME[name]
+    expected = features(column(plain))
+    np.testing.assert_array_equal(features(other), expected)
+    np.testing.assert_array_equal(features(other, first=column(plain)), expected)
+    np.testing.assert_array_equal(features(column(plain), first=other), expected)
+
+
+def test_a_time_offers_its_hour_and_its_weekday():
+    table = column(TIMES)
+    assert reader_of(table).names == ["a", "a, hour", "a, weekday"]
+    seconds = (TIMES - pd.Timestamp("1970")).dt.total_seconds()
+    expected = np.column_stack([seconds, TIMES.dt.hour, TIMES.dt.day_of_week])
+    np.testing.assert_array_equal(features(table), expected)
+
+
+@pytest.mark.parametrize("later", [["007", "12"], [7, 12], [7.0, 12.0, np.nan]], ids=str)
+def test_labels_that_are_all_digits_in_a_later_file_are_still_those_labels(later):
+    first = column(["007", "12", "A1", "B2", "C3"])
+    np.testing.assert_array_equal(features(column(later), first)[:2], features(first)[:2])
+
+
+def test_ids_of_64_bits_stay_apart():
+    table = pd.DataFrame({"id": 2**62 + np.arange(3), "amount": 0.5})
+    for container in (table, pl.from_pandas(table)):
+        assert len(set(features(container, labels={0})[:, 0])) == 3
+
+
+def test_a_label_has_the_same_code_in_every_release():
+    """A pickled estimator finds its labels by these codes."""
+    assert features(column(["Bath", "Zürich"])).ravel().tolist() == [2226050611148237, 1460044762496753]
+
+
+@pytest.mark.parametrize(
+    "values", [["Bath", "York"], [1.5, 2.5], list(DAYS[:2]), list(WAITS[:2])], ids=str
+)
+def test_a_column_that_was_empty_takes_its_kind_when_values_come(values):
+    later = features(column(values), first=column([np.nan] * 2))
+    np.testing.assert_array_equal(later[:, ~np.isnan(later).all(axis=0)], features(column(values)))
+
+
+@pytest.mark.parametrize(
+    ("first", "later", "message"),
+    [
+        ([1.5, 2.5], ["many"], "column 'a' had only numbers at first, but 'many' is not a number"),
+        (DAYS, ["soon"], "column 'a' had only times at first, but 'soon' is not a time"),
+        (["01/02/2024", "03/04/2024"], [None], "column 'a': .* dayfirst"),
+        ([1.5], [np.inf], "column 'a' has inf"),
+    ],
+)
+def test_what_cannot_be_read_is_refused_by_its_column(first, later, message):
+    with pytest.raises(ValueError, match=message):
+        features(column(later), column(first))
+
+
+@pytest.mark.parametrize(
+    ("first", "later", "message"),
+    [
+        ([1.5, 2.5, "broken"], [1.5], "column 'a' has numbers and also text such as 'broken'"),
+        (DAYS, [1.7e9], "column 'a' had times at first, so its numbers are taken to be seconds"),
+        (DAYS, DAYS.dt.tz_localize("UTC"), "column 'a' has times with and without a zone"),
+        (["A1"], [2.0**62], "column 'a' has IDs in floats"),
+    ],
+)
+def test_what_is_doubtful_draws_a_warning(first, later, message):
+    with pytest.warns(cj.BadInputWarning, match=message):
+        features(column(later), column(first))
+
+
+def test_only_so_many_texts_are_kept(monkeypatch):
+    monkeypatch.setattr(reader, "MOST_NAMES", 50)
+    own = reader_of(column(["a"]))
+    for batch in range(3):
+        own, _ = own.taught(frames.cells_of(column([f"{batch}x{k}" for k in range(40)])), NOISE)
+    assert len(own.texts) == 50
+
+
+SHOPS = RNG.integers(0, 50, ROWS)
+TABLE = pd.DataFrame({"when": TIMES, "shop": 1000 + SHOPS, "amount": AMOUNTS})
+SALES = 20 * (TIMES.dt.day_of_week > 4) + 10 * RNG.normal(size=50)[SHOPS] + AMOUNTS / 5 + NOISE
+
+
+@pytest.mark.parametrize("chosen", [["shop"], [1], [False, True, False]], ids=str)
+def test_an_estimator_learns_the_same_from_pandas_polars_arrow_and_a_file(chosen):
+    model = CTWRegressor(categorical_features=chosen).fit(TABLE[:800], SALES[:800])
+    assert model.score(TABLE[800:], SALES[800:]) > 0.95
+    expected = model.predict(TABLE)
+    for other in (pl.from_pandas(TABLE), pa.table(TABLE), through_csv(TABLE)):
+        np.testing.assert_array_equal(model.predict(other), expected)
+        again = CTWRegressor(categorical_features=chosen).fit(other[:800], SALES[:800])
+        np.testing.assert_array_equal(again.predict(TABLE), expected)
+
+
+def test_an_unknown_categorical_feature_is_refused():
+    with pytest.raises(ValueError, match="has 'store', which is no column of X"):
+        CTWRegressor(categorical_features=["store"]).fit(TABLE, SALES)

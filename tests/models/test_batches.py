@@ -1,0 +1,69 @@
+"""Labels that come late and together."""
+
+import jax
+import numpy as np
+import pytest
+
+import ctw_jax as cj
+
+from helpers import assert_close, assert_same
+
+pytestmark = pytest.mark.long_loop
+RNG, DAYS, DAY = np.random.default_rng(0), 12, 2000
+X = RNG.normal(size=(DAYS, DAY, 5))
+CHANCES = 1 / (1 + np.exp(4.9 - X[..., 0] - 0.7 * X[..., 1] - 0.8 * X[..., 2] * (X[..., 3] > 0)))
+FRAUDS = RNG.random((DAYS, DAY)) < CHANCES
+NOISE = RNG.normal(size=(DAYS, DAY))
+MODEL = cj.classifier()
+
+
+def nightly(model, y, order):
+    """Predicts each day, and then learns it in the order of the keys `order`."""
+    state, predictions = model.init(5), []
+    for x, targets, keys in zip(X, y, order, strict=True):
+        predictions.append(model.predict(state, x))
+        rows = np.argsort(keys, kind="stable")
+        state = model.update(state, x[rows], targets[rows])
+    return state, np.array(predictions)
+
+
+def log_loss(shares):
+    return -np.log(np.where(FRAUDS, shares, 1 - shares))[2:].mean()
+
+
+@pytest.mark.parametrize("order", [FRAUDS, ~FRAUDS], ids=["frauds last", "frauds first"])
+def test_the_order_of_a_days_frauds_hardly_matters(order):
+    mixed, ordered = (log_loss(nightly(MODEL, FRAUDS, keys)[1][..., 1]) for keys in (NOISE, order))
+    assert ordered == pytest.approx(mixed, rel=0.05)
+    assert ordered < 1.05 * log_loss(CHANCES)
+
+
+def test_a_day_that_is_sorted_by_its_amounts_does_no_harm():
+    y = X[..., 0] + NOISE
+    _, predictions = nightly(cj.regressor(), y, y)
+    assert np.square(predictions - y)[2:].mean() < 1.05 * NOISE.var()
+
+
+def test_forty_frauds_together_do_not_double_the_scores():
+    state, predictions = nightly(MODEL, FRAUDS, NOISE)
+    state = MODEL.update(state, X[FRAUDS][:40], np.ones(40))
+    assert MODEL.predict(state, X[-1])[:, 1].mean() < 2 * predictions[-1, :, 1].mean()
+
+
+def test_a_level_that_moves_is_still_followed_from_block_to_block():
+    model, y = cj.regressor(), NOISE[0].cumsum()[:1920].reshape(-1, 24)
+    state, errors = model.init(5), []
+    for x, targets in zip(X[0, :1920].reshape(-1, 24, 5), y, strict=True):
+        errors.append(model.predict(state, x) - targets)
+        state = model.update(state, x, targets)
+    naive = y[10:] - y[9:-1, -1:]
+    assert np.abs(errors[10:]).mean() < 1.3 * np.abs(naive).mean()
+
+
+def test_a_batch_is_the_same_under_jit_and_may_have_one_row_or_none():
+    model, x, y = cj.regressor(trees=2, depth=3), X[0, :100], NOISE[0, :100]
+    state = model.run(x, y).state
+    traced = jax.jit(model.update)(state, x, y)
+    assert_close(model.predict(traced, x), model.predict(model.update(state, x, y), x), 1e-3)
+    assert_same(model.update(state, x[:1], y[:1]), model.update(state, x[0], y[0]))
+    assert_same(model.update(state, x[:0], y[:0]), state)

@@ -1,0 +1,69 @@
+"""A regressor predicts the mean, whatever the shape of the target or of a feature."""
+
+import numpy as np
+import pytest
+
+import ctw_jax as cj
+
+pytestmark = pytest.mark.long_loop
+ROWS, LATER = 20_000, slice(10_000, None)
+RNG = np.random.default_rng(0)
+X, NOISE = RNG.normal(size=(ROWS, 5)), RNG.normal(size=ROWS)
+LIFT, AMOUNTS = 1 + 0.8 * np.tanh(X[:, 0]), RNG.gamma(2, 500, ROWS)
+SKEWED = {
+    "claims on 30% of rows": AMOUNTS * (RNG.random(ROWS) < 0.3 * LIFT),
+    "claims on 10% of rows": AMOUNTS * (RNG.random(ROWS) < 0.1 * LIFT),
+    "claims on 5% of rows": AMOUNTS * (RNG.random(ROWS) < 0.05 * LIFT),
+    "rare counts": RNG.poisson(0.05 * LIFT),
+    "counts": RNG.poisson(3 * LIFT),
+    "lognormal": np.exp(0.5 * X[:, 0] + NOISE),
+    "very skewed": np.exp(0.5 * X[:, 0] + 1.5 * NOISE),
+}
+
+
+def predictions(x, y):
+    return np.asarray(cj.regressor().run(x, y).predictions, float)
+
+
+@pytest.mark.parametrize("name", SKEWED)
+def test_totals_are_right_and_no_prediction_is_negative(name):
+    y = SKEWED[name]
+    found = predictions(X, y)
+    assert found.sum() == pytest.approx(y.sum(), rel=0.05)
+    assert found.min() >= 0
+
+
+def test_once_a_target_has_been_negative_a_prediction_may_be():
+    assert predictions(X, X[:, 0])[LATER].min() < -2
+
+
+def test_a_line_is_followed_far_into_a_features_tail():
+    size = np.exp(1.5 * X[:, 0])
+    y = 2 * size + NOISE
+    found = predictions(np.column_stack([size, X[:, 1:]]), y)
+    assert np.square(found - y)[LATER].mean() < 0.02 * y[LATER].var()
+
+
+def test_an_effect_that_levels_off_is_not_followed_into_the_tail():
+    size = np.exp(1.5 * X[:, 0])
+    y = 2 * np.minimum(size, 3) + NOISE
+    found = predictions(np.column_stack([size, X[:, 1:]]), y)
+    assert np.square(found - y)[LATER].mean() < 1.1 * NOISE.var()
+
+
+@pytest.mark.parametrize(("share", "effect"), [(0.002, 100), (0.01, 1000), (0.01, 20)])
+def test_a_rare_flag_gets_its_whole_effect(share, effect):
+    flag = np.random.default_rng(1).random(ROWS) < share
+    y = X[:, 0] + effect * flag + NOISE
+    found = predictions(np.column_stack([X[:, :4], flag]), y)
+    assert found[LATER][flag[LATER]].mean() == pytest.approx(effect, rel=0.05)
+
+
+@pytest.mark.parametrize("noise", [0, 0.1, 1])
+def test_a_price_that_steps_is_predicted_near_its_range(noise):
+    level = np.repeat(10.0 * np.random.default_rng(2).integers(0, 10, 40), 500)
+    found = predictions(X, level + noise * NOISE)
+    # A step is at most 90, and a prediction passes its end by less than a third of that.
+    assert -30 < found.min() < found.max() < 120
+    is_settled = np.arange(ROWS) % 500 >= 50
+    assert np.abs(found - level)[is_settled].mean() < 0.2 + noise / 2

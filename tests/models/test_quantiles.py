@@ -1,0 +1,74 @@
+"""A regressor's quantiles."""
+
+import statistics
+
+import numpy as np
+import pytest
+
+import ctw_jax as cj
+
+from helpers import assert_close
+
+pytestmark = pytest.mark.long_loop
+ROWS, LATER = 20_000, slice(5000, None)
+RNG = np.random.default_rng(0)
+X, NOISE = RNG.normal(size=(ROWS, 5)), RNG.normal(size=ROWS)
+LEVELS = np.array([0.05, 0.5, 0.95])
+MODEL = cj.regressor(quantiles=LEVELS)
+# Each is a rising function of the noise, so it also gives the true quantiles.
+TARGETS = {
+    "prices": lambda noise: np.exp(7 + X[:, 0] / 2 + 0.2 * noise),
+    "skewed": lambda noise: np.exp(X[:, 0] / 2 + noise),
+    "a spread of its own": lambda noise: X[:, 0] + np.exp(X[:, 1] / 2) * noise,
+}
+NORMAL = np.array([statistics.NormalDist().inv_cdf(level) for level in LEVELS])
+
+
+def pinball(y, quantiles):
+    errors = (y[:, None] - quantiles)[LATER]
+    return np.mean(errors * (LEVELS - (errors < 0)))
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_the_band_holds_its_share_for_small_and_large_rows(name):
+    y = TARGETS[name](NOISE)
+    result = MODEL.run(X, y)
+    low, _, high = quantiles = np.asarray(result.quantiles).T
+    is_within = ((low <= y) & (y <= high))[LATER]
+    assert is_within.mean() == pytest.approx(0.9, abs=0.02)
+    for size in (result.predictions, X[:, 1]):
+        fifths = is_within[np.argsort(size[LATER])].reshape(5, -1)
+        np.testing.assert_allclose(fifths.mean(axis=1), 0.9, atol=0.04)
+    truth = np.column_stack([TARGETS[name](noise) for noise in NORMAL])
+    assert pinball(y, quantiles.T) < 1.1 * pinball(y, truth)
+    assert (np.diff(quantiles, axis=0) >= 0).all()
+    assert low.min() >= 0 or y.min() < 0
+
+
+def test_asking_for_quantiles_leaves_the_mean_as_it_was():
+    y = TARGETS["skewed"](NOISE)
+    plain = cj.regressor().run(X[:2000], y[:2000])
+    assert plain.quantiles is None
+    assert_close(MODEL.run(X[:2000], y[:2000]).predictions, plain.predictions)
+
+
+def test_the_median_ignores_outliers_that_the_mean_must_follow():
+    y = X[:, 0] + NOISE / 10 + 20 * (RNG.random(ROWS) < 0.1)
+    result = MODEL.run(X, y)
+    assert np.mean(result.predictions - X[:, 0]) == pytest.approx(2, rel=0.1)
+    assert np.abs(result.quantiles[:, 1] - X[:, 0])[LATER].mean() < 0.5
+
+
+def test_with_ties_a_band_holds_at_least_its_share():
+    y = RNG.poisson(np.exp(X[:, 0] / 2 - 1))
+    low, _, high = np.asarray(MODEL.run(X, y).quantiles).T
+    assert np.mean((y <= high)[LATER]) == pytest.approx(0.95, abs=0.02)
+    assert np.mean((y < low)[LATER]) < 0.06
+
+
+def test_each_level_keeps_its_place_and_a_live_call_agrees_with_run():
+    model = cj.regressor(quantiles=(0.9, 0.1), trees=2, depth=3)
+    first = model.run(X[:500], NOISE[:500])
+    upper, lower = now = model.predict_quantiles(first.state, X[500])
+    assert lower < 0 < upper
+    assert_close(now, model.run(X[500:510], NOISE[500:510], first.state).quantiles[0])
