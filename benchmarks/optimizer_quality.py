@@ -4,7 +4,7 @@ import argparse
 import functools
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import jax
@@ -14,10 +14,12 @@ from optax import contrib
 
 import ctw_jax as cj
 from ctw_jax.optim.rate_free.rates import Constants
-from ctw_jax.optim.rate_free.transformation import with_constants
+from ctw_jax.optim.rate_free.transformation import ADAM, SOAP, with_constants
 
-from jobs import AWKWARD, HELD_OUT, STANDARD
+from jobs import AWKWARD, HELD_OUT, JOBS, NEW_TO_THE_RATES, STANDARD, STRUCTURED
 from jobs.job import Factory, Job
+from printing import geometric_mean, header, show, show_bold
+from timing import side_by_side
 
 SEEDS = (0, 1)
 UNTUNED = {
@@ -32,7 +34,9 @@ VARIANTS = {
     "no sign tree": {"credit": 0.0},
     "no rise toward the reach": {"rise": 0.0},
 }
-COLUMNS = ["ctw_adam", "Adam, cosine", *UNTUNED]
+COLUMNS = ["ctw_soap", "ctw_adam", "Adam, cosine", *UNTUNED]
+# These run on the held-out jobs alone.
+RIVALS = ["Adam, cosine, equal time", "SOAP, cosine", "Muon, cosine", "rate_free(muon)"]
 
 
 def mean_scorer(job: Job, make: Factory) -> Callable:
@@ -60,25 +64,48 @@ def tuned(job: Job, make: Factory) -> float:
     return best
 
 
+def cosine(steps: int, direction: optax.GradientTransformation) -> Factory:
+    """Steps along `direction` on a cosine schedule, whose peak is the setting."""
+    shape = optax.warmup_cosine_decay_schedule(0, 1, steps // 20, steps)
+    return lambda peak: optax.chain(direction, optax.scale_by_schedule(lambda t: peak * shape(t)))
+
+
+def at_equal_time(job: Job) -> float:
+    """Tuned cosine Adam, with as many more steps as fit into the time that `ctw_soap` takes.
+
+    A stream has no more rows to give, so there it gets none.
+    """
+    scorers = {"soap": job.scorer(lambda _: cj.ctw_soap()), "adam": job.scorer(optax.adam)}
+    calls = {name: functools.partial(score, job.rate, 0) for name, score in scorers.items()}
+    times = side_by_side(calls, repeats=1)
+    factor = 1 if job.final is None else max(times["soap"] / times["adam"], 1)
+    print(f"Adam gets {factor:.1f} times the steps", file=sys.stderr)
+    longer = job.lengthened(factor)
+    return tuned(longer, cosine(longer.steps, optax.adam(1.0)))
+
+
 def contenders(job: Job) -> dict[str, Callable[[], float]]:
     """A function that computes each contender's score on `job`."""
-    steps = job.steps
-
-    def cosine(peak: float) -> optax.GradientTransformation:
-        shape = optax.warmup_cosine_decay_schedule(0, 1, steps // 20, steps)
-        return optax.adam(lambda step: peak * shape(step))
 
     def constant() -> float:
         return min(tuned(job, peer) for peer in (optax.adam, optax.sgd)[: 1 + job.stream])
 
-    variant = mean_scorer(job, functools.partial(with_constants, None))
+    def scheduled(direction: optax.GradientTransformation) -> Callable[[], float]:
+        return lambda: tuned(job, cosine(job.steps, direction))
+
+    def untuned(tx: optax.GradientTransformation) -> Callable[[], float]:
+        return functools.partial(mean_scorer(job, lambda _: tx), None)
+
+    variant = mean_scorer(job, functools.partial(with_constants, ADAM))
     return {
         "constant": constant,
-        "Adam, cosine": lambda: tuned(job, cosine),
-        **{
-            name: functools.partial(mean_scorer(job, lambda _, tx=tx: tx), None)
-            for name, tx in UNTUNED.items()
-        },
+        "ctw_soap": untuned(cj.ctw_soap()),
+        "Adam, cosine": scheduled(optax.adam(1.0)),
+        "Adam, cosine, equal time": lambda: at_equal_time(job),
+        "SOAP, cosine": scheduled(optax.chain(SOAP, optax.scale(-1.0))),
+        "Muon, cosine": scheduled(contrib.muon(1.0)),
+        "rate_free(muon)": untuned(cj.rate_free(contrib.muon(1.0))),
+        **{name: untuned(tx) for name, tx in UNTUNED.items()},
         **{
             name: functools.partial(variant, Constants(**changes))
             for name, changes in VARIANTS.items()
@@ -86,51 +113,51 @@ def contenders(job: Job) -> dict[str, Callable[[], float]]:
     }
 
 
-def print_row(*cells: str | float) -> None:
-    print("|", " | ".join(c if isinstance(c, str) else f"{c:.2f}" for c in cells), "|")
-
-
 def report(scores: dict[str, dict[str, float]]) -> None:
     """Prints the scores over the tuned constant rate's, as Markdown tables."""
 
-    def mean(jobs: list[str], name: str) -> float:
-        return np.exp(np.mean([np.log(scores[j][name] / scores[j]["constant"]) for j in jobs]))
+    def means(jobs: Iterable[str], names: Iterable[str]) -> np.ndarray:
+        present = [scores[job] for job in jobs if job in scores]
+        return geometric_mean([own[name] / own["constant"] for name in names] for own in present)
 
-    held_out = [job for job in STANDARD | AWKWARD if job in HELD_OUT]
-    groups = {"standard jobs": STANDARD, "awkward jobs": AWKWARD, "held-out jobs": held_out}
-    groups = {label: [job for job in jobs if job in scores] for label, jobs in groups.items()}
-    groups = {label: jobs for label, jobs in groups.items() if jobs}
-    print_row("job", *COLUMNS)
-    print_row(*["---"] * (1 + len(COLUMNS)))
-    for label, jobs in groups.items():
-        for job in jobs if label != "held-out jobs" else ():
-            print_row(job + " †" * (job in HELD_OUT), *(mean([job], name) for name in COLUMNS))
-        print_row(f"**{label}**", *(f"**{mean(jobs, name):.2f}**" for name in COLUMNS))
-    print()
-    print_row("variant", *groups, "the job that loses most")
-    print_row(*["---"] * (2 + len(groups)))
+    if held_out := [job for job in scores if job in HELD_OUT]:
+        names = [*COLUMNS[:3], *RIVALS]
+        header("held-out job", *names)
+        for job in held_out:
+            show(job, means([job], names))
+        show_bold("all", means(held_out, names))
+
+    groups = {"standard jobs": STANDARD, "structured jobs": STRUCTURED, "awkward jobs": AWKWARD}
+    groups = {title: jobs for title, jobs in groups.items() if set(jobs) & set(scores)}
+    header("job", *COLUMNS)
+    for title, jobs in groups.items():
+        for job in filter(scores.get, jobs):
+            show(job + " †" * (job in NEW_TO_THE_RATES), means([job], COLUMNS))
+        show_bold(title, means(jobs, COLUMNS))
+    if NEW_TO_THE_RATES & set(scores):
+        show_bold("jobs marked †", means(NEW_TO_THE_RATES, COLUMNS))
+
+    header("variant", *groups, "the job that loses most")
     for name in VARIANTS:
         worst = max(scores, key=lambda job: scores[job][name] / scores[job]["ctw_adam"])
-        loss = f"{worst}, {mean([worst], 'ctw_adam'):.2f} to {mean([worst], name):.2f}"
-        print_row(
-            name, *(mean(jobs, name) for jobs in groups.values()), loss * (name != "ctw_adam")
-        )
+        loss = "{}, {:.2f} to {:.2f}".format(worst, *means([worst], ["ctw_adam", name]))
+        cells = [means(jobs, [name])[0] for jobs in groups.values()]
+        show(name, [*cells, loss * (name != "ctw_adam")])
 
 
 if __name__ == "__main__":
-    makers = STANDARD | AWKWARD
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("jobs", nargs="*", default=list(makers), help="by default, all of them")
+    parser.add_argument("jobs", nargs="*", default=list(JOBS), help="by default, all of them")
     parser.add_argument("--scores", type=Path, help="a JSON file to keep scores in and resume from")
     options = parser.parse_args()
-    if unknown := set(options.jobs) - set(makers):
-        parser.error(f"there is no job {unknown.pop()!r}; choose from {', '.join(makers)}")
+    if unknown := set(options.jobs) - set(JOBS):
+        parser.error(f"there is no job {unknown.pop()!r}; choose from {', '.join(JOBS)}")
     resumes = options.scores and options.scores.exists()
     scores = json.loads(options.scores.read_text()) if resumes else {}
     for job in options.jobs:
         found = scores.setdefault(job, {})
-        for name, score in contenders(makers[job]()).items():
-            if name not in found:
+        for name, score in contenders(JOBS[job]()).items():
+            if name not in found and (job in HELD_OUT or name not in RIVALS):
                 found[name] = score()
                 print(f"{job}: {name} {found[name]:.5g}", file=sys.stderr)
                 if options.scores:

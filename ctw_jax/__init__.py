@@ -41,7 +41,7 @@ from ctw_jax.models.state import ModelState
 from ctw_jax.optim.adapter import as_optax
 from ctw_jax.optim.optimizer import OptimizerState, optimizer
 from ctw_jax.optim.rate_free.state import RateFreeState
-from ctw_jax.optim.rate_free.transformation import ctw_adam, rate_free
+from ctw_jax.optim.rate_free.transformation import ctw_adam, ctw_soap, rate_free
 from ctw_jax.running.driver import run, stream
 from ctw_jax.running.scan import Result
 
@@ -70,6 +70,7 @@ __all__ = [
     "context_states",
     "ctw",
     "ctw_adam",
+    "ctw_soap",
     "datasets",
     "dfeg",
     "explain",

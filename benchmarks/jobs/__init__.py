@@ -1,6 +1,6 @@
 """The jobs of the optimizer benchmark. All but the pretrained ones take seconds."""
 
-from jobs import everyday, fitting, games, images, pretrained, statistical, streams, text
+from jobs import everyday, fitting, games, images, pretrained, statistical, streams, structured, text
 
 STANDARD = {
     "transformer": text.transformer,
@@ -31,6 +31,14 @@ STANDARD = {
     "rare clicks": streams.rare_clicks,
     "changing teacher": streams.changing_teacher,
 }
+STRUCTURED = {
+    "graph network": structured.graph_network,
+    "mixture of experts": structured.mixture_of_experts,
+    "mixture density": structured.mixture_density,
+    "state-space model": structured.state_space_model,
+    "MLP-Mixer": structured.mlp_mixer,
+    "Cox model": structured.cox_model,
+}
 AWKWARD = {
     "batch normalization": everyday.batch_norm,
     "a small set": everyday.small_set,
@@ -46,9 +54,17 @@ PRETRAINED = {
     "distilgpt2, whole": pretrained.whole_language_model,
     "distilgpt2, adapters": pretrained.adapters,
 }
-# These played no part in choosing how the rates are learned.
+JOBS = STANDARD | STRUCTURED | AWKWARD
+# This third of the jobs was drawn at random before `ctw_soap` was written, and was first scored when
+# it was final.
 HELD_OUT = {
+    *("late-norm transformer", "fine-tuning", "GRU", "LSTM adding", "raw pixels"),
+    *("permuted digits", "Burgers equation", "bag of words", "Beijing", "drifting weights"),
+    *("changing teacher", "graph network", "a small set", "neural ODE"),
+}
+# These played no part in choosing the constants with which all the optimizers learn their rates.
+NEW_TO_THE_RATES = {
     *("GRU", "CNN", "residual network", "autoencoder", "raw pixels"),
-    *("permuted digits", "Fourier image", "Burgers equation", "Beijing"),
-    *("Q-learning", "distilgpt2, adapters"),
+    *("permuted digits", "Fourier image", "Burgers equation", "Beijing", "Q-learning"),
+    *STRUCTURED,
 }

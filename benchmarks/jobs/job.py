@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -47,6 +48,15 @@ class Job:
     @property
     def steps(self) -> int:
         return len(jax.tree.leaves(self.inputs(0)[1])[0])
+
+    def lengthened(self, factor: float) -> "Job":
+        """The job with `factor` times the steps, on fresh batches."""
+
+        def batches(rng: np.random.Generator) -> PyTree:
+            runs = [self.batches(rng) for _ in range(math.ceil(factor))]
+            return jax.tree.map(lambda *x: np.concatenate(x)[: round(factor * len(x[0]))], *runs)
+
+        return dataclasses.replace(self, batches=batches)
 
     def scorer(self, make: Factory) -> Callable[[Any, int], float]:
         """A function from a setting and a seed to the score of the optimizer `make(setting)`.

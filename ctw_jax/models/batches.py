@@ -4,6 +4,10 @@ The carry and the line's rate bet on recency. If they were paid row by row, they
 predictions that had the labels of the rows just before, and no such prediction was ever served. So
 they are paid first, on what the state before the batch predicts. Then all parts learn the rows in a
 mixed order, while the carry's weights stand still and the line's rate has a ceiling.
+
+The trees follow a level quickly too, so forty frauds in a batch of their own would lift all scores.
+So the errors of the sign that prevails in a batch are scaled down for them, until only a fixed share
+of the batch's total error is left. As that share is the same for every batch, it causes no bias.
 """
 
 import functools
@@ -13,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ctw_jax._numerics.flattening import ratio
 from ctw_jax.models.carry import Evidence
 from ctw_jax.models.clock import Moment
 from ctw_jax.models.layout import Layout
@@ -20,6 +25,7 @@ from ctw_jax.models.rule import Batch, Guess, Parts
 from ctw_jax.models.targets import Errors
 
 _LARGEST_WIN = 2  # A batch moves the ceiling by at most this factor, as one row could the rate.
+_WITHHELD = 0.75  # The trees do not learn this share of a batch's total error.
 _ODD = np.uint32(0x9E3779B1)
 
 
@@ -30,17 +36,20 @@ class Tally(NamedTuple):
       rows: their weight.
       log_winnings: those of each output's rate.
       evidence: that for the carry.
+      errors: the sizes of the positive errors, and those of the negative ones, `[2, outputs]`.
     """
 
     rows: Array
     log_winnings: Array
     evidence: Evidence
+    errors: Array
 
     @staticmethod
     def none(layout: Layout, dtype: np.dtype) -> "Tally":
         zeros: Any = functools.partial(np.zeros, dtype=dtype)
         evidence = Evidence(zeros((3, 3)), zeros(3))
-        return Tally(zeros(()), zeros(layout.target.learned_outputs), evidence)
+        outputs = layout.target.learned_outputs
+        return Tally(zeros(()), zeros(outputs), evidence, zeros((2, outputs)))
 
 
 def tally(parts: Parts, guessed: Guess, errors: Errors, now: Moment) -> Tally:
@@ -48,7 +57,9 @@ def tally(parts: Parts, guessed: Guess, errors: Errors, now: Moment) -> Tally:
     fit = guessed.fits.learned[: len(errors.served)]
     weight = jnp.where(errors.wild, 0, now.weight * guessed.numbers.trust)
     winnings = parts.line.winnings(guessed.numbers, errors, now)
-    return Tally(now.weight, jnp.log(winnings), parts.carry.evidence(fit, errors, weight))
+    evidence = parts.carry.evidence(fit, errors, weight)
+    sizes = jnp.maximum(jnp.stack([errors.of_fit, -errors.of_fit]), 0)
+    return Tally(now.weight, jnp.log(winnings), evidence, now.weight * sizes)
 
 
 def opened(parts: Parts, total: Tally) -> tuple[Parts, Batch]:
@@ -58,8 +69,12 @@ def opened(parts: Parts, total: Tally) -> tuple[Parts, Batch]:
     # The errors' size and the quantiles must be those of served predictions. But a model that has
     # yet to see most of its rows has served nothing like what it will serve next.
     served = parts.clock.rows / (parts.clock.rows + total.rows + 1)
-    carry = parts.carry.taught(total.evidence, total.rows)
-    return parts.replace(carry=carry), Batch(jnp.array(True), ceiling, served)
+    # All rows had the same last row before them, so for the carry they count as one.
+    share = served / jnp.maximum(total.rows, 1)
+    carry = parts.carry.taught(Evidence(*(share * x for x in total.evidence)), served)
+    surplus = jnp.maximum(total.errors - total.errors[::-1], 0)
+    kept = 1 - served * _WITHHELD * ratio(surplus, total.errors)
+    return parts.replace(carry=carry), Batch(jnp.array(True), ceiling, served, kept)
 
 
 def mixed_order(usable: Any) -> Any:

@@ -73,7 +73,8 @@ class Bettors(Frozen):
         wealth = jnp.maximum(won, STAKE * outcome.unit * now.share)
 
         # The divisor keeps the trees together from passing the target.
-        reach = weight * outcome.curvature * ratio(self.wealth * _gain(nodes), outcome.unit)
+        gain = ratio(self.wealth * _gain(nodes), outcome.unit)
+        reach = now.heft * outcome.weight * outcome.curvature * gain
         span = now.span_since(walk.nodes.stamp)[..., None]
         nodes, _ = nodes.settle(Coin(weight * coin / (1 + reach), square), span)
 

@@ -34,6 +34,15 @@ class Moment(NamedTuple):
         """The share of a typical row in a mean over all rows, and one imagined row before them."""
         return 1 / (self.rows + 1)
 
+    @property
+    def heft(self) -> Array:
+        """The weight by which a step is damped, so that it cannot pass the target by far.
+
+        It is the same for all but very heavy rows. If light rows were damped less than others, they
+        would count for more than their weights say.
+        """
+        return jnp.maximum(self.weight / 2, 1)
+
     def span_since(self, stamp: Array) -> Array:
         """The memory, in visits, of a sum that was last visited at `stamp`.
 

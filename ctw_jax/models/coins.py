@@ -9,7 +9,7 @@ from ctw_jax._numerics.pytrees import Frozen, static
 from ctw_jax._numerics.sums import faded
 from ctw_jax._xla.solving import dot
 
-_LARGEST_BET = 0.9  # No round can then take more than this share of the wealth.
+_LARGEST_BET = 0.9  # A bet, and what a round wins or loses, is at most this share of the wealth.
 
 
 class Coin(NamedTuple):
@@ -24,8 +24,8 @@ class Coin(NamedTuple):
     square: Array
 
     def winnings(self, bets: Array) -> Array:
-        """The factor by which `bets` multiply a wealth. It is cut, so that nobody goes bankrupt."""
-        return 1 + jnp.clip(self.value, -1, 1) * bets
+        """The factor by which `bets` multiply a wealth. It is cut, so nobody goes bankrupt."""
+        return 1 + jnp.clip(self.value * bets, -_LARGEST_BET, _LARGEST_BET)
 
 
 class FeatureCoins(Frozen):

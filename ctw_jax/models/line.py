@@ -135,11 +135,12 @@ class Line(Frozen):
 
         # The step has the rate that was staked. If it had the new one, large errors would count for
         # less than small ones, and the line would miss the mean of a skewed target.
-        rate = weight * jnp.clip(self.rate, now.share, ceiling)
+        rate = numbers.trust * jnp.clip(self.rate, now.share, ceiling)
         slopes_rate = rate * errors.weight
         leverage = jnp.maximum(dot(bettor.features, bettor.duals) - 1, 0)
         # The divisor keeps a step from passing the target, however unusual the row is.
-        moves = errors.of_line / errors.steepest / (1 + rate + slopes_rate * leverage)
+        reach = now.heft * (rate + slopes_rate * leverage)
+        moves = now.weight * errors.of_line / errors.steepest / (1 + reach)
         slopes = (slopes_rate * moves)[:, None] * ratio(bettor.duals[:-1], units)
         at_mean = self.value(shift) + rate * moves
         weights = jnp.column_stack([self.weights[:, :-1] + slopes, at_mean])

@@ -69,17 +69,19 @@ class Batch(NamedTuple):
       late: whether it did.
       ceiling: the highest rate that each output of the line may have.
       served: how far the fit that the row was served stands in for the model's present one.
+      kept: the share of a positive error and of a negative one that the trees learn, `[2, outputs]`.
     """
 
     late: Any
     ceiling: Any
     served: Any
+    kept: Any
 
     @staticmethod
     def none(layout: Layout, dtype: np.dtype) -> "Batch":
         """The terms for a row whose label came at once."""
-        ceiling = np.ones(layout.target.learned_outputs, dtype)
-        return Batch(np.False_, ceiling, np.zeros((), dtype))
+        ones = np.ones((2, layout.target.learned_outputs), dtype)
+        return Batch(np.False_, ones[0], np.zeros((), dtype), ones)
 
 
 class Guess(NamedTuple):
@@ -179,6 +181,7 @@ def learn(
     numbers, units = guessed.numbers, parts.columns.units.known
     fit = guessed.fits.learned[: len(errors.served)]
     patches = {"sample": sample.offer(parts.sample, numbers.values, row.codes, now)}
+    kept = errors.of_fit * jnp.where(errors.of_fit > 0, *batch.kept)
 
     columns = parts.columns.add(row.numbers, numbers, now)
     shift = columns.mean - parts.columns.mean
@@ -188,7 +191,7 @@ def learn(
         weight = now.weight * errors.weight[0]
         new = new.replace(tails=parts.tails.learn(numbers.tail, units, errors.of_line[0], weight))
     if parts.centres is not None and guessed.nearness is not None:
-        centres = parts.centres.weighed(guessed.nearness, fit, errors.of_fit, now)
+        centres = parts.centres.weighed(guessed.nearness, fit, kept, now)
         new = new.replace(centres=centres.moved(numbers.values, row.target[0], now))
     if parts.labels is not None and guessed.found is not None:
         labels, patches["labels"] = parts.labels.learn(guessed.found, errors, now)
@@ -200,7 +203,7 @@ def learn(
     splits, patches["splits"], review = parts.splits.grow(
         guessed.walk, guessed.seen, sums, mass, now
     )
-    outcome = Outcome(errors.of_fit, errors.weight, errors.unit, errors.variance, errors.curvature)
+    outcome = Outcome(kept, errors.weight, errors.unit, errors.variance, errors.curvature)
     bettors, patches["nodes"] = parts.bettors.learn(
         guessed.nodes, guessed.walk, outcome, review, now
     )

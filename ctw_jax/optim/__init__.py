@@ -1,1 +1,1 @@
-"""The optax transformations: `ctw_adam` and `rate_free`, `optimizer`, and `as_optax`."""
+"""The optax transformations: `ctw_adam`, `ctw_soap`, `rate_free`, `optimizer` and `as_optax`."""

@@ -66,7 +66,7 @@ SAME = {
     "Polars' durations": (WAITS, polars(WAITS, pl.Duration("ms"))),
     "written durations": (WAITS, through_csv(column(WAITS))),
     "numbers as text": (AMOUNTS, column(AMOUNTS.astype(str))),
-    "decimal commas": (AMOUNTS.round(2), column([f"{x:.2f}".replace(".", ",") for x in AMOUNTS])),
+    "decimal commas": (AMOUNTS.round(2), column([f"{x}".replace(".", ",") for x in AMOUNTS.round(2)])),
     "a dash": ([1.5, None, 3.0], through_csv(column([1.5, "-", 3.0]))),
     "Polars' text": (["Bath", None, "York"], pl.DataFrame({"a": ["Bath", None, "York"]})),
 }

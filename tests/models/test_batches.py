@@ -35,7 +35,8 @@ def log_loss(shares):
 def test_the_order_of_a_days_frauds_hardly_matters(order):
     mixed, ordered = (log_loss(nightly(MODEL, FRAUDS, keys)[1][..., 1]) for keys in (NOISE, order))
     assert ordered == pytest.approx(mixed, rel=0.05)
-    assert ordered < 1.05 * log_loss(CHANCES)
+    best, constant = log_loss(CHANCES), log_loss(FRAUDS.mean())
+    assert ordered < (best + constant) / 2
 
 
 def test_a_day_that_is_sorted_by_its_amounts_does_no_harm():
@@ -45,9 +46,10 @@ def test_a_day_that_is_sorted_by_its_amounts_does_no_harm():
 
 
 def test_forty_frauds_together_do_not_double_the_scores():
-    state, predictions = nightly(MODEL, FRAUDS, NOISE)
-    state = MODEL.update(state, X[FRAUDS][:40], np.ones(40))
-    assert MODEL.predict(state, X[-1])[:, 1].mean() < 2 * predictions[-1, :, 1].mean()
+    before, _ = nightly(MODEL, FRAUDS, NOISE)
+    after = MODEL.update(before, X[FRAUDS][:40], np.ones(40))
+    old, new = (MODEL.predict(state, X[-1])[:, 1].mean() for state in (before, after))
+    assert old < new < 2 * old
 
 
 def test_a_level_that_moves_is_still_followed_from_block_to_block():

@@ -60,11 +60,26 @@ def test_a_new_code_is_predicted_as_a_usual_one():
 
 @pytest.mark.slow
 def test_common_labels_keep_their_cells_among_far_more_rare_ones_than_fit():
-    rng, state = np.random.default_rng(1), MODEL.run(TABLES["small codes"], Y).state
-    rare = np.column_stack([1000 + np.arange(400_000), rng.integers(-9, 10, 400_000)])
-    state = MODEL.run(rare, rare[:, 1] + EFFECTS.std() * rng.normal(size=400_000), state).state
-    errors = MODEL.predict(state, TABLES["small codes"]) - Y
-    assert np.square(errors).mean() < 0.1 * EFFECTS.var()
+    rng, rows = np.random.default_rng(1), 400_000
+    shops, prices = rng.integers(0, 100, rows), rng.integers(-9, 10, rows)
+    is_common = rng.random(rows) < 0.1
+    y = np.where(is_common, EFFECTS[shops], 0) + prices + rng.normal(size=rows)
+    x = np.column_stack([np.where(is_common, shops, 1000 + np.arange(rows)), prices])
+    errors = MODEL.run(x, y).predictions - y
+    assert np.square(errors[is_common][-5000:]).mean() < 1.25
+
+
+def test_with_a_memory_it_follows_effects_that_drift_better():
+    rng, rows = np.random.default_rng(1), 60_000
+    shops, effects = rng.integers(0, 100, rows), rng.normal(0, 0.3, (rows // 500, 100)).cumsum(0)
+    truth = effects[np.arange(rows) // 500, shops]
+    x, y = np.column_stack([shops, rng.normal(size=rows)]), truth + rng.normal(size=rows)
+
+    def error(memory):
+        model = cj.regressor(categorical=[0], memory=memory)
+        return np.square(model.run(x, y).predictions - truth)[rows // 2 :].mean()
+
+    assert error(2000) < 0.8 * error(None)
 
 
 def test_a_fraction_is_an_error_and_under_jit_is_counted():

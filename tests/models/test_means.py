@@ -52,11 +52,11 @@ def test_an_effect_that_levels_off_is_not_followed_into_the_tail():
 
 
 @pytest.mark.parametrize(("share", "effect"), [(0.002, 100), (0.01, 1000), (0.01, 20)])
-def test_a_rare_flag_gets_its_whole_effect(share, effect):
+def test_a_rare_flag_gets_its_whole_effect_within_25_rows(share, effect):
     flag = np.random.default_rng(1).random(ROWS) < share
     y = X[:, 0] + effect * flag + NOISE
-    found = predictions(np.column_stack([X[:, :4], flag]), y)
-    assert found[LATER][flag[LATER]].mean() == pytest.approx(effect, rel=0.05)
+    errors = y - predictions(np.column_stack([X[:, :4], flag]), y)
+    assert np.abs(errors[flag][25:]).mean() < 0.05 * effect + 1
 
 
 @pytest.mark.parametrize("noise", [0, 0.1, 1])

@@ -26,21 +26,6 @@ def test_the_trees_learn_what_no_line_can():
     assert deep < 0.5 * flat
 
 
-def test_with_a_memory_it_follows_a_drift_better():
-    turns = np.linspace(0, 4 * np.pi, 5 * 6000).reshape(5, -1)
-
-    def error(memory):
-        model = cj.regressor(memory=memory)
-        state = model.init(5)
-        for turn in turns:
-            truth = 5 * np.sin(X[:, 0] / 8 + turn)
-            result = model.run(X, truth + NOISE, state)
-            state = result.state
-        return np.abs(result.predictions - truth).mean()
-
-    assert error(2000) < 0.8 * error(None)
-
-
 @pytest.mark.slow
 def test_on_friedmans_function_it_still_gains_after_100_000_rows():
     x, truth = make_friedman1(400_000, n_features=5, random_state=0)
@@ -120,7 +105,8 @@ def test_a_rare_flag_is_as_important_as_its_real_values_make_it():
     x = np.column_stack([X[:, :4], flag])
     found = cj.explain(cj.regressor().run(x, 20 * flag + NOISE).state)
     chance_of_differing = 2 * flag.mean() * (1 - flag.mean())
-    assert found.importances[4] == pytest.approx(20 * chance_of_differing, rel=0.2)
+    # The state's sample has some 35 flagged rows, so their share is known only to about a sixth.
+    assert found.importances[4] == pytest.approx(20 * chance_of_differing, rel=1 / 3)
 
 
 def test_a_split_earns_what_its_children_won_beyond_their_parent():

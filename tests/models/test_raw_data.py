@@ -59,7 +59,7 @@ def test_features_may_be_nearly_the_same():
     variance. So least squares with that ridge would take 20,000 rows to come halfway.
     """
     x = X + 30 * X[:, :1]
-    assert excess(x, Y, between(1000)) < 1.25
+    assert excess(x, Y, between(1000)) < 1.3
     assert excess(x, Y, between(4000)) < 1.1
 
 

@@ -63,7 +63,8 @@ def test_a_regressor_predicts_the_weighted_mean():
     x, is_heavy = RNG.normal(size=(6000, 5)), RNG.random(6000) < 0.5
     y = x[:, 0] + 10 * is_heavy
     predictions = cj.regressor().run(x, y, sample_weight=1 + 3 * is_heavy).predictions
-    assert np.mean((predictions - x[:, 0])[2000:]) == pytest.approx(8, abs=0.2)
+    expected = np.average(y[2000:], weights=1 + 3 * is_heavy[2000:])  # It is about 8, and not 5.
+    assert predictions[2000:].mean() == pytest.approx(expected, rel=0.05)
 
 
 def test_a_tenth_of_the_negatives_at_a_weight_of_ten_give_calibrated_probabilities():

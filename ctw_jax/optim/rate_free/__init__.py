@@ -1,1 +1,1 @@
-"""`ctw_adam` and `rate_free`. Start reading at `transformation`, and follow a step in `step`."""
+"""`rate_free` and its bases. Start reading at `transformation`, and follow a step in `step`."""

@@ -28,19 +28,29 @@ def update(
     grads: PyTree, state: optax.ScaleByAdamState, params: PyTree = None
 ) -> tuple[PyTree, optax.ScaleByAdamState]:
     """Returns the direction, which points uphill, and the next moments."""
-    count = counted(state.count, jnp.array(1))
-    mu = jax.tree.map(lambda mean, g: B1 * mean + (1 - B1) * g, state.mu, grads)
-    nu = jax.tree.map(lambda mean, g: B2 * mean + (1 - B2) * g * g, state.nu, grads)
-    dtypes = dict.fromkeys(g.dtype for g in jax.tree.leaves(grads))
-    corrections = {dtype: _corrections(count.astype(dtype)) for dtype in dtypes}
+    state = moments(grads, state, B2)
+    return direction(grads, state, B2), state
 
-    def direction(g: Array, mean: Array, square: Array) -> Array:
+
+def moments(grads: PyTree, state: optax.ScaleByAdamState, b2: float) -> optax.ScaleByAdamState:
+    """Returns the moments after a gradient."""
+    mu = jax.tree.map(lambda mean, g: B1 * mean + (1 - B1) * g, state.mu, grads)
+    nu = jax.tree.map(lambda mean, g: b2 * mean + (1 - b2) * g * g, state.nu, grads)
+    return optax.ScaleByAdamState(counted(state.count, jnp.array(1)), mu, nu)
+
+
+def direction(grads: PyTree, state: optax.ScaleByAdamState, b2: float) -> PyTree:
+    """Returns the direction for a gradient that the moments have already seen."""
+    dtypes = dict.fromkeys(g.dtype for g in jax.tree.leaves(grads))
+    corrections = {dtype: _corrections(state.count.astype(dtype), b2) for dtype in dtypes}
+
+    def one(g: Array, mean: Array, square: Array) -> Array:
         of_mean, of_grad, of_square = corrections[g.dtype]
         return (of_mean * mean + of_grad * g) / jnp.sqrt(of_square * square + EPS**2)
 
-    return jax.tree.map(direction, grads, mu, nu), optax.ScaleByAdamState(count, mu, nu)
+    return jax.tree.map(one, grads, state.mu, state.nu)
 
 
-def _corrections(t: Array) -> tuple[Array, Array, Array]:
+def _corrections(t: Array, b2: float) -> tuple[Array, Array, Array]:
     """The factors that undo the moments' bias toward their start at zero."""
-    return B1 / (1 - B1 ** (t + 1)), (1 - B1) / (1 - B1**t), 1 / (1 - B2**t)
+    return B1 / (1 - B1 ** (t + 1)), (1 - B1) / (1 - B1**t), 1 / (1 - b2**t)

@@ -19,6 +19,7 @@ from ctw_jax.optim.rate_free.gradient_scale import WILD
 DELAY = 30.0  # This is added to the age, to temper the first steps.
 OLDEST = 20_000.0  # The age stops here, so that a very long run can still adapt.
 STREAK = 7.0  # A streak is about this many payoffs long.
+LEAST_SIZE = 0.1  # An array's first rate is that of at least this share of the model's weights.
 ZERO_START_RATE = 1e-5  # The first rate of a model that is all zeros, and so gives no scale.
 LOWEST_RATE, HIGHEST_RATE = 1e-30, 1e10  # Between these, no step underflows or overflows.
 
@@ -90,9 +91,10 @@ def first_rates(sizes: Array, coordinates: Array, constants: Constants) -> Array
     """A step that is safe for weights of these mean `sizes`, as the changes of many add up.
 
     An array of zeros or of ones says nothing about a good step, so it takes the model's size.
+    Nor does one that starts far below the others, as a LayerScale does, for it is meant to grow.
     """
     typical = jnp.sum(sizes * coordinates) / jnp.sum(coordinates)
-    sizes = jnp.where(sizes > 0, jnp.minimum(sizes, typical), typical)
+    sizes = jnp.where(sizes > 0, jnp.clip(sizes, LEAST_SIZE * typical, typical), typical)
     rates = constants.first_step * sizes / jnp.cbrt(coordinates * len(coordinates))
     return jnp.where(sizes > 0, rates, ZERO_START_RATE)
 
@@ -105,6 +107,7 @@ class Evidence(NamedTuple):
       worth: what a payoff of 1 is worth to the whole model's loss.
       loudness: the size of the recent gradients, as a share of their scale.
       travel: the root mean square of the travel.
+      taken: the share of a full step that is really taken.
       steady: whether the gradient gets full steps, and most of it has long kept its sign.
     """
 
@@ -112,6 +115,7 @@ class Evidence(NamedTuple):
     worth: Array
     loudness: Array
     travel: Array
+    taken: Array
     steady: Array
 
 
@@ -126,10 +130,10 @@ def update(old: Rates, seen: Evidence, pace: Array, constants: Constants) -> Rat
     lead = winnings - ratio(jnp.sum(weights * winnings), weights.sum())
     unearned = jnp.maximum(jnp.minimum(c.sharing * lead, 2 * winnings), 0)
 
-    # The travel falls short of a random walk's if the steps cancel, or are not taken in full. That
-    # lowers the rate, unless a steady gradient shows that something else holds the weights back.
+    # The travel falls short of a random walk's if the steps that were taken cancel. That lowers the
+    # rate, unless a steady gradient shows that something else holds the weights back.
     # A longer travel raises the rate only as far as it has paid.
-    aim = c.reach * old.rate * pace * jnp.sqrt(age + 1)
+    aim = c.reach * old.rate * seen.taken * jnp.sqrt(age + 1)
     excess = ratio(seen.travel - aim, seen.travel + aim)
     rise, fall = c.rise * jnp.clip(winnings - unearned, 0, 1), jnp.where(seen.steady, 0, c.fall)
     change = (c.gain + c.young_gain / jnp.sqrt(age + DELAY)) * (payoff - unearned)

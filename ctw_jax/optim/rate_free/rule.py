@@ -94,6 +94,7 @@ def learn(old: Statistics, seen: Measurements, step: Array, settings: Settings) 
         worth=jnp.where(learns, ratio(scale.scale, scale.scale.max()) * seen.coordinates, 0),
         loudness=ratio(scale.recent, scale.scale),
         travel=seen.travel,
+        taken=pace * audibility,
         steady=(coins.steady > coins.total / 2) & (audibility == 1),
     )
     after = select(learns, rates.update(before, evidence, pace, constants), before)
@@ -108,7 +109,8 @@ def learn(old: Statistics, seen: Measurements, step: Array, settings: Settings) 
     tree = tree._replace(stake=pace * audibility * tree.loudness * wealth)
 
     travel = jnp.where(step == 0, 0, seen.travel)
-    new = Statistics(after, scale, old.square, old.unit, seen.checksum, travel, tree)
+    checksum = jnp.where(pushed, seen.checksum, old.checksum)
+    new = Statistics(after, scale, old.square, old.unit, checksum, travel, tree)
     return Lesson(new, factor, gradient, audibility, restart)
 
 
@@ -128,7 +130,9 @@ def plan(
     pace, decays, depth, constants = settings
     rate = pace * new.rates.rate
     length = jnp.maximum(root(new.square), LEAST_DIRECTION * jnp.abs(new.unit))
+    # The age counts only the steps that had a gradient, so the running mean waits for those too.
     uptake = constants.window / (new.rates.age + constants.window)
+    uptake = jnp.where(lesson.gradient > 0, uptake, 0)
     keep = jnp.where(lesson.restart, 0, 1 - uptake)
     focus = jnp.where(keep * new.travel > 0, constants.focus, 0)
     descent = -jnp.sign(new.unit) * lesson.audibility * ratio(rate, length)

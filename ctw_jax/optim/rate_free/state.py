@@ -20,7 +20,7 @@ class Statistics(NamedTuple):
     Attributes:
       square: the mean square of the base's direction, by which that is brought to the rate.
       unit: the base's step for a gradient of 1, with its sign. It is 0 until there is a gradient.
-      checksum: as last measured.
+      checksum: as measured at the last gradient.
       travel: as last measured.
     """
 
@@ -47,7 +47,7 @@ LAYOUT = Statistics._make(
 
 
 class RateFreeState(NamedTuple):
-    """The state of `ctw_adam` and of `rate_free`.
+    """The state of `ctw_adam`, of `ctw_soap` and of `rate_free`.
 
     Attributes:
       count: the number of steps.

@@ -1,4 +1,4 @@
-"""`rate_free` and `ctw_adam`: optax optimizers that learn their own rates.
+"""`rate_free`, `ctw_adam` and `ctw_soap`: optax optimizers that learn their own rates.
 
 A step is the sum of a slow part and a fast part. The slow part follows the base transformation's
 direction at a rate that `rates` learns. The fast part is the change in an offset that `sign_tree`
@@ -19,11 +19,12 @@ from ctw_jax._numerics.sums import counted
 from ctw_jax._support import checks
 from ctw_jax.optim import arguments
 from ctw_jax.optim.arguments import Mask, ScalarOrSchedule
-from ctw_jax.optim.rate_free import adam, rates, rule, sign_tree, step
+from ctw_jax.optim.rate_free import adam, rates, rule, sign_tree, soap, step
 from ctw_jax.optim.rate_free.state import ROWS, RateFreeState
 
 DEFAULT_DEPTH = 2  # A deeper tree gains a little more on streams, and slows every step.
-_ADAM = optax.GradientTransformation(adam.init, adam.update)
+ADAM = optax.GradientTransformation(adam.init, adam.update)
+SOAP = optax.GradientTransformation(soap.init, soap.update)
 
 
 @arguments.warns_of_a_rate
@@ -58,7 +59,23 @@ def ctw_adam(
       schedule: a function of the step that scales the steps, such as
         `optax.cosine_decay_schedule(1.0, steps)`. Its peak should be 1, as it is not a rate.
     """
-    return with_constants(None, rates.Constants(), weight_decay, mask, depth, schedule)
+    return with_constants(ADAM, rates.Constants(), weight_decay, mask, depth, schedule)
+
+
+def ctw_soap(
+    *,
+    weight_decay: ScalarOrSchedule = 0.0,
+    mask: Mask = None,
+    depth: int = DEFAULT_DEPTH,
+    schedule: ScalarOrSchedule | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """`ctw_adam` with a better direction for matrices, at more time and memory for each step.
+
+    It runs Adam in the eigenbasis of each matrix's gradients, as SOAP does. An array with more than
+    two axes is folded into the squarest matrix that keeps their order, and a side of more than 512
+    is not rotated. Vectors and scalars get Adam's direction. The arguments are those of `ctw_adam`.
+    """
+    return with_constants(SOAP, rates.Constants(), weight_decay, mask, depth, schedule)
 
 
 def rate_free(
@@ -93,14 +110,14 @@ def rate_free(
 
 
 def with_constants(
-    base: optax.GradientTransformation | None,
+    base: optax.GradientTransformation,
     constants: rates.Constants,
     weight_decay: ScalarOrSchedule = 0.0,
     mask: Mask = None,
     depth: Any = DEFAULT_DEPTH,
     schedule: ScalarOrSchedule | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """`rate_free` with other constants, which may be traced. With no base it is `ctw_adam`."""
+    """`rate_free` with other constants, which may be traced."""
     schedule = 1.0 if schedule is None else schedule
     arguments.check_scalar_or_schedule("weight_decay", weight_decay)
     arguments.check_scalar_or_schedule("schedule", schedule)
@@ -108,9 +125,9 @@ def with_constants(
         depth = checks.whole_number("depth", depth)
         if depth > sign_tree.MAX_DEPTH:
             raise ValueError(f"depth must be at most {sign_tree.MAX_DEPTH}, got {depth}")
-    unit = 1.0 if base is None else None
+    unit = 1.0 if base in (ADAM, SOAP) else None
     contexts = sign_tree.CONTEXTS if is_traced(depth) else 2**depth
-    inner = optax.with_extra_args_support(_ADAM if base is None else base)
+    inner = optax.with_extra_args_support(base)
 
     def init(params: PyTree) -> RateFreeState:
         params = arguments.inexact(params)
