@@ -1,66 +1,145 @@
-"""The time and the memory of `regressor`, beside River's Mondrian forest."""
+"""The time and the memory of the models, in `run` and in service, beside River's Mondrian forest.
 
+With the path of another checkout as its argument, it compares that one's `run` with ours instead.
+"""
+
+import os
+import subprocess
+import sys
 from collections.abc import Callable
+from pathlib import Path
 
 import jax
 import numpy as np
-from river import forest
+import pandas as pd
+import psutil
+from river import compat, forest
 
 import ctw_jax as cj
+from ctw_jax.estimators import CTWRegressor
 
-from streams.sets import CORE
+from printing import header, show
 from timing import seconds, side_by_side
 
-X, Y, _ = CORE["Friedman"]()
-MODEL, STREAMS, FEW_ROWS = cj.regressor(), 256, 500
+RNG = np.random.default_rng(0)
+ROWS, LIVE_ROWS, STREAMS = 6000, 1000, 256
+X = RNG.normal(size=(ROWS, 1000))
+Y = X[:, 0] * X[:, 1] + X[:, 2] + RNG.normal(size=ROWS)
+TEN, MODEL = X[:LIVE_ROWS, :10], cj.regressor()
 
 
-def mondrian() -> None:
-    model = forest.AMFRegressor(seed=0)
-    for values, y in zip(X.tolist(), Y.tolist(), strict=True):
-        model.predict_one(x := dict(enumerate(values)))
-        model.learn_one(x, y)
+def through_river(model) -> Callable:
+    rows = [dict(zip("abcdefghij", values, strict=True)) for values in TEN.tolist()]
+
+    def loop() -> None:
+        for x, y in zip(rows, Y.tolist(), strict=False):
+            model.predict_one(x)
+            model.learn_one(x, y)
+
+    return loop
 
 
-def live(model: cj.Model, donate: bool) -> Callable:
+def live(donate: bool) -> Callable:
     def loop() -> cj.ModelState:
-        state = model.init(X.shape[1])
-        for x, y in zip(X, Y, strict=True):
-            float(model.predict(state, x))
-            state = model.update(state, x, y, donate=donate)
+        state = MODEL.init(10)
+        for x, y in zip(TEN, Y, strict=False):
+            float(MODEL.predict(state, x))
+            state = MODEL.update(state, x, y, donate=donate)
         return state
 
     return loop
 
 
-def main() -> None:
-    first = seconds(lambda: MODEL.run(X, Y))
-    print(f"jax {jax.__version__}; the first `init` and `run` take {first:.1f} s\n")
+def through_estimator(table) -> Callable:
+    estimator = CTWRegressor().fit(table, Y[:LIVE_ROWS])
+    rows = [table[i : i + 1] for i in range(LIVE_ROWS)]
+
+    def loop() -> None:
+        for i, row in enumerate(rows):
+            estimator.predict(row)
+            estimator.partial_fit(row, Y[i : i + 1])
+
+    return loop
+
+
+def print_rounds() -> None:
+    frame = pd.DataFrame(TEN).add_prefix("x")
+    mixed = frame.assign(x0=(3 * frame.x0).round().map("shop {}".format))
     calls = {
-        "Mondrian forest": mondrian,
-        "`run`": lambda: MODEL.run(X, Y),
-        "live": live(MODEL, False),
-        "live, `donate=True`": live(MODEL, True),
-        "live, `donate=True`, depth 12": live(cj.regressor(depth=12), True),
+        "Mondrian forest": lambda: through_river(forest.AMFRegressor(seed=0))(),
+        "`predict` and `update`": live(False),
+        "the same with `donate=True`": live(True),
+        "an estimator, on an array": through_estimator(TEN),
+        "on a frame of numbers": through_estimator(frame),
+        "on a frame with text": through_estimator(mixed),
+        "through `river.compat`": through_river(compat.convert_sklearn_to_river(CTWRegressor())),
     }
-    times = side_by_side(calls, repeats=5)
-    print("| a row of | microseconds | over the forest |\n| --- | --- | --- |")
+    times = side_by_side(calls, repeats=3)
+    header("a round of one row", "microseconds", "over `donate=True`")
     for name, time in times.items():
-        print(f"| {name} | {1e6 * time / len(Y):.0f} | {time / times['Mondrian forest']:.2f} |")
+        show(name, [f"{1e6 * time / LIVE_ROWS:.0f}", time / times["the same with `donate=True`"]])
 
-    rng = np.random.default_rng(0)
-    tables = {dim: rng.normal(size=(FEW_ROWS, dim)) for dim in (10, 30, 100, 300, 1000)}
-    calls = {dim: lambda x=x: MODEL.run(x, x[:, 0] * x[:, 1]) for dim, x in tables.items()}
-    print("\n| features | microseconds a row | state, MB |\n| --- | --- | --- |")
-    for dim, time in side_by_side(calls, repeats=5).items():
-        size = sum(leaf.nbytes for leaf in jax.tree.leaves(MODEL.init(dim)))
-        print(f"| {dim} | {1e6 * time / FEW_ROWS:.0f} | {size / 1e6:.1f} |")
 
-    many = rng.normal(size=(STREAMS, FEW_ROWS, 10)).astype(np.float32)
+def print_sizes() -> None:
+    cases = {f"{count:,} features": (MODEL, X[:, :count], Y) for count in (10, 29, 100, 1000)}
+    for classes in (2, 10):
+        labels = np.argsort(np.argsort(Y)) * classes // ROWS
+        cases[f"10 features, {classes} classes"] = cj.classifier(classes), X[:, :10], labels
+    cases["10 features, 3 quantiles"] = cj.regressor(quantiles=(0.05, 0.5, 0.95)), X[:, :10], Y
+    codes = np.round(10 * X[:, :10])
+    cases["10 features, 3 of them labels"] = cj.regressor(categorical=(3, 4, 5)), codes, Y
+    calls = {name: lambda m=model, x=x, y=y: m.run(x, y) for name, (model, x, y) in cases.items()}
+    firsts = {name: seconds(call) for name, call in calls.items()}
+    header("model", "microseconds a row", "compiling, s", "state, MB")
+    for name, time in side_by_side(calls, repeats=5).items():
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(calls[name]().state))
+        show(name, [f"{1e6 * time / ROWS:.0f}", f"{firsts[name] - time:.1f}", f"{size / 1e6:.1f}"])
+
+    many = RNG.normal(size=(STREAMS, 500, 10)).astype(np.float32)
     batched = jax.jit(jax.vmap(lambda x: MODEL.run(x, x[:, 0] * x[:, 1]).predictions))
-    time = side_by_side({"vmap": lambda: batched(many)}, repeats=3)["vmap"]
-    print(f"\n{STREAMS} streams under vmap: {1e6 * time / STREAMS / FEW_ROWS:.0f} us a row")
+    time = side_by_side({"vmap": lambda: batched(many)}, repeats=1)["vmap"]
+    print(f"\n{STREAMS} streams under vmap: {1e6 * time / many[..., 0].size:.0f} us a row")
+
+
+def print_growth() -> None:
+    """Calls each method with many numbers of rows, once their programs have been compiled."""
+    x, state, process = RNG.normal(size=(10_000, 10)), MODEL.init(10), psutil.Process()
+
+    def call_all(counts) -> int:
+        for rows in counts:
+            MODEL.predict(state, x[:rows])
+            MODEL.update(state, x[:rows], x[:rows, 0])
+            jax.block_until_ready(MODEL.run(x[:rows], x[:rows, 0], state))
+        return process.memory_info().rss
+
+    before = call_all([1, 2, 10_000])
+    after = call_all(np.unique(np.geomspace(3, 10_000, 60).astype(int)))
+    print(f"Memory after some 55 more sizes of batch: {(after - before) / 1e6:+.0f} MB")
+
+
+def print_against(checkout: str) -> None:
+    """Each version runs in a process of its own, and they take turns."""
+
+    def microseconds(path: Path | str) -> float:
+        code = (
+            "import ctw_jax as cj, numpy as np, timing\n"
+            f"x = np.random.default_rng(0).normal(size=({ROWS}, 10))\n"
+            "run = lambda: cj.regressor().run(x, x[:, 0] * x[:, 1])\n"
+            "print(timing.side_by_side({'run': run})['run'])"
+        )
+        options = {"cwd": Path(__file__).parent, "env": os.environ | {"PYTHONPATH": str(path)}}
+        return 1e6 * float(subprocess.check_output([sys.executable, "-c", code], **options)) / ROWS
+
+    paths = Path(__file__).parents[1], Path(checkout).resolve()
+    ours, theirs = np.median([list(map(microseconds, paths)) for _ in range(3)], axis=0)
+    print(f"Microseconds a row on 10 features: {ours:.1f} here, and {theirs:.1f} there")
 
 
 if __name__ == "__main__":
-    main()
+    print(f"jax {jax.__version__}")
+    if sys.argv[1:]:
+        print_against(sys.argv[1])
+    else:
+        print_sizes()
+        print_growth()
+        print_rounds()

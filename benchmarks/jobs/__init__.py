@@ -1,6 +1,16 @@
 """The jobs of the optimizer benchmark. All but the pretrained ones take seconds."""
 
-from jobs import everyday, fitting, games, images, pretrained, statistical, streams, structured, text
+from jobs import (
+    everyday,
+    fitting,
+    games,
+    images,
+    pretrained,
+    statistical,
+    streams,
+    structured,
+    text,
+)
 
 STANDARD = {
     "transformer": text.transformer,

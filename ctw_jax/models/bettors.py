@@ -22,13 +22,14 @@ _PRIOR = 12  # A node starts as if its coins' squares added up to this.
 
 
 class Outcome(NamedTuple):
-    """What a row shows to the bettors of each output. The fields are as in `Errors`."""
+    """What a row shows to the bettors of each output. The fields are as in `Errors` and `Coin`."""
 
     error: Array
     weight: Array
     unit: Array
     variance: Array
     curvature: Array
+    limit: float = 1.0
 
 
 class Bettors(Frozen):
@@ -69,14 +70,15 @@ class Bettors(Frozen):
         weight, coin = now.weight * outcome.weight, ratio(outcome.error, outcome.unit)
         # With the coin's own square alone, a rare large coin would silence a node for long.
         square = weight * (coin**2 + outcome.variance) / 2
-        won = self.wealth * Coin(weight * coin, square).winnings(nodes.bet().mean(axis=0))
+        whole = Coin(weight * coin, square, outcome.limit)
+        won = self.wealth * whole.winnings(nodes.bet().mean(axis=0))
         wealth = jnp.maximum(won, STAKE * outcome.unit * now.share)
 
         # The divisor keeps the trees together from passing the target.
         gain = ratio(self.wealth * _gain(nodes), outcome.unit)
         reach = now.heft * outcome.weight * outcome.curvature * gain
         span = now.span_since(walk.nodes.stamp)[..., None]
-        nodes, _ = nodes.settle(Coin(weight * coin / (1 + reach), square), span)
+        nodes, _ = nodes.settle(whole._replace(value=whole.value / (1 + reach)), span)
 
         sums, squares, log_betas = nodes.coins.sums, nodes.coins.squares, nodes.log_betas.value
         on_way = Patch(walk.places, (sums, jnp.stack([squares, log_betas], axis=-1)))

@@ -18,14 +18,17 @@ class Coin(NamedTuple):
     Attributes:
       value: what is added to a bettor's sums.
       square: what is added to its squares.
+      limit: a wealth is paid on at most this much of the value, so that one error cannot double it.
     """
 
     value: Array
     square: Array
+    limit: float = 1.0
 
     def winnings(self, bets: Array) -> Array:
         """The factor by which `bets` multiply a wealth. It is cut, so nobody goes bankrupt."""
-        return 1 + jnp.clip(self.value * bets, -_LARGEST_BET, _LARGEST_BET)
+        won = jnp.clip(self.value, -self.limit, self.limit) * bets
+        return 1 + jnp.clip(won, -_LARGEST_BET, _LARGEST_BET)
 
 
 class FeatureCoins(Frozen):

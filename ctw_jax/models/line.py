@@ -13,11 +13,12 @@ from ctw_jax.models.columns import BODY, Numbers
 from ctw_jax.models.targets import Errors
 
 BLOCK = 16  # The line knows the correlations within blocks of at most this many features.
-RIDGE = 20  # It acts as if it had also seen this many rows in which no feature mattered.
+RIDGE = 15  # It acts as if it had also seen this many rows in which no feature mattered.
 BOLDNESS = 4  # The bettor on its rate bets this many times what KT would.
 # Under any ceiling, the rate may rise to this many times that of least squares. The line needs that
 # much to keep up with the trees, and it is too little to chase a batch.
 HASTE = 20
+_STEADY, _STEADY_DELAY = 25, 1000  # After n rows, the level has a further rate of 25 / (n + 1000).
 _LEAST_RIDGE = 1e-4  # With less, float32 could not invert the covariance of equal features.
 _PRIOR = 4  # The bettor starts as if its coins' squares added up to this,
 _MEMORY = 30  # and it remembers about this many rows.
@@ -142,7 +143,10 @@ class Line(Frozen):
         reach = now.heft * (rate + slopes_rate * leverage)
         moves = now.weight * errors.of_line / errors.steepest / (1 + reach)
         slopes = (slopes_rate * moves)[:, None] * ratio(bettor.duals[:-1], units)
-        at_mean = self.value(shift) + rate * moves
+        # The staked rate is high when the trees happen to have overshot, which on a skewed target is
+        # mostly one way. A steady rate beside it keeps the total of the errors near 0.
+        steady = now.weight * _STEADY / (now.rows + _STEADY_DELAY)
+        at_mean = self.value(shift) + rate * moves + steady / now.heft * errors.of_line
         weights = jnp.column_stack([self.weights[:, :-1] + slopes, at_mean])
 
         won = self.rate * line.winnings(numbers._replace(body=body), errors, now)

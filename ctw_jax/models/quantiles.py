@@ -70,7 +70,8 @@ class Quantiles(Frozen):
         """Returns the part after a target that was `error` above `mean`, and its patches."""
         levels, ones = jnp.asarray(self.levels, mean.dtype), jnp.ones_like(band.offsets)
         coins = (levels - (error < band.offsets)) / jnp.sqrt(4 * levels * (1 - levels))
-        outcome = Outcome(coins, weight=ones, unit=ones, variance=ones / 4, curvature=ones / 4)
+        # These coins are bounded already. A cut would bias them against an outer level's misses.
+        outcome = Outcome(coins, ones, ones, variance=ones / 4, curvature=ones / 4, limit=np.inf)
         bettors, patches = self.bettors.learn(band.nodes, walk, outcome, review, now)
         is_oldest = jnp.arange(_RECENT, dtype=mean.dtype) == now.stamp % _RECENT
         return self.replace(bettors=bettors, means=jnp.where(is_oldest, mean, self.means)), patches

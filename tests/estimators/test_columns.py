@@ -66,7 +66,10 @@ SAME = {
     "Polars' durations": (WAITS, polars(WAITS, pl.Duration("ms"))),
     "written durations": (WAITS, through_csv(column(WAITS))),
     "numbers as text": (AMOUNTS, column(AMOUNTS.astype(str))),
-    "decimal commas": (AMOUNTS.round(2), column([f"{x}".replace(".", ",") for x in AMOUNTS.round(2)])),
+    "decimal commas": (
+        AMOUNTS.round(2),
+        column([f"{x}".replace(".", ",") for x in AMOUNTS.round(2)]),
+    ),
     "a dash": ([1.5, None, 3.0], through_csv(column([1.5, "-", 3.0]))),
     "Polars' text": (["Bath", None, "York"], pl.DataFrame({"a": ["Bath", None, "York"]})),
 }
@@ -103,7 +106,10 @@ def test_ids_of_64_bits_stay_apart():
 
 def test_a_label_has_the_same_code_in_every_release():
     """A pickled estimator finds its labels by these codes."""
-    assert features(column(["Bath", "Zürich"])).ravel().tolist() == [2226050611148237, 1460044762496753]
+    assert features(column(["Bath", "Zürich"])).ravel().tolist() == [
+        2226050611148237,
+        1460044762496753,
+    ]
 
 
 @pytest.mark.parametrize(

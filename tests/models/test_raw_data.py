@@ -55,8 +55,8 @@ def test_unix_time_carries_a_trend(times):
 def test_features_may_be_nearly_the_same():
     """Their correlations are 0.999, and docs/models.md states what the ridge then costs.
 
-    The ridge is worth 20 rows, and the differences between the features have a thousandth of their
-    variance. So least squares with that ridge would take 20,000 rows to come halfway.
+    The ridge is worth 15 rows, and the differences between the features have a thousandth of their
+    variance. So least squares with that ridge would take 15,000 rows to come halfway.
     """
     x = X + 30 * X[:, :1]
     assert excess(x, Y, between(1000)) < 1.3
@@ -100,8 +100,9 @@ def test_a_sensor_that_read_zero_for_a_while_is_trusted_again(rows):
 
 @pytest.mark.parametrize("growth", [1e3, 1e-3])
 def test_a_features_unit_may_change_a_thousandfold(growth):
+    """A unit covers 200 values, so it takes 1,400 rows to shrink so far. Then the line learns."""
     x = X * np.where(T < 3000, 1, growth)[:, None] ** [0, 0, 0, 1, 0]
-    assert excess(x, Y, between(4500)) < 1.25
+    assert excess(x, Y, between(5000)) < 1.25
 
 
 def test_a_rare_flag_keeps_its_effect():

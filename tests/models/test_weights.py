@@ -77,4 +77,4 @@ def test_a_tenth_of_the_negatives_at_a_weight_of_ten_give_calibrated_probabiliti
     shares = np.asarray(model.predict(state, x[:20_000]))[:, 1]
     assert shares.mean() == pytest.approx(chances.mean(), rel=0.1)
     for fifth in np.argsort(shares).reshape(5, -1):
-        assert shares[fifth].mean() == pytest.approx(chances[fifth].mean(), rel=0.25)
+        assert shares[fifth].mean() == pytest.approx(chances[fifth].mean(), rel=0.2, abs=0.005)

@@ -5,9 +5,10 @@ https://arxiv.org/abs/2409.11321. A matrix with the gradient G keeps the running
 of G' G, and their eigenvectors L and R. Adam then runs on L' G R, where the coordinates are nearly
 uncorrelated, and its direction is rotated back. The eigenvectors are renewed only now and then.
 
-Matrices of one shape are handled as one stack, so that XLA compiles one set of kernels for them.
+Small matrices of one shape are handled as a stack, so that XLA compiles one set of kernels for all.
 """
 
+import collections
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -30,11 +31,12 @@ B2 = 0.99  # The second moment fades faster than that of `ctw_adam`, as its basi
 GROWTH, LONGEST_WAIT = 1 / 8, 32
 SAMPLES = 8  # The covariances see at most this many gradients between two renewals,
 FADING = 0.98  # and they keep this share of themselves at each.
-FLOOR = 1e-4  # A rotated gradient below this share of its matrix's largest may be rounding error.
+FLOOR = 1e-4  # A rotated gradient below this share of its matrix's norm may be rounding error.
+STACKED = 2**14  # Copying a larger matrix into a stack would take longer than it saves.
 
-Shape = tuple[int, int]
-Stacks = dict[Shape, Array]  # These are the matrices of each shape, `[count, rows, columns]`.
-Sides = dict[tuple[Shape, int], Array]  # These are square matrices for an axis of such a stack.
+Group = tuple[int, ...]  # These are the places of some leaves that fold into one shape.
+Stacks = dict[Group, Array]  # These are each group's matrices, `[count, rows, columns]`.
+Sides = dict[tuple[Group, int], Array]  # These are square matrices for an axis of such a stack.
 
 
 class SoapState(NamedTuple):
@@ -42,7 +44,8 @@ class SoapState(NamedTuple):
 
     Attributes:
       moments: Adam's, in the rotated coordinates.
-      covariances: those of all rotated sides, end to end, by shape, then axis, then leaf.
+      covariances: those of all rotated sides, end to end, by group, then axis, then leaf.
+        So `WIDEST` and `STACKED` are part of the format.
       bases: their eigenvectors, in the same order. The first step sets them.
     """
 
@@ -70,19 +73,15 @@ def update(grads: PyTree, state: SoapState, params: PyTree = None) -> tuple[PyTr
     if stacks:
         state = _refreshed(matrices, stacks, on_current_mesh(state))
     bases = matrices.sides(state.bases)
-    rotated = _rotated(stacks, bases)
-    rotated_grads = matrices.unstacked(rotated, grads)
-    moments = adam.moments(rotated_grads, state.moments, B2)
-    direction = adam.direction(rotated_grads, moments, B2)
-
-    mu, nu = matrices.stacked(moments.mu), matrices.stacked(moments.nu)
-    nu = {shape: x + FLOOR**2 * x.max((1, 2), keepdims=True) for shape, x in nu.items()}
-    rotated = adam.direction(rotated, moments._replace(mu=mu, nu=nu), B2)
-    back = {side: basis.mT for side, basis in bases.items()}
-    return matrices.unstacked(_rotated(rotated, back), direction), state._replace(moments=moments)
+    rotated = matrices.unstacked(_rotated(stacks, bases), grads)
+    moments = adam.moments(rotated, state.moments, B2)
+    direction = adam.direction(rotated, moments, B2)
+    inverses = {side: basis.mT for side, basis in bases.items()}
+    direction = matrices.unstacked(_rotated(matrices.stacked(direction), inverses), direction)
+    return direction, state._replace(moments=moments)
 
 
-def folded(shape: tuple[int, ...]) -> Shape:
+def folded(shape: tuple[int, ...]) -> tuple[int, int]:
     """The matrix that an array stands for: its axes are cut in two, as evenly as can be."""
     cuts = [(math.prod(shape[:k]), math.prod(shape[k:])) for k in range(1, len(shape))]
     return min(cuts, key=max)
@@ -96,9 +95,9 @@ def _refreshed(matrices: "Matrices", grads: Stacks, state: SoapState) -> SoapSta
 
     def add_gradient(flat: Array) -> Array:
         sides = matrices.sides(flat)
-        for shape, axis in sides:
-            grad = grads[shape].mT if axis else grads[shape]
-            sides[shape, axis] = FADING * sides[shape, axis] + grad @ grad.mT
+        for group, axis in sides:
+            grad = grads[group].mT if axis else grads[group]
+            sides[group, axis] = FADING * sides[group, axis] + grad @ grad.mT
         return finite(_joined(sides))
 
     def renew(carry: tuple[PyTree, PyTree, Array]) -> tuple[PyTree, PyTree, Array]:
@@ -108,9 +107,12 @@ def _refreshed(matrices: "Matrices", grads: Stacks, state: SoapState) -> SoapSta
         turns = {side: old[side].mT @ new[side] for side in new}
         # A new coordinate is a sum of the old ones, which were taken to be uncorrelated.
         squares = {side: turn**2 for side, turn in turns.items()}
-        mu = matrices.unstacked(_rotated(matrices.stacked(mu), turns), mu)
-        nu = matrices.unstacked(_rotated(matrices.stacked(nu), squares), nu)
-        return mu, nu, _joined(new)
+        means = _rotated(matrices.stacked(mu), turns)
+        sizes = _rotated(matrices.stacked(nu), squares)
+        for group, grad in grads.items():
+            floor = (1 - B2) * FLOOR**2 * jnp.sum(grad**2, (1, 2), keepdims=True)
+            sizes[group] = jnp.maximum(sizes[group], floor)
+        return matrices.unstacked(means, mu), matrices.unstacked(sizes, nu), _joined(new)
 
     covariances = _every(jnp.maximum(wait // SAMPLES, 1), step, add_gradient, state.covariances)
     mu, nu, bases = _every(wait, step, renew, (state.moments.mu, state.moments.nu, state.bases))
@@ -118,8 +120,8 @@ def _refreshed(matrices: "Matrices", grads: Stacks, state: SoapState) -> SoapSta
 
 
 def _every(wait: Array, step: Array, change: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
-    """Applies `change` once in `wait` steps. A `cond` would copy the tree on all the others."""
-    return lax.fori_loop(0, (step % wait == 0).astype(np.int32), lambda _, x: change(x), tree)
+    """Applies `change` once in `wait` steps."""
+    return lax.cond(step % wait == 0, change, lambda unchanged: unchanged, tree)
 
 
 def _eigenvectors(covariances: Array) -> Array:
@@ -131,8 +133,8 @@ def _eigenvectors(covariances: Array) -> Array:
 
 def _rotated(stacks: Stacks, bases: Sides) -> Stacks:
     rotated = dict(stacks)
-    for (shape, axis), basis in bases.items():
-        rotated[shape] = rotated[shape] @ basis if axis else basis.mT @ rotated[shape]
+    for (group, axis), basis in bases.items():
+        rotated[group] = rotated[group] @ basis if axis else basis.mT @ rotated[group]
     return rotated
 
 
@@ -144,45 +146,47 @@ class Matrices:
     """Knows which leaves of a tree are rotated, and moves them into stacks and back.
 
     Attributes:
-      places: those of the leaves of each folded shape.
-      shapes: that of each entry of `Sides`.
+      shapes: the folded shape of each group.
+      squares: the shape of each entry of `Sides`.
       size: how many numbers those have together.
     """
 
     def __init__(self, tree: PyTree) -> None:
-        leaves, self._structure = jax.tree.flatten(tree)
         self._dtype = working_dtype(tree)
-        shapes = {i: folded(x.shape) for i, x in enumerate(leaves) if x.ndim > 1 and x.size}
-        self.places: dict[Shape, list[int]] = {}
-        self.shapes: dict[tuple[Shape, int], tuple[int, int, int]] = {}
-        for shape in sorted(set(shapes.values())):
-            places = [i for i in shapes if shapes[i] == shape]
+        places = collections.defaultdict(list)
+        for i, leaf in enumerate(jax.tree.leaves(tree)):
+            if leaf.ndim > 1 and leaf.size:
+                places[folded(leaf.shape), i if leaf.size > STACKED else None].append(i)
+        self.shapes: dict[Group, tuple[int, int]] = {}
+        self.squares: dict[tuple[Group, int], tuple[int, int, int]] = {}
+        for (shape, _), group in places.items():
             for axis, width in enumerate(shape):
                 if 1 < width <= WIDEST:
-                    self.places[shape] = places
-                    self.shapes[shape, axis] = len(places), width, width
-        self.size = sum(map(math.prod, self.shapes.values()))
+                    self.shapes[tuple(group)] = shape
+                    self.squares[tuple(group), axis] = len(group), width, width
+        self.size = sum(map(math.prod, self.squares.values()))
 
     def stacked(self, tree: PyTree) -> Stacks:
-        leaves = [replicated(leaf).astype(self._dtype) for leaf in jax.tree.leaves(tree)]
-        return {
-            shape: jnp.stack([leaves[i].reshape(shape) for i in places])
-            for shape, places in self.places.items()
-        }
+        """Returns the stacks of `tree`. Along explicit mesh axes they are whole on each device."""
+        leaves, stacks = jax.tree.leaves(tree), {}
+        for group, shape in self.shapes.items():
+            matrices = [replicated(leaves[i]).astype(self._dtype).reshape(shape) for i in group]
+            stacks[group] = jnp.stack(matrices)
+        return stacks
 
     def unstacked(self, stacks: Stacks, tree: PyTree) -> PyTree:
         """Returns `tree` with the matrices of the `stacks` in their places."""
-        leaves = jax.tree.leaves(tree)
-        for shape, places in self.places.items():
-            for i, matrix in zip(places, stacks[shape], strict=True):
+        leaves, structure = jax.tree.flatten(tree)
+        for group, stack in stacks.items():
+            for i, matrix in zip(group, stack, strict=True):
                 matrix = matrix.reshape(leaves[i].shape).astype(leaves[i].dtype)
                 leaves[i] = sharded_like(matrix, leaves[i])
-        return self._structure.unflatten(leaves)
+        return structure.unflatten(leaves)
 
     def sides(self, flat: Array) -> Sides:
         """Undoes `_joined`."""
         sides, first = {}, 0
-        for side, shape in self.shapes.items():
+        for side, shape in self.squares.items():
             sides[side] = flat[first : first + math.prod(shape)].reshape(shape)
             first += math.prod(shape)
         return sides
