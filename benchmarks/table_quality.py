@@ -116,14 +116,25 @@ def ids(rows: int = 2_500_000) -> None:
 def growth(rows: int = 400_000) -> None:
     """The error against Friedman's function itself, as the rows grow and where it drifts."""
     X, truth = make_friedman1(rows, random_state=0)
-    noise = np.random.default_rng(0).normal(size=rows)
-    turn = np.linspace(0, 4 * np.pi, rows)
-    drifting = truth + 10 * np.sin(2 * np.pi * X[:, 5] + turn)
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=rows)
+    turning = truth + 10 * np.sin(2 * np.pi * X[:, 5] + np.linspace(0, 4 * np.pi, rows))
+    shops, walks = rng.integers(300, size=rows), rng.normal(0, 0.2, (rows // 1000, 300)).cumsum(0)
+    streams = {
+        "steady": (X, truth, ()),
+        "a wave that moves along a feature": (X, turning, ()),
+        "300 shops whose levels wander": (
+            np.column_stack([X[:, :9], shops]),
+            truth + walks[np.arange(rows) // 1000, shops],
+            (9,),
+        ),
+    }
     ends = [25_000, 100_000, 200_000, rows]
     header("stream", "`memory`", *(f"{end:,}" for end in ends))
-    for name, mean in [("steady", truth), ("drifting", drifting)]:
-        for memory in (None, 10_000):
-            errors = np.asarray(cj.regressor(memory=memory).run(X, mean + noise).predictions) - mean
+    for name, (x, mean, categorical) in streams.items():
+        for memory in (None, 30_000):
+            model = cj.regressor(categorical=categorical, memory=memory)
+            errors = np.asarray(model.run(x, mean + noise).predictions) - mean
             roots = [np.sqrt(np.mean(errors[end - 20_000 : end] ** 2)) for end in ends]
             show(name, [str(memory), *roots])
 

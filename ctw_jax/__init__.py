@@ -29,7 +29,7 @@ from ctw_jax.contexts.suffixes import suffix_tree
 from ctw_jax.learners.base import Learner
 from ctw_jax.learners.baselines import adanormal, dfeg, ogd
 from ctw_jax.learners.betting import log_potential, log_wealth
-from ctw_jax.learners.combine import addition, mixture
+from ctw_jax.learners.combine import addition, mixture, mixture_weights
 from ctw_jax.learners.ctw import ctw, given_ctw
 from ctw_jax.learners.forest import forest
 from ctw_jax.learners.kt import kt
@@ -86,6 +86,7 @@ __all__ = [
     "losses",
     "markov",
     "mixture",
+    "mixture_weights",
     "normalized",
     "ogd",
     "optimizer",

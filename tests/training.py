@@ -42,10 +42,12 @@ def _distance(target, params):
     return sum(((p - t) * (p - t).conj()).real.sum().astype("float32") for p, t in pairs)
 
 
-OPTIMIZERS = {"ctw_adam": cj.ctw_adam, "optimizer": cj.optimizer}
+OPTIMIZERS = {"ctw_adam": cj.ctw_adam, "ctw_soap": cj.ctw_soap, "optimizer": cj.optimizer}
 # One instance of each, so that tests which use the same one share its compilations.
 DEFAULTS = {name: make() for name, make in OPTIMIZERS.items()}
-both = pytest.mark.parametrize("name", OPTIMIZERS)
+every = pytest.mark.parametrize("name", OPTIMIZERS)
+# A vector gets Adam's direction from `ctw_soap` too, so tests on vectors alone leave it out.
+both = pytest.mark.parametrize("name", ["ctw_adam", "optimizer"])
 
 ROWS = np.random.default_rng(0).normal(size=(512, 20)).astype("float32")
 WEIGHTS = np.random.default_rng(1).normal(size=20).astype("float32")

@@ -65,8 +65,8 @@ PRETRAINED = {
     "distilgpt2, adapters": pretrained.adapters,
 }
 JOBS = STANDARD | STRUCTURED | AWKWARD
-# This third of the jobs was drawn at random before `ctw_soap` was written, and was first scored when
-# it was final.
+# This third of the jobs was drawn at random before `ctw_soap` was written, and was first scored
+# when it was final.
 HELD_OUT = {
     *("late-norm transformer", "fine-tuning", "GRU", "LSTM adding", "raw pixels"),
     *("permuted digits", "Burgers equation", "bag of words", "Beijing", "drifting weights"),

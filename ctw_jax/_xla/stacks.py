@@ -50,6 +50,13 @@ def apply(
     return [jax.tree.unflatten(structure, column) for column in columns]
 
 
+def unstack(stack: Array, step: Array) -> list[Array]:
+    """The arrays of a stack, each read by the same kernel. `step` is a count that is traced."""
+    if len(stack) == 1:
+        return [stack[0]]
+    return [_pick([stack], k, (stack.dtype,))[0] for k in fusion.column_numbers(len(stack), step)]
+
+
 def _stacks(trees: tuple[PyTree, ...]) -> Iterator[tuple[list[int], list[Array]]]:
     """Yields the places of each group of leaves, and its stack from each tree."""
     leaves = list(map(jax.tree.leaves, trees))

@@ -148,6 +148,7 @@ def explain(
         names, levels = None, names
     if names is None:
         noun = "quantizer" if found.per_quantizer else "member"
+        noun = "side" if found.per_quantizer and " sides" in state.kind else noun
         names = tuple(f"{noun} {i}" for i in range(count))
     if len(names) != count:
         raise ValueError(f"names has {len(names)} entries for {count} members")

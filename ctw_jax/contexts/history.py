@@ -53,9 +53,11 @@ class History(Context):
         if self.quantizer is not None:
             symbol = self.quantizer(feedback.grad)
         else:
-            values = "+1 or -1" if self.symbols == 2 else f"from 0 to {self.symbols - 1}"
+            values = "+1 or -1, or 1 or 0" if self.symbols == 2 else f"from 0 to {self.symbols - 1}"
             need = f"with no quantizer, update needs the round's symbol, {values}, as side="
             symbol = one_value(feedback.cue.side, need)
+            if self.symbols == 2:  # A side of 0 is False, but a quantizer's 0 is no symbol.
+                symbol = jnp.where(symbol == 0, -1, as_symbol(symbol))
         if self.symbols > 2:
             return as_digit(symbol, self.symbols)
         symbol = as_symbol(symbol)

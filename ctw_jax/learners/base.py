@@ -1,6 +1,7 @@
 """What all learners share: `init`, `predict` and `update`, and the checks that they make."""
 
 import math
+import warnings
 from typing import Any, ClassVar
 
 import jax
@@ -86,6 +87,14 @@ class Learner(Algorithm):
             "next memory and whether it clipped the gradient; see help(ctw_jax.Learner)"
         )
 
+    def drift(self, memory: Memory, cue: SideInfo) -> Array | None:
+        """Returns how far the starting point moves in this round, or None if it never does.
+
+        A learner that forgets hands what it forgets of its move over to the starting point. Else it
+        would be pulled back to where it began, and would have to bet hard only to stay in place.
+        """
+        return None
+
     def learn_or_skip(self, memory: Memory, feedback: Feedback) -> tuple[Memory, Array]:
         """Calls `learn`, but keeps the old memory if the round is not usable."""
         new, clipped = self.checked_learn(memory, feedback)
@@ -134,6 +143,7 @@ class Learner(Algorithm):
           instance_norm: the norm of this round's features. Only `dfeg` reads it.
         """
         _check_type(state)
+        self._warn_if_ignored(side)
         return _predict(self, state, as_side(side), _unless(1.0, instance_norm))
 
     def update(
@@ -155,6 +165,7 @@ class Learner(Algorithm):
           where: if this is false, the round does not count at all. Use it for padding.
         """
         _check_type(state)
+        self._warn_if_ignored(side)
         instance_norm, where = _unless(1.0, instance_norm), _unless(True, where)
         if isinstance(state.skipped, jax.core.Tracer):
             return _update(self, state, grad, as_side(side), instance_norm, where)
@@ -166,6 +177,13 @@ class Learner(Algorithm):
         _check_type(state)
         if state.kind != self.name:
             raise ValueError(f"state is of {state.kind}, but the learner is {self.name}")
+
+    def _warn_if_ignored(self, side: PyTree) -> None:
+        # A user's own learner may read its side without saying so.
+        has_said = type(self).takes_side is not Algorithm.takes_side
+        if side is not None and has_said and not self.takes_side:
+            message = f"side is ignored: {self.name} takes none"
+            warnings.warn(message, checks.BadInputWarning, stacklevel=3)
 
     def _check_size(self, memory: Memory, dim: int, max_bytes: float) -> None:
         leaves = jax.tree.leaves(memory)
@@ -233,6 +251,9 @@ def _update(
     live = jnp.asarray(True if where is None else where, bool)
     usable = live & finite & in_range
     memory, clipped = learner.learn_or_skip(state.memory, feedback.replace(usable=usable))
+    if (drift := learner.drift(state.memory, cue)) is not None:
+        origin = flatten(state.origin) + jnp.where(usable, drift, 0)
+        state = state.replace(origin=unflatten(origin, state.origin))
     return state.replace(
         memory=memory,
         skipped=counted(state.skipped, live & ~finite),

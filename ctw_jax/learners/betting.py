@@ -23,7 +23,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ctw_jax._numerics.pytrees import Frozen, PyTree, is_traced, select
-from ctw_jax._numerics.sums import CompensatedSum
+from ctw_jax._numerics.sums import CompensatedSum, forgotten
 from ctw_jax._support import checks
 from ctw_jax.contexts.feedback import Feedback, SideInfo
 from ctw_jax.learners.base import Algorithm, Learner, saturated_exp
@@ -113,6 +113,10 @@ class CoinBettor(Learner):
 
     def offset(self, memory: BettorMemory, cue: SideInfo) -> Array:
         return saturated_exp(memory.log_wealth.value) * self.strategy.bet(memory.strategy, cue.side)
+
+    def drift(self, memory: BettorMemory, cue: SideInfo) -> Array | None:
+        span = self.strategy.span
+        return None if span is None else forgotten(self.offset(memory, cue), span)
 
     def learn(self, memory: BettorMemory, feedback: Feedback) -> tuple[BettorMemory, Array]:
         gauge, coin, clipped = self.scale.coin(memory.gauge, feedback)  # type: ignore[arg-type]

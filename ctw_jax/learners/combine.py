@@ -15,7 +15,7 @@ from ctw_jax.contexts.feedback import Feedback, SideInfo
 from ctw_jax.learners.base import Algorithm, Learner, as_learner
 from ctw_jax.learners.betting import CoinBettor, Strategy, coin_bettor
 from ctw_jax.learners.groups import Group, Listed
-from ctw_jax.learners.state import Memory
+from ctw_jax.learners.state import Memory, State, innermost
 
 
 class Combination(Algorithm):
@@ -116,6 +116,18 @@ class Addition(Combination, Learner):
 
         return self.group.map(offset, memory, cue.side)[1].sum(axis=0)
 
+    def drift(self, memory: Memory, cue: SideInfo) -> Array | None:
+        forgets = False
+
+        def drift(member: Learner, own: Memory, side: PyTree) -> tuple[None, Array]:
+            nonlocal forgets
+            found = member.drift(own, cue.replace(side=side))
+            forgets |= found is not None
+            return None, 0 * member.offset(own, cue.replace(side=side)) if found is None else found
+
+        total = self.group.map(drift, memory, cue.side)[1].sum(axis=0)
+        return total if forgets else None
+
     def learn(self, memory: Memory, feedback: Feedback) -> tuple[Memory, Array]:
         def learn(member: Learner, own: Memory, side: PyTree) -> tuple[Memory, Array]:
             return member.learn_or_skip(own, feedback.with_side(side))
@@ -170,6 +182,23 @@ def addition(learners: Sequence[Learner]) -> Learner:
     Reference: Cutkosky (2019), "Combining online learning guarantees".
     """
     return Addition(Listed(_members(learners)))
+
+
+def mixture_weights(state: State) -> Array:
+    """Returns the posterior weight on each member of a mixture, or on each tree of a mixed forest.
+
+    It works under `jit` and `vmap`, so a scan can log which context is winning.
+
+    >>> from ctw_jax import forest
+    >>> mixture_weights(forest(2, sides=4).init(0.0)).tolist()
+    [0.25, 0.25, 0.25, 0.25]
+    """
+    if not isinstance(state, State):
+        raise TypeError(f"state must come from init or update, got {type(state).__name__}")
+    memory = getattr(innermost(state.memory), "strategy", None)
+    if not isinstance(memory, MixtureMemory):
+        raise TypeError(f"state is of {state.kind}, which is no mixture and no mixed forest")
+    return jax.nn.softmax(memory.log_weights.value)
 
 
 def _members(learners: Sequence[Learner]) -> tuple[Learner, ...]:

@@ -163,8 +163,8 @@ def ctw(
         `side=`.
       init_wealth: as in `kt`.
       max_grad_norm: as in `kt`.
-      symbols: how many symbols there are. Two are +1 and -1, or True and False. More are whole
-        numbers from 0, as `bin_quantizer` gives them.
+      symbols: how many symbols there are. Two are +1 and -1, True and False, or 1 and 0. More are
+        whole numbers from 0, as `bin_quantizer` gives them.
       memory: as in `kt`.
 
     Reference: Algorithm 1 of Ryu, Bhatt and Kim (2022), "Parameter-free Online Linear Optimization

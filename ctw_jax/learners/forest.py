@@ -1,6 +1,6 @@
-"""A context forest, which has one CTW tree for each of several quantizers."""
+"""A context forest, which has one CTW tree for each of several quantizers or given symbols."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,12 +8,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ctw_jax._numerics.pytrees import is_traced
+from ctw_jax._support import checks
 from ctw_jax.contexts.quantizers import Quantizer, QuantizerLike, as_quantizer
-from ctw_jax.learners.base import Learner
+from ctw_jax.learners.base import Algorithm, Learner
 from ctw_jax.learners.betting import CoinBettor
 from ctw_jax.learners.combine import Addition, Mixture
 from ctw_jax.learners.ctw import ctw
-from ctw_jax.learners.groups import PerQuantizer
+from ctw_jax.learners.groups import Copies, PerQuantizer, PerSide
 
 Quantizers = ArrayLike | Sequence[Sequence[float]] | Sequence[QuantizerLike]
 
@@ -27,6 +28,7 @@ def forest(
     max_grad_norm: ArrayLike | str = 1.0,
     symbols: int = 2,
     memory: ArrayLike | None = None,
+    sides: int | None = None,
 ) -> Learner:
     """Makes one `ctw` for each quantizer and combines them, for when the right one is unknown.
 
@@ -42,12 +44,19 @@ def forest(
       max_grad_norm: as in `kt`.
       symbols: as in `ctw`. For more than two, `quantizers` must be a list of quantizers.
       memory: as in `kt`.
+      sides: in place of quantizers, so many trees each read their own symbol from `side=`, which
+        is `[sides]` a round.
     """
     tree = ctw(
         depth, None, init_wealth, max_grad_norm=max_grad_norm, symbols=symbols, memory=memory
     )
     assert isinstance(tree, CoinBettor)
-    return across_quantizers(tree, quantizers, combine, symbols)
+    if sides is None:
+        return across_quantizers(tree, quantizers, combine, symbols)
+    if quantizers is not None:
+        raise ValueError("a forest takes its symbols from quantizers or from sides, not from both")
+    count = checks.whole_number("sides", sides, 1)
+    return _combined(tree, lambda member: PerSide(member, count), combine)
 
 
 def across_quantizers(
@@ -60,10 +69,14 @@ def across_quantizers(
             f"axes and directions give +1 or -1, but symbols is {symbols}; give quantizers as a "
             "list, such as one of bin_quantizer"
         )
+    return _combined(bettor, lambda member: PerQuantizer(member, checked), combine)
+
+
+def _combined(bettor: CoinBettor, copies: Callable[[Algorithm], Copies], combine: str) -> Learner:
     if combine == "mixture":
-        return bettor.replace(strategy=Mixture(PerQuantizer(bettor.strategy, checked)))
+        return bettor.replace(strategy=Mixture(copies(bettor.strategy)))
     if combine == "addition":
-        return Addition(PerQuantizer(bettor, checked))
+        return Addition(copies(bettor))
     raise ValueError(f'combine must be "mixture" or "addition", got {combine!r}')
 
 

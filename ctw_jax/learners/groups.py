@@ -1,4 +1,4 @@
-"""The members of a mixture or an addition: either a list, or one copy for each quantizer."""
+"""The members of a mixture or an addition: a list, or copies of one tree."""
 
 import functools
 from collections.abc import Callable
@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from ctw_jax._numerics.flattening import flatten
 from ctw_jax._numerics.printing import call
-from ctw_jax._numerics.pytrees import PyTree
-from ctw_jax.contexts.feedback import Feedback
+from ctw_jax._numerics.pytrees import PyTree, static
+from ctw_jax.contexts.feedback import Feedback, as_side
 from ctw_jax.contexts.quantizers import Quantizer, recorded, sign
 from ctw_jax.learners.base import Algorithm
 from ctw_jax.learners.betting import CoinBettor
@@ -101,20 +101,92 @@ class Listed(Group):
         return side
 
 
-class PerQuantizer(Group):
-    """Copies of one member under `vmap`, each of which gets the symbols of its own quantizer.
+class Copies(Group):
+    """Copies of one member under `vmap`, each of which gets symbols of its own.
 
     Attributes:
       member: an algorithm that takes its symbols as `side`.
-      quantizers: a matrix of directions, a tuple of quantizers, or None for one along each axis.
     """
 
     member: Any
-    quantizers: Array | tuple[Quantizer, ...] | None
+
+    def symbols(self, grad: PyTree, side: PyTree) -> Array:
+        """Returns the round's symbol for each copy."""
+        raise NotImplementedError
 
     @property
     def span(self) -> Any:
         return self.member.span
+
+    @property
+    def tree(self) -> Any:
+        """The member's strategy. In an addition, each member is a bettor with its own wealth."""
+        return self.member.strategy if isinstance(self.member, CoinBettor) else self.member
+
+    def spell_forest(self, combine: str, quantizers: Any, **keywords: tuple[Any, Any]) -> str:
+        """Spells the call of `forest`."""
+        if isinstance(self.member, CoinBettor):
+            keywords |= self.member.keywords
+        context = self.tree.context
+        keywords |= {"symbols": (context.symbols, 2), "memory": (self.tree.span, None)}
+        return call("forest", context.depth, quantizers, combine=(combine, "mixture"), **keywords)
+
+    def start(self, dim: int, dtype: np.dtype) -> Memory:
+        memory = self.member.start(dim, dtype)
+        return jax.tree.map(lambda leaf: lax.broadcast(leaf, (self.size(dim),)), memory)
+
+    def accepts(self, feedback: Feedback) -> Array:
+        accepts = jax.vmap(lambda symbol: self.member.accepts(feedback.with_side(symbol)))
+        return accepts(self.symbols(feedback.grad, feedback.cue.side)).all()
+
+    def map(
+        self, step: Step, memory: Memory, side: PyTree, grad: PyTree = None
+    ) -> tuple[Memory, Array]:
+        symbols = None if grad is None else self.symbols(grad, side)
+        return jax.vmap(lambda *own: step(self.member, *own))(memory, symbols)
+
+    def unstack(self, grads: PyTree, side: PyTree) -> list[tuple[Algorithm, PyTree]]:
+        return [(self.member, own) for own in jax.vmap(self.symbols)(grads, as_side(side)).T]
+
+
+class PerSide(Copies):
+    """One copy for each of `count` symbols that the caller gives as `side`."""
+
+    count: int = static()
+
+    @property
+    def name(self) -> str:
+        return f"forest of {self.member.name} over {self.count} sides"
+
+    @property
+    def takes_side(self) -> bool:
+        return True
+
+    def spell(self, combine: str, **keywords: tuple[Any, Any]) -> str:
+        return self.spell_forest(combine, None, **keywords, sides=(self.count, None))
+
+    def size(self, dim: int) -> int:
+        return self.count
+
+    def symbols(self, grad: PyTree, side: PyTree) -> Array:
+        need = f"this forest needs {self.count} symbols a round as side=, one for each tree"
+        if side is None:
+            raise ValueError(f"side is missing: {need}")
+        with jax.numpy_dtype_promotion("standard"):  # A tuple may mix booleans and integers.
+            symbols = jnp.asarray(side)
+        if symbols.shape != (self.count,):
+            raise ValueError(f"{need}, but got the shape {symbols.shape}")
+        return symbols
+
+
+class PerQuantizer(Copies):
+    """One copy for each quantizer.
+
+    Attributes:
+      quantizers: a matrix of directions, a tuple of quantizers, or None for one along each axis.
+    """
+
+    quantizers: Array | tuple[Quantizer, ...] | None
 
     @property
     def name(self) -> str:
@@ -125,12 +197,7 @@ class PerQuantizer(Group):
         return False
 
     def spell(self, combine: str, **keywords: tuple[Any, Any]) -> str:
-        tree: Any = self.member
-        if isinstance(tree, CoinBettor):  # In an addition, each tree has a wealth of its own.
-            keywords, tree = tree.keywords, tree.strategy
-        depth = tree.context.depth
-        keywords |= {"symbols": (tree.context.symbols, 2), "memory": (tree.span, None)}
-        return call("forest", depth, self.quantizers, combine=(combine, "mixture"), **keywords)
+        return self.spell_forest(combine, self.quantizers, **keywords)
 
     def size(self, dim: int) -> int:
         return dim if self.quantizers is None else len(self.quantizers)
@@ -138,12 +205,10 @@ class PerQuantizer(Group):
     def start(self, dim: int, dtype: np.dtype) -> Memory:
         if (shape := getattr(self.quantizers, "shape", (0, dim)))[1] != dim:
             raise ValueError(f"quantizers has shape {shape}, but there are {dim} parameters")
-        memory = self.member.start(dim, dtype)
-        return jax.tree.map(lambda leaf: lax.broadcast(leaf, (self.size(dim),)), memory)
+        return super().start(dim, dtype)
 
     def accepts(self, feedback: Feedback) -> Array:
-        accepts = jax.vmap(lambda symbol: self.member.accepts(feedback.with_side(symbol)))
-        return accepts(self._symbols(feedback.grad)).all() | ~feedback.usable
+        return super().accepts(feedback) | ~feedback.usable
 
     def quantizer_record(self, dim: int) -> str | None:
         """Describes all the quantizers for a checkpoint, as a quantizer does itself."""
@@ -152,18 +217,11 @@ class PerQuantizer(Group):
             return None if None in records else ", ".join(map(str, records))
         return "every axis" if self.quantizers is None else recorded("directions", self.quantizers)
 
-    def map(
-        self, step: Step, memory: Memory, side: PyTree, grad: PyTree = None
-    ) -> tuple[Memory, Array]:
-        symbols = None if grad is None else self._symbols(grad)
-        return jax.vmap(lambda *own: step(self.member, *own))(memory, symbols)
-
-    def unstack(self, grads: PyTree, side: PyTree) -> list[tuple[Algorithm, PyTree]]:
-        return [(self.member, symbols) for symbols in jax.vmap(self._symbols)(grads).T]
-
-    def _symbols(self, grad: PyTree) -> Array:
+    def symbols(self, grad: PyTree, side: PyTree) -> Array:
         if isinstance(self.quantizers, tuple):
-            return jnp.stack([quantizer(grad) for quantizer in self.quantizers])
+            found = jnp.stack([quantizer(grad) for quantizer in self.quantizers])
+            # Of two symbols, a quantizer's 0 is neither. As a side it would be False, but 2 is not.
+            return jnp.where(found == 0, 2, found) if self.tree.context.symbols == 2 else found
         vector = flatten(grad)
         if self.quantizers is None:
             return sign(vector)

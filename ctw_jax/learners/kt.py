@@ -108,8 +108,9 @@ def kt(
       context: a context from `markov`, `suffix_tree` or `given`. By default there is one state.
       init_wealth: the wealth at the start, which sets the size of the first actions.
       max_grad_norm: longer gradients are scaled back and counted. "auto" learns the scale.
-      memory: about how many of its own rounds each state remembers. The wealth fades too. The
-        bettor then follows a change quickly, but is noisier, and has no regret bound.
+      memory: about how many of its own rounds each state remembers. The wealth fades too, and
+        the starting point follows the actions. The bettor then follows a change quickly, but has no
+        regret bound.
 
     Reference: Orabona and Pál (2016), "Coin Betting and Parameter-Free Online Learning"; and
     section 3.1 of Ryu, Bhatt and Kim (2022), https://arxiv.org/abs/2202.02406.

@@ -58,6 +58,10 @@ class Normalized(Learner):
     def offset(self, memory: NormalizedMemory, cue: SideInfo) -> Array:
         return memory.outward(self.base.offset(memory.inner, _unit_instance(cue)))
 
+    def drift(self, memory: NormalizedMemory, cue: SideInfo) -> Array | None:
+        inner = self.base.drift(memory.inner, _unit_instance(cue))
+        return None if inner is None else memory.outward(inner)
+
     def learn(self, memory: NormalizedMemory, feedback: Feedback) -> tuple[NormalizedMemory, Array]:
         sizes = jnp.where(feedback.usable, jnp.abs(feedback.flat_grad), 0)
         units = memory.units.add(sizes, _OUTLIER)

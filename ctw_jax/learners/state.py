@@ -31,7 +31,7 @@ class State(Frozen):
     """All that a learner has learned, as an immutable pytree of arrays.
 
     Attributes:
-      origin: the starting point.
+      origin: the starting point. With a `memory`, it follows the actions.
       memory: the statistics. Their layout is private, so read `sums`, `counts` and `log_betas`.
       skipped: how many rounds were skipped because the gradient held NaN or inf.
       clipped: how many gradients were scaled back to the learner's limit.

@@ -6,8 +6,8 @@ they are paid first, on what the state before the batch predicts. Then all parts
 mixed order, while the carry's weights stand still and the line's rate has a ceiling.
 
 The trees follow a level quickly too, so forty frauds in a batch of their own would lift all scores.
-So the errors of the sign that prevails in a batch are scaled down for them, until only a fixed share
-of the batch's total error is left. As that share is the same for every batch, it causes no bias.
+So the errors of the sign that prevails in a batch are scaled down for them, until only a fixed
+share of the batch's total error is left. As all batches have the same share, it causes no bias.
 """
 
 import functools

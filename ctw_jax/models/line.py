@@ -143,8 +143,8 @@ class Line(Frozen):
         reach = now.heft * (rate + slopes_rate * leverage)
         moves = now.weight * errors.of_line / errors.steepest / (1 + reach)
         slopes = (slopes_rate * moves)[:, None] * ratio(bettor.duals[:-1], units)
-        # The staked rate is high when the trees happen to have overshot, which on a skewed target is
-        # mostly one way. A steady rate beside it keeps the total of the errors near 0.
+        # The staked rate is high when the trees happen to have overshot, which on a skewed target
+        # is mostly one way. A steady rate beside it keeps the total of the errors near 0.
         steady = now.weight * _STEADY / (now.rows + _STEADY_DELAY)
         at_mean = self.value(shift) + rate * moves + steady / now.heft * errors.of_line
         weights = jnp.column_stack([self.weights[:, :-1] + slopes, at_mean])

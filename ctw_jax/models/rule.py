@@ -69,7 +69,7 @@ class Batch(NamedTuple):
       late: whether it did.
       ceiling: the highest rate that each output of the line may have.
       served: how far the fit that the row was served stands in for the model's present one.
-      kept: the share of a positive error and of a negative one that the trees learn, `[2, outputs]`.
+      kept: the shares of a positive and of a negative error that the trees learn, `[2, outputs]`.
     """
 
     late: Any

@@ -57,6 +57,11 @@ STATE = cj.kt().init(ZEROS)
         (lambda: cj.kt().update(STATE, {"w": ZEROS}), "grad has structure"),
         (lambda: cj.ctw(1).predict(STATE), r"state is of kt\(\), but the learner is ctw"),
         (lambda: play(cj.ctw(1), gradients()), "side is missing"),
+        (lambda: play(cj.forest(1, sides=2), gradients()), "side is missing"),
+        (lambda: play(cj.forest(1, sides=2), gradients(), side=np.ones(60)), "needs 2 symbols"),
+        (lambda: cj.forest(1, np.eye(3), sides=2), "not from both"),
+        (lambda: cj.forest(1, sides=0), "sides must be at least 1"),
+        (lambda: cj.mixture_weights(cj.kt().init(0.0)), "which is no mixture"),
         (lambda: play(cj.kt(cj.given(2)), gradients(), side=np.ones((60, 2))), "side must be one"),
         (lambda: play(cj.ctw(1, jnp.sign), gradients()), "quantizer must return one symbol"),
         (lambda: cj.log_wealth(cj.ogd(1).init(ZEROS)), "no single wealth"),
@@ -90,7 +95,7 @@ def test_the_size_limit_is_the_states_size_and_can_be_changed():
 @pytest.mark.parametrize(
     ("learner", "bad"),
     [(cj.kt(cj.given(2)), bad) for bad in (2, -1, 2**32, 0.5, np.nan)]
-    + [(cj.ctw(2), 0), (cj.ctw(2), 2), (cj.addition([cj.kt(), cj.ogd(1, cj.given(2))]), 7)],
+    + [(cj.ctw(2), -2), (cj.ctw(2), 2), (cj.addition([cj.kt(), cj.ogd(1, cj.given(2))]), 7)],
 )
 def test_a_side_out_of_range_skips_the_round_and_warns(learner, bad):
     first = 0 if "given" in learner.name else -1  # No other state may suffer, the first included.

@@ -8,6 +8,7 @@ import ctw_jax as cj
 
 from helpers import AXIS, assert_close, gradients, play
 
+pytestmark = pytest.mark.long_loop
 RNG, JUMP, ROUNDS = np.random.default_rng(0), 200_000, 203_000
 X = np.column_stack([RNG.uniform(-1, 1, (ROUNDS, 2)), np.ones(ROUNDS)]) / 3**0.5
 NOISE = RNG.normal(size=ROUNDS)
@@ -26,6 +27,24 @@ def test_a_late_jump_is_followed_within_the_memory(name, weights):
     least = np.abs(NOISE).mean()
     assert errors[1000:JUMP].mean() < 1.05 * least
     assert errors[JUMP + 950 : JUMP + 1000].mean() < 2 * least
+
+
+@pytest.mark.parametrize("memory", [100, 1000])
+@pytest.mark.parametrize("level", [10, 10_000])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda memory: cj.kt(memory=memory),
+        lambda memory: cj.normalized(cj.forest(2, memory=memory)),
+        lambda memory: cj.addition([cj.kt(memory=memory), cj.ogd(1e-3)]),
+    ],
+    ids=["kt", "normalized", "addition"],
+)
+def test_at_a_steady_level_the_action_is_not_pulled_toward_the_start(make, level, memory):
+    data = np.ones(40_000), level + NOISE[:40_000]
+    actions = cj.run(make(memory), cj.losses.absolute, 0.0, data, actions=True).actions[20_000:]
+    assert actions.mean() == pytest.approx(level, rel=0.005)
+    assert np.abs(actions - level).mean() < 0.5  # The noise itself has 0.8.
 
 
 def test_sums_and_counts_fade_by_one_over_the_memory():

@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,8 +20,9 @@ def rosenbrock(p):
     return (1 - p[0]) ** 2 + 100 * (p[1] - p[0] ** 2) ** 2
 
 
-@both
-@pytest.mark.parametrize("depth", range(3))
+@pytest.mark.parametrize(
+    ("name", "depth"), [*itertools.product(["ctw_adam", "optimizer"], range(3)), ("ctw_soap", 2)]
+)
 def test_the_targets_of_optaxs_suite(depth, name):
     """They are Rosenbrock's valley, and parabolas on a vector, a matrix and a mixed tree."""
     mixed = jnp.array([1.0, -1.0, 2.0]), jnp.array([[1.0, 0.0], [-1.0, 1.0]])

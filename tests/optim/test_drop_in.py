@@ -1,4 +1,4 @@
-"""Both optimizers work wherever Adam does."""
+"""The optimizers work wherever Adam does."""
 
 import chex
 import equinox as eqx
@@ -14,7 +14,7 @@ from flax.training.train_state import TrainState
 import ctw_jax as cj
 
 from helpers import all_finite, assert_close, assert_same
-from training import DEFAULTS, OPTIMIZERS, both, distance_to, train
+from training import DEFAULTS, OPTIMIZERS, distance_to, every, train
 
 START = {"a": jnp.zeros(3), "b": jnp.ones((2, 2))}
 TARGET = {"a": jnp.array([1.0, -2.0, 0.5]), "b": jnp.full((2, 2), 3.0)}
@@ -35,10 +35,10 @@ WRAPPERS = {
     "apply_if_finite": lambda make: optax.apply_if_finite(make(), 5),
 }
 TRANSFORMATIONS = {**DEFAULTS, "as_optax": cj.as_optax(cj.forest(1, max_grad_norm="auto"))}
-all_three = pytest.mark.parametrize("tx", TRANSFORMATIONS.values(), ids=TRANSFORMATIONS)
+all_four = pytest.mark.parametrize("tx", TRANSFORMATIONS.values(), ids=TRANSFORMATIONS)
 
 
-@both
+@every
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 def test_wrappers_and_unknown_keywords(wrapper, name):
     tx = WRAPPERS[wrapper](OPTIMIZERS[name])
@@ -51,7 +51,9 @@ def test_an_injected_depth_must_be_static_for_optimizer():
         train(optax.inject_hyperparams(cj.optimizer)(1), LOSS, START, 1)
 
 
-@pytest.mark.parametrize(("name", "copies"), [("optimizer", 9), ("ctw_adam", 4), ("as_optax", 1)])
+@pytest.mark.parametrize(
+    ("name", "copies"), [("optimizer", 9), ("ctw_adam", 4), ("ctw_soap", 4), ("as_optax", 1)]
+)
 def test_map_params_reaches_every_statistic_and_nothing_else(name, copies):
     tx = TRANSFORMATIONS[name]
     mapped = optax.tree.map_params(
@@ -64,13 +66,13 @@ def test_map_params_reaches_every_statistic_and_nothing_else(name, copies):
     assert "".join(jax.tree.leaves(mapped)).replace("-", "") == "AB" * copies
 
 
-@all_three
+@all_four
 def test_init_takes_shapes_in_place_of_parameters(tx):
     shapes = jax.eval_shape(lambda: START)
     assert_same(tx.init(shapes), tx.init(jax.tree.map(jnp.zeros_like, START)))
 
 
-@all_three
+@all_four
 def test_flax_serializes_a_train_state(tx):
     fresh = TrainState.create(apply_fn=None, params=START, tx=tx)
     step = jax.jit(lambda state: state.apply_gradients(grads=jax.grad(LOSS)(state.params)))
@@ -80,7 +82,7 @@ def test_flax_serializes_a_train_state(tx):
     )
 
 
-@both
+@every
 def test_numpyros_variational_inference_finds_a_posterior(name):
     data = np.random.default_rng(0).normal(30, 1, 100)
 
@@ -99,7 +101,7 @@ X = np.random.default_rng(0).normal(size=(64, 2)).astype("float32")
 Y = X[:, :1] * X[:, 1:]  # There is no noise, so a model should explain 99% of its variance.
 
 
-@both
+@every
 def test_a_flax_nnx_model(name):
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Linear(2, 32, rngs=rngs), nnx.tanh, nnx.Linear(32, 1, rngs=rngs))
@@ -115,7 +117,7 @@ def test_a_flax_nnx_model(name):
     assert losses[-1] < 0.01 * Y.var()
 
 
-@both
+@every
 def test_an_equinox_model(name):
     model, tx = eqx.nn.MLP(2, 1, 32, 1, key=jax.random.key(0)), OPTIMIZERS[name](weight_decay=1e-5)
     state, losses = tx.init(eqx.filter(model, eqx.is_array)), []
@@ -134,14 +136,14 @@ def test_an_equinox_model(name):
     assert losses[-1] < 0.01 * Y.var()
 
 
-@all_three
+@all_four
 def test_a_whole_equinox_model_serves_as_params(tx):
     model = eqx.nn.MLP(2, 1, 4, 1, key=jax.random.key(0))
     arrays, grads = eqx.filter(model, eqx.is_array), eqx.filter_grad(lambda m: m(X[0])[0])(model)
     assert_same(tx.update(grads, tx.init(arrays), model), tx.update(grads, tx.init(arrays), arrays))
 
 
-@both
+@every
 def test_scalar_empty_and_complex_leaves(name):
     target = (2.0, jnp.zeros((0, 3)), jnp.array([1 + 2j, -3j]), None)
     start = jax.tree.map(lambda leaf: 0 * leaf, target)
@@ -150,10 +152,12 @@ def test_scalar_empty_and_complex_leaves(name):
     assert all_finite(state)
 
 
-@both
+@every
 @pytest.mark.usefixtures("x64")
 def test_mixed_dtypes_keep_their_types_with_one_compilation_and_donation(name):
-    params = {dtype: jnp.zeros(2, dtype) for dtype in ("float16", "bfloat16", "float32", "float64")}
+    params = {
+        dtype: jnp.zeros((2, 1), dtype) for dtype in ("float16", "bfloat16", "float32", "float64")
+    }
     tx, loss = OPTIMIZERS[name](weight_decay=1e-4), distance_to([2] * 4)
     chex.clear_trace_counter()
 
@@ -193,7 +197,7 @@ def test_optimizers_weight_decay_is_an_l2_penalty_where_the_mask_says(mask):
     assert_close(params, {"a": TARGET["a"], "b": TARGET["b"] * 2 / 3}, 1e-2)
 
 
-@both
+@every
 def test_weight_decay_may_be_a_schedule(name):
     make, late = OPTIMIZERS[name], lambda step: jnp.where(step < 20, 0.0, 0.5)
     plain, decayed = (train(make(weight_decay=x), LOSS, START, 40)[2]["b"] for x in (0.0, late))
@@ -201,7 +205,7 @@ def test_weight_decay_may_be_a_schedule(name):
     assert (decayed[20] < plain[20]).all()
 
 
-@all_three
+@all_four
 def test_a_call_without_params_says_what_to_pass(tx):
     with pytest.raises(ValueError, match=r"tx.update\(grads, state, params\)"):
         tx.update(START, tx.init(START))
@@ -220,6 +224,7 @@ def test_a_call_without_params_says_what_to_pass(tx):
         ),
         (lambda: cj.ctw_adam().update(X, cj.ctw_adam().init(Y), Y), "the gradient has shape"),
         (lambda: cj.ctw_adam().update(X, cj.ctw_adam().init(Y), X), "state was made for"),
+        (lambda: cj.ctw_soap(1e-3), "takes 0 positional arguments"),
         (lambda: cj.rate_free(optax.lion), "base must be an optax transformation"),
         (lambda: cj.optimizer(1e-3), "depth must be an integer"),
         (lambda: cj.optimizer(-1), "depth must be at least 0"),
@@ -244,7 +249,7 @@ def test_a_traced_side_out_of_range_is_counted_and_not_used():
     assert_same(step(7).coordinates, step(None).coordinates)
 
 
-@all_three
+@all_four
 def test_a_partition_may_give_it_no_parameters(tx):
     tx = optax.partition({"ours": tx, "sgd": optax.sgd(0.5)}, {"w": "sgd"})
     params = {"w": jnp.ones(2)}

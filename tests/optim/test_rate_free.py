@@ -66,7 +66,8 @@ def test_the_rates_can_be_read_and_are_the_length_of_the_first_steps():
     params = {"large": jnp.full((3, 2), 10.0), "small": jnp.full(5, 1e-3), "none": None}
     updates, state = jax.jit(TX.update)(params, TX.init(params), params)
     assert jax.tree.structure(state.rates) == jax.tree.structure(params)
-    assert state.rates["large"] > 1000 * state.rates["small"] > 0
+    # The small array counts as a tenth of the typical weight, and the large one as all of it.
+    assert state.rates["large"] / state.rates["small"] == pytest.approx(10 * (5 / 6) ** (1 / 3))
     for name in ("large", "small"):
         np.testing.assert_allclose(updates[name], -state.rates[name], rtol=1e-5)
 

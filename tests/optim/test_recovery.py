@@ -9,10 +9,21 @@ import pytest
 import ctw_jax as cj
 
 from helpers import all_finite
-from training import DEFAULTS, ROWS, WEIGHTS, between, both, excess, regress, train
+from training import DEFAULTS, NOISE, ROWS, WEIGHTS, between, both, excess, regress, train
 
 pytestmark = pytest.mark.long_loop
 TX = DEFAULTS["ctw_adam"]
+SOAP = DEFAULTS["ctw_soap"]
+
+
+def _update_as_matrix(grads, state, params):
+    updates, state = SOAP.update(grads.reshape(4, 5), state, params.reshape(4, 5))
+    return updates.ravel(), state
+
+
+# This is `ctw_soap` on the weights of `regress`, which it would not rotate as a vector.
+ON_MATRIX = optax.GradientTransformation(lambda w: SOAP.init(w.reshape(4, 5)), _update_as_matrix)
+either = pytest.mark.parametrize("tx", [TX, ON_MATRIX], ids=["ctw_adam", "ctw_soap"])
 AVERAGED = optax.chain(TX, optax.ema(0.9))
 STEPS = 4000
 batches = pytest.mark.parametrize("batch", [1.0, 1 / 16], ids=["full batch", "minibatch"])
@@ -72,8 +83,9 @@ def test_a_poisson_loss_is_minimized_from_far_away(name, starts, request):
 @batches
 @pytest.mark.parametrize("step", [0, 1, 20, 2000])
 @pytest.mark.parametrize("factor", [1e8, 1e36, np.nan, np.inf])
-def test_a_wild_batch_is_absorbed(factor, step, batch):
-    path, state = regress(TX, STEPS, scale=between(STEPS, step, step + 1, factor, 1), batch=batch)
+@either
+def test_a_wild_batch_is_absorbed(factor, step, batch, tx):
+    path, state = regress(tx, STEPS, scale=between(STEPS, step, step + 1, factor, 1), batch=batch)
     assert all_finite(state)
     assert excess(path[step:]).max() < (NEGLIGIBLE if step > 1000 else 1.1 * excess(np.zeros(20)))
     assert settled(path)
@@ -82,8 +94,9 @@ def test_a_wild_batch_is_absorbed(factor, step, batch):
 @batches
 @pytest.mark.parametrize("nothing", [0.0, np.nan])
 @pytest.mark.parametrize("first", [0, 20])
-def test_learning_resumes_after_a_long_time_with_no_gradient(first, nothing, batch):
-    path, _ = regress(TX, STEPS, scale=between(STEPS, first, 2500, nothing, 1), batch=batch)
+@either
+def test_learning_resumes_after_a_long_time_with_no_gradient(first, nothing, batch, tx):
+    path, _ = regress(tx, STEPS, scale=between(STEPS, first, 2500, nothing, 1), batch=batch)
     np.testing.assert_array_equal(path[first + 200], path[2499])
     assert excess(path[2500:]).max() < 1.1 * excess(np.zeros(20))
     assert settled(path)
@@ -102,27 +115,30 @@ def test_an_optimum_that_moves_after_a_long_calm_is_followed(noise, batch):
 @batches
 @pytest.mark.parametrize("size", [1.0, 1e-4])
 @pytest.mark.parametrize("miss", [0.0, 0.02])
-def test_a_start_at_or_near_the_optimum_causes_no_spike(miss, size, batch):
+@either
+def test_a_start_at_or_near_the_optimum_causes_no_spike(miss, size, batch, tx):
     """The first steps are sized to change the whole model by no more than 3%."""
     problem = {"optimum": size * WEIGHTS, "noise": 0.1 * size}
     start = (1 - miss) * size * WEIGHTS
-    path, _ = regress(TX, STEPS, start, batch=batch, **problem)
+    path, _ = regress(tx, STEPS, start, batch=batch, **problem)
     assert excess(path, **problem).max() < excess(0.97 * size * WEIGHTS, **problem)
     assert settled(path, **problem)
 
 
 @batches
-def test_weights_loaded_after_init_are_kept(batch):
-    path, _ = regress(TX, STEPS, WEIGHTS, first_seen=0.0, batch=batch)
-    np.testing.assert_array_equal(path, regress(TX, STEPS, WEIGHTS, batch=batch)[0])
+@either
+def test_weights_loaded_after_init_are_kept(batch, tx):
+    path, _ = regress(tx, STEPS, WEIGHTS, first_seen=0.0, batch=batch)
+    np.testing.assert_array_equal(path, regress(tx, STEPS, WEIGHTS, batch=batch)[0])
 
 
 @batches
 @pytest.mark.parametrize("step", [3, 300, 3000])
-def test_weights_loaded_during_training_are_kept(step, batch):
+@either
+def test_weights_loaded_during_training_are_kept(step, batch, tx):
     lowest, highest = (between(STEPS, step, step + 1, -WEIGHTS, x) for x in (-np.inf, np.inf))
     optimum = between(STEPS, 0, step + 1, WEIGHTS, -WEIGHTS)
-    path, _ = regress(TX, STEPS, optimum=optimum, lowest=lowest, highest=highest, batch=batch)
+    path, _ = regress(tx, STEPS, optimum=optimum, lowest=lowest, highest=highest, batch=batch)
     assert excess(path[step:], -WEIGHTS).max() < NEGLIGIBLE
     assert settled(path, optimum=-WEIGHTS)
 
@@ -171,6 +187,46 @@ def test_rare_rows_learn_as_well_as_with_tuned_adam():
 
     tuned = jax.vmap(lambda rate: expected_loss(optax.adam(rate)))(jnp.logspace(-3, 0, 7)).min()
     assert expected_loss(TX) < 1.25 * tuned
+
+
+@either
+@pytest.mark.parametrize("share", [0.15, 0.03])
+def test_an_array_that_seldom_has_a_gradient_trains(share, tx):
+    is_on = np.random.default_rng(0).random(32_000) < share
+    assert settled(regress(tx, 32_000, 0.3, scale=is_on, batch=1 / 16)[0])
+
+
+def test_an_array_whose_gradient_is_rounding_error_at_first_keeps_its_rate():
+    def loss(params):
+        return jnp.sum((params - WEIGHTS) ** 2)
+
+    def step(carry, late_share):
+        params, state = carry
+        grads = [jax.grad(loss)(params[0]), late_share * jax.grad(loss)(params[1])]
+        updates, state = TX.update(grads, state, params)
+        return (optax.apply_updates(params, updates), state), state.rates[1]
+
+    start, shares = [jnp.ones(20)] * 2, between(1000, 0, 500, 1e-9, 1.0)
+    shares[:500] *= np.sign(NOISE[:500])
+    (params, _), rates = jax.lax.scan(step, (start, TX.init(start)), np.float32(shares))
+    assert rates[499] > rates[0] / 100
+    assert loss(params[1]) < 1e-3 * loss(start[1])
+
+
+@pytest.mark.parametrize("gain", [1e-4, 1e-6, 0.0])
+def test_a_layer_scale_turns_on(gain):
+    """Only the block behind the gain can learn the product, which is half of the variance."""
+    rng, x = np.random.default_rng(0), ROWS[:, :8]
+    shapes = {"embed": (8, 16), "up": (16, 32), "down": (32, 16), "out": (16,)}
+    start = {name: rng.normal(size=shape) / shape[0] ** 0.5 for name, shape in shapes.items()}
+    params, _, _ = train(TX, layer_scale_loss, start | {"gain": np.full(16, gain)}, 2000)
+    assert layer_scale_loss(params) < 0.01 * np.var(x[:, 1] * x[:, 2])
+
+
+def layer_scale_loss(params):
+    hidden = ROWS[:, :8] @ params["embed"]
+    hidden += params["gain"] * (jax.nn.gelu(hidden @ params["up"]) @ params["down"])
+    return jnp.mean((hidden @ params["out"] - ROWS[:, 0] - ROWS[:, 1] * ROWS[:, 2]) ** 2)
 
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16"])

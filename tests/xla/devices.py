@@ -54,7 +54,7 @@ def steps(step, *carry):
     return carry
 
 
-def check_optimizer(mesh, tx):
+def check_optimizer(mesh, tx, gathers=False):
     step = stepper(tx)
     single = jax.device_get(steps(step, START, tx.init(START)))
     params = place(START, mesh, SPECS)
@@ -67,7 +67,7 @@ def check_optimizer(mesh, tx):
                         assert leaf.sharding.is_equivalent_to(params["w"].sharding, 2), (
                             leaf.sharding
                         )
-        assert "all-gather" not in step.lower(*final).compile().as_text()
+        assert gathers or "all-gather" not in step.lower(*final).compile().as_text()
     assert_equal_to(final, single)
     if jax.process_count() == 1:
         with tempfile.TemporaryDirectory() as folder:
@@ -142,6 +142,9 @@ if __name__ == "__main__":
         check_optimizer(automatic, tx)
         check_optimizer(explicit, tx)
         check_shard_map(automatic, tx)
+    soap = cj.ctw_soap(weight_decay=0.01, depth=1)
+    for mesh in meshes:
+        check_optimizer(mesh, soap, gathers=True)  # A rotation mixes all rows of a matrix.
     adapted = cj.as_optax(cj.ctw(2, cj.axis_quantizer(3), max_grad_norm="auto"))
     for mesh in meshes:
         check_as_optax(mesh, adapted)

@@ -22,13 +22,14 @@ from jax import Array, lax
 from ctw_jax._numerics.flattening import ratio, working_dtype
 from ctw_jax._numerics.pytrees import PyTree
 from ctw_jax._xla.meshes import on_current_mesh, replicated, sharded_like
+from ctw_jax._xla.stacks import unstack
 from ctw_jax.optim.arguments import finite
 from ctw_jax.optim.rate_free import adam
 
 WIDEST = 512  # A side that is wider than this is not rotated.
 B2 = 0.99  # The second moment fades faster than that of `ctw_adam`, as its basis moves.
 # The bases are renewed when the number of steps has grown by this share, or after so many steps.
-GROWTH, LONGEST_WAIT = 1 / 8, 32
+GROWTH, LONGEST_WAIT = 1 / 8, 64
 SAMPLES = 8  # The covariances see at most this many gradients between two renewals,
 FADING = 0.98  # and they keep this share of themselves at each.
 FLOOR = 1e-4  # A rotated gradient below this share of its matrix's norm may be rounding error.
@@ -56,14 +57,14 @@ class SoapState(NamedTuple):
 
 def init(params: PyTree) -> SoapState:
     """Returns a state of zeros."""
-    size, dtype = Matrices(params).size, working_dtype(params)
+    size, dtype = Matrices(params, jnp.int32(0)).size, working_dtype(params)
     return SoapState(adam.init(params), jnp.zeros(size, dtype), jnp.zeros(size, dtype))
 
 
 @jax.jit
 def update(grads: PyTree, state: SoapState, params: PyTree = None) -> tuple[PyTree, SoapState]:
     """Returns the direction, which points uphill, and the next state."""
-    matrices = Matrices(grads)
+    matrices = Matrices(grads, state.moments.count)
     if matrices.size != len(state.bases):
         raise ValueError(
             "ctw_soap's state was made for other matrices. Under shard_map, no matrix may be split "
@@ -151,8 +152,8 @@ class Matrices:
       size: how many numbers those have together.
     """
 
-    def __init__(self, tree: PyTree) -> None:
-        self._dtype = working_dtype(tree)
+    def __init__(self, tree: PyTree, step: Array) -> None:
+        self._dtype, self._step = working_dtype(tree), step
         places = collections.defaultdict(list)
         for i, leaf in enumerate(jax.tree.leaves(tree)):
             if leaf.ndim > 1 and leaf.size:
@@ -178,7 +179,7 @@ class Matrices:
         """Returns `tree` with the matrices of the `stacks` in their places."""
         leaves, structure = jax.tree.flatten(tree)
         for group, stack in stacks.items():
-            for i, matrix in zip(group, stack, strict=True):
+            for i, matrix in zip(group, unstack(stack, self._step), strict=True):
                 matrix = matrix.reshape(leaves[i].shape).astype(leaves[i].dtype)
                 leaves[i] = sharded_like(matrix, leaves[i])
         return structure.unflatten(leaves)
