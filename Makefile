@@ -2,7 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS := model_quality model_speed scan_speed live_loop footprint forecast_quality one_step \
+BENCHMARKS := table_quality model_quality model_parts model_speed \
+	scan_speed live_loop footprint forecast_quality one_step \
 	interval_quality optimizer_cost optimizer_quality fine_tuning large_transformer compiler_tricks
 
 .PHONY: demo check test test-slow lint bench

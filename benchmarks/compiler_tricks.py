@@ -56,10 +56,10 @@ def smoothers() -> Callable:
     setup = Setup((1, 2), 5, "absolute", (), None, seasons, *no_columns)
     blank = jax.tree.map(lambda x: np.ones(x.shape), programs.row_types(setup, (4096,)))
     given, fresh = blank.replace(value=Y[:4096], clock=np.arange(4096.0)), programs.fresh(setup)
-    scan = functools.partial(jax.lax.scan, functools.partial(stages.smooth, (None, False)))
+    scan = functools.partial(jax.lax.scan, functools.partial(stages.smooth, (None, False, False)))
     play = functools.partial(kernel_hint.as_one_kernel, scan)
     play = jax.jit(play, compiler_options=kernel_hint.QUICK_TO_COMPILE)
-    return jax.enable_x64()(lambda: play((fresh.smoothers, fresh.doubt), given))
+    return jax.enable_x64()(lambda: play((fresh.smoothers, fresh.doubt, None), given))
 
 
 class Trick(NamedTuple):

@@ -78,7 +78,7 @@ def test_the_references_name_everything_public(capsys):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("notebooks/*.ipynb")))
 def test_a_notebook_runs_and_draws(name, tmp_path, request):
-    if "experiment" in name or "stream" in name:
+    if "flax" not in name:
         request.getfixturevalue("data_dir")
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
     nbclient.execute(notebook, cwd=tmp_path, timeout=900)

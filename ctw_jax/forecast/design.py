@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from ctw_jax.forecast.columns import Column, pooled
+from ctw_jax.forecast.model.almanac import DAYS
 from ctw_jax.forecast.model.setup import Row, Setup
 from ctw_jax.forecast.options import Options
 from ctw_jax.tables.cells.names import folded
 from ctw_jax.tables.cells.sentinels import Sentinels
 from ctw_jax.tables.schema import Columns, Schema
-from ctw_jax.tables.time import DAY, Season
+from ctw_jax.tables.time import DAY, NONE, Season
 from ctw_jax.tables.timeline import Placed, Timeline
 
 
@@ -29,6 +30,8 @@ class Design:
       known: how many targets there have been.
       highest: the greatest of them, or 0.
       sentinels: watches the target for numbers that stand for a missing value.
+      has_dates: whether the model has room for the days of the month and of the year,
+      has_flags: and for the effects of rare flags. Before version 4, a checkpoint had neither.
     """
 
     columns: list[Column]
@@ -39,6 +42,8 @@ class Design:
     known: int = 0
     highest: float = 0.0
     sentinels: Sentinels = dataclasses.field(default_factory=Sentinels)
+    has_dates: bool = False
+    has_flags: bool = False
 
     @classmethod
     def of(cls, schema: Schema, options: Options, timeline: Timeline) -> "Design":
@@ -46,12 +51,16 @@ class Design:
         time = set(map(folded, schema.time_columns))
         wanted = options.features is None or time.intersection(map(folded, options.features))
         uses_time = bool(time and (wanted or options.time))
+        is_number = options.loss != "logistic"
+        may_be_daily = timeline.form == "dates" and (not timeline.spacing or _is_daily(timeline))
         return cls(
             list(map(Column, schema.features)),
             Column(schema.side) if schema.side else None,
             has_labels=any(schema.kinds[name] in ("text", None) for name in schema.features),
             has_calendar=uses_time and _has_calendar(timeline),
             shows_time=uses_time or bool(schema.series),
+            has_dates=is_number and may_be_daily,
+            has_flags=is_number and bool(schema.features),
         )
 
     @classmethod
@@ -80,6 +89,8 @@ class Design:
             has_labels=self.has_labels,
             has_calendar=self.has_calendar,
             has_side=self.side is not None,
+            has_dates=self.has_dates,
+            has_flags=self.has_flags,
         )
 
     def encode(self, columns: Columns, timeline: Timeline, placed: Placed) -> Row:
@@ -119,7 +130,8 @@ class Design:
         labels: Any = np.full((count, columns), -1.0) if columns else None
         side = np.full(count, self.side.places.get("", len(self.side.places)) if self.side else 0.0)
         gap, ticks, side = (own.astype(float) for own in (placed.gap, placed.clock, side))
-        return Row(placed.target, gap, ticks, numbers, labels, missing, hour, weekday, side)  # type: ignore[arg-type]
+        dates = _dates(timeline, placed) if self.has_dates else None
+        return Row(placed.target, gap, ticks, numbers, labels, missing, hour, weekday, side, dates)  # type: ignore[arg-type]
 
 
 def _has_calendar(timeline: Timeline) -> bool:
@@ -128,3 +140,22 @@ def _has_calendar(timeline: Timeline) -> bool:
     return timeline.form == "dates" and (
         spacing is None or (spacing.unit != "month" and spacing.step <= DAY)
     )
+
+
+def _is_daily(timeline: Timeline) -> bool:
+    return (timeline.grid.unit, timeline.grid.step) == ("microsecond", DAY)
+
+
+def _dates(timeline: Timeline, placed: Placed) -> np.ndarray:
+    """Each row's day of each kind in `DAYS`, from 0. A month counts only the days of the grid."""
+    dates = np.full((len(placed.gap), len(DAYS)), np.nan)
+    known = (placed.times.local != NONE) & _is_daily(timeline)
+    days = (placed.times.local[known] // DAY).astype("datetime64[D]")
+    months, weekdays = days.astype("datetime64[M]"), timeline.grid.weekdays
+    first, next_first = (
+        own.astype(days.dtype) for own in (months, months + np.timedelta64(1, "M"))
+    )
+    dates[known, 0] = np.busday_count(first, days, weekdays)
+    dates[known, 1] = np.busday_count(days, next_first, weekdays) - 1
+    dates[known, 2] = DAYS[0] * (months.view(np.int64) % 12) + (days - first).view(np.int64)
+    return dates

@@ -12,6 +12,7 @@ from jax import lax
 
 from ctw_jax._xla.kernel_hint import QUICK_TO_COMPILE, as_one_kernel
 from ctw_jax.forecast.model import stages
+from ctw_jax.forecast.model.almanac import DAYS
 from ctw_jax.forecast.model.setup import Row, Setup
 from ctw_jax.forecast.model.stages import Series
 
@@ -30,12 +31,14 @@ def play(setup: Setup, states: Series, rows: Row) -> tuple[Series, Any]:
     """Starts playing `rows` `[series, rows]`. Returns the next states and results for `outputs`."""
     _compile(setup, rows.value.shape)
     states, (drafts, radii) = stages.play(_scan, setup, states, rows)
-    return states, (drafts.forecast, drafts.last, drafts.floor, drafts.closed, drafts.doubt, radii)
+    forecast = drafts.forecast, drafts.effect
+    return states, (forecast, drafts.last, drafts.floor, drafts.closed, drafts.doubt, radii)
 
 
 def outputs(results: Any) -> np.ndarray:
     """Waits for `results`. Returns each row's forecast, last target, intervals and doubt."""
-    forecast, last, floor, closed, doubt, radii = jax.device_get(results)
+    (usual, effect), last, floor, closed, doubt, radii = jax.device_get(results)
+    forecast = np.where(effect == 0, usual, np.maximum(usual + effect, floor))
     columns = [np.where(closed, 0, forecast), last]
     for radius in () if radii is None else np.moveaxis(radii, -1, 0):
         ends = np.maximum(forecast - radius, floor), forecast + radius
@@ -52,7 +55,8 @@ def row_types(setup: Setup, shape: tuple[int, ...]) -> Row:
     """Returns the shapes and the types of so many rows."""
     single: Any = jax.ShapeDtypeStruct(shape, np.float64)
     wide: Any = jax.ShapeDtypeStruct((*shape, setup.columns), np.float64) if setup.columns else None
-    return Row(single, single, single, wide, wide, *[single] * 4)
+    dates = jax.ShapeDtypeStruct((*shape, len(DAYS)), np.float64) if setup.has_dates else None
+    return Row(single, single, single, wide, wide, single, single, single, single, dates)
 
 
 @jax.enable_x64()

@@ -19,7 +19,7 @@ from ctw_jax.tables.schema import Schema
 from ctw_jax.tables.time import Spelling, TimeColumns
 from ctw_jax.tables.timeline import Timeline
 
-_VERSION = 3
+_VERSION = 4
 
 
 def save(path: PathLike, options: Options, spelling: Spelling, learned: Learned) -> None:
@@ -37,12 +37,13 @@ def load(path: PathLike) -> tuple[Options, Spelling, Learned]:
     """Reads a checkpoint of any version."""
     saved = cj.load_metadata(path)
     version = saved.get("forecaster") if isinstance(saved, dict) else None
-    if version not in (1, 2, _VERSION):
+    if version not in (1, 2, 3, _VERSION):
         raise cj.CheckpointError(f"{path} is not a forecaster of format version 1 to {_VERSION}")
     given: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in saved["options"].items()}
     options = Options(**given)
     spelling = Spelling(**saved["spelling"] | {"na": tuple(saved["spelling"]["na"])})
-    read = (migration.version_1, migration.version_2, _current)[version - 1]
+    # Version 3 differs only in that its design does not mention an almanac, and so has none.
+    read = {1: migration.version_1, 2: migration.version_2}.get(version, _current)
     with jax.enable_x64():
         return options, spelling, read(path, saved, options)
 

@@ -141,11 +141,12 @@ class Record(Frozen):
         return cls(Ring.start(horizon, 3), cycle, jnp.zeros(3), jnp.zeros(()))
 
     def step(
-        self, value: Array, age: Array, clock: Array, forecast: Array, where: Array
+        self, value: Array, effect: Array, age: Array, clock: Array, forecast: Array, where: Array
     ) -> "Record":
-        """Scores the note that is due, and notes the new `forecast`, if `where`."""
+        """Scores the note that is due with the almanac's `effect`, and notes `forecast`, if `where`."""
         horizon, cycle, seasonal = len(self.ring.notes), self.last_season, value
-        errors = jnp.abs(self.ring.due(age, np.array([horizon]))[0] - value)
+        due = self.ring.due(age, np.array([horizon]))[0] + effect * np.array([1.0, 0.0, 0.0])
+        errors = jnp.abs(due - value)
         scored = where & ~jnp.isnan(errors[0])
         if cycle:
             old, visits = cycle.get(clock)

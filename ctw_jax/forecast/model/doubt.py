@@ -29,6 +29,7 @@ _SETTLED, _MEMORY = 4, 200  # The typical error rests on at least and at most so
 _LEAST_ERROR = 0.1  # It counts as at least this share of the typical change, and so never as 0.
 # A bin's errors start as if they had been typical for some turns, and cover at most so many.
 _PRIOR_TURNS, _MOST_TURNS = 6, 50
+_RARE = 0.1  # A flag is rare if it has come with less than this share of the rows.
 _CHANCE = 1e-3  # A flag closes a series once its zeros are less likely than this to be chance.
 
 
@@ -97,6 +98,12 @@ class Doubt(Frozen):
         otherwise = (zeros[-1] - zeros + 1) / (rows[-1] - rows + 2)
         unlikely = zeros * log(otherwise) < np.log(_CHANCE)
         return jnp.any(((flags > 0) & (zeros >= 0.9 * rows) & unlikely)[:-1])
+
+    def rarest(self, flags: Array) -> Array:
+        """Returns the place of the rarest of a row's `flags`, or -1 if none of them is rare."""
+        rows = jnp.where(flags > 0, self.flags[0], np.inf)
+        is_rarest = (rows == rows.min()) & (rows < _RARE * self.flags[0, -1])
+        return jnp.where(is_rarest, np.arange(len(flags)), -1).max()
 
     def allowed(self, surprise: Array, bins: Bins, flags: Array, foreseen: Array) -> Array:
         """Returns how large a `surprise` may be, given the past ones and one that is `foreseen`."""

@@ -1,6 +1,7 @@
 """What fixes the shapes of the model's arrays, and the form in which it takes a row."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -30,6 +31,8 @@ class Setup:
       has_labels: whether any of those may hold labels.
       has_calendar: whether the hour and the weekday are features.
       has_side: whether there is a side column.
+      has_dates: whether the almanac has the days of the month and of the year.
+      has_flags: whether it has the rare flags among the other columns.
     """
 
     lags: tuple[int, ...]
@@ -42,6 +45,8 @@ class Setup:
     has_labels: bool
     has_calendar: bool
     has_side: bool
+    has_dates: bool = False
+    has_flags: bool = False
 
     @property
     def is_logistic(self) -> bool:
@@ -77,6 +82,7 @@ class Row(Frozen):
       hour: the hour of the day.
       weekday: the day of the week.
       side: the state of the side column.
+      dates: the row's day of each kind in the almanac's `DAYS`, or None if the model has no dates.
     """
 
     value: Array
@@ -88,6 +94,7 @@ class Row(Frozen):
     hour: Array
     weekday: Array
     side: Array
+    dates: Any = None
 
     def flags(self, labels: int) -> Array:
         """Marks each column that is 0, each that is set, the first `labels`, and then any row."""

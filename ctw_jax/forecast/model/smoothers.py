@@ -52,6 +52,8 @@ _SEASON_PRIOR, _WALK_PRIOR = -1.0, 0.5  # These log odds go to a season, and to 
 _NEAR_STEEPNESS, _FAR_STEEPNESS = 1.5, 3.5
 _NEAR_SHARE = 0.1  # Far ahead, the errors one step ahead have this share of their steepness.
 _HEAD_START = 1.5  # But at first, what the seasons win by them counts this many times over.
+# A season gets credit if it comes round to within so many usual changes, but only so much.
+_CLOSE, _MOST_CREDIT = 2.0, 0.3
 _SHORTEST_LEAP, _LONGEST_LEAP = 6, 48  # Far errors are over a season's steps, within these limits.
 _MEMORY = 2000  # The errors of about this many rows count at most.
 _UNSCORED = 2  # No smoother can know the trend before it has seen two values.
@@ -241,7 +243,8 @@ class Smoothers(Frozen):
         new = new.replace(
             line=line, tilt=self.tilt + slope, **self._leapt_on(line, slope, gap, use.new_level)
         )
-        new = new.replace(**self._scored(value, gap, seasonal, new, counts=~use.new_level))
+        credit = self._credit(self.way_back(gap, clock, bins), value)
+        new = new.replace(**self._scored(value, gap, seasonal, new, ~use.new_level, credit))
         cycles = tuple(
             cycle.put(clock, shape + jnp.where(use.seasons, share * error, 0), visits + use.line)
             for cycle, share, (shape, visits) in zip(self.cycles, to_seasons, bins, strict=True)
@@ -298,9 +301,11 @@ class Smoothers(Frozen):
         return {"held": held, "leapt": jnp.where(lands, 0, self.leapt + gap)}
 
     @property
-    def _leap(self) -> float:
+    def _leap(self) -> Array:
+        """Leaps are short in the first turn, or a short series would never have a far error."""
         period = self.cycles[0].season.period if self.cycles else 0
-        return min(max(period, _SHORTEST_LEAP), _LONGEST_LEAP)
+        whole = min(max(period, _SHORTEST_LEAP), _LONGEST_LEAP)
+        return jnp.where(self.age < period - _SHORTEST_LEAP, _SHORTEST_LEAP, whole)
 
     def _untilted(
         self, level: Array, error: Array, gap: Array, clock: Array, visits: Array
@@ -365,7 +370,13 @@ class Smoothers(Frozen):
         return score.errors + rate * (jnp.minimum(errors, 1 / TINY) - score.errors)
 
     def _scored(
-        self, value: Array, gap: Array, seasonal: Array | float, new: "Smoothers", counts: Array
+        self,
+        value: Array,
+        gap: Array,
+        seasonal: Array | float,
+        new: "Smoothers",
+        counts: Array,
+        credit: Array,
     ) -> dict[str, Score]:
         """Scores what each smoother foresaw for `value`. `new` has counted it already."""
         steps, fixed = jnp.maximum(gap, 1), rates(len(self.cycles))
@@ -373,7 +384,7 @@ class Smoothers(Frozen):
         far = self._errors(
             self.far, self._path(self.held, self.leapt + gap) + seasonal, value, steps, counts
         )
-        near, far = once((near, far), gap)
+        near, far = once((near * credit, far * credit), gap)
         count, power = jnp.minimum(new.count, _MEMORY), 0.5 if self.squared else 1.0
         by_near = -_NEAR_STEEPNESS * power * jnp.sqrt(count) * log(near + TINY)
         by_far = -_FAR_STEEPNESS * power * jnp.sqrt(count / self._leap) * log(far + TINY)
@@ -388,6 +399,16 @@ class Smoothers(Frozen):
 
         by_both = _NEAR_SHARE * by_near + by_far + self._head_start(by_near, ready, new.age)
         return {"near": Score(near, shares(by_near)), "far": Score(far, shares(by_both))}
+
+    def _credit(self, way_back: Array, value: Array) -> Array:
+        """Returns what each smoother's errors are multiplied by, which is 1 in all rows but one.
+
+        A series that wanders would end its first turn far from where it began. If it comes back
+        close to that, it speaks for a season more than the one error can show.
+        """
+        has_season = sum(rates(len(self.cycles)).seasons) > 0
+        miss = jnp.abs(value - self.last - way_back) / (self.mean_change + TINY)
+        return jnp.where(has_season & (way_back != 0), jnp.clip(miss / _CLOSE, _MOST_CREDIT, 1), 1)
 
     def _head_start(self, by_near: Array, ready: Array, age: Array) -> Array | float:
         """Returns the log odds that the seasons have won one step ahead, in their second turn.

@@ -1,9 +1,12 @@
 """The stages that a row goes through. Each is the step of a scan over the rows of one series.
 
-    smooth    the forecast at any horizon, from the series' own past less what it doubts
+    smooth    the forecast at any horizon, from the series' past and its almanac, less what it doubts
     adjust    adds the effect of the row's other columns
     correct   lets the coin bettors correct it one step ahead
     bound     gives the intervals, from the past errors at each horizon
+
+The almanac's effect is taken out of the target before the smoothers see it. So every later stage
+works on a series without its special days, and the effect is added back last.
 
 No stage lets a row's target change that row's forecast, and a row with no target leaves every state
 as it was. So a forecast for any horizon is just such a row, with its `gap` set to that horizon.
@@ -21,6 +24,7 @@ from jax import Array
 
 from ctw_jax._numerics.pytrees import Frozen, select
 from ctw_jax._xla.fusion import once
+from ctw_jax.forecast.model.almanac import DAYS, Almanac
 from ctw_jax.forecast.model.backtest import RUNGS, Ladder, Record
 from ctw_jax.forecast.model.bands import Bands
 from ctw_jax.forecast.model.covariates import Covariates
@@ -44,11 +48,14 @@ class Series(Frozen):
     record: Record | None
     bands: Bands | None
     doubt: Doubt
+    almanac: Almanac | None = None
 
     @classmethod
     def start(cls, setup: Setup) -> "Series":
         """Returns the state before the first row."""
         columns, levels = setup.columns + _LABELS * setup.has_labels, setup.band_levels
+        flags = columns + setup.columns + 1
+        kinds = _kinds(setup.has_dates, flags * setup.has_flags)
         return cls(
             Smoothers.start(setup.seasons, setup.loss == "squared"),
             Covariates.start(setup.seasons, columns) if setup.columns else None,
@@ -57,7 +64,8 @@ class Series(Frozen):
             Ladder.start(),
             Record.start(setup.horizon, setup.seasons) if setup.horizon else None,
             Bands.start(levels, setup.depth, setup.tail) if levels else None,
-            Doubt.start(setup.seasons, columns + setup.columns + 1),
+            Doubt.start(setup.seasons, flags),
+            Almanac.start(kinds) if kinds else None,
         )
 
     def respaced(self, fresh: "Series", clock: Array) -> "Series":
@@ -80,7 +88,8 @@ class Draft(Frozen):
     """What the stages have made of a row so far.
 
     Attributes:
-      forecast: the row's forecast.
+      forecast: the row's forecast, without the `effect`.
+      effect: what the almanac adds.
       last: the last target before it, or NaN.
       closed: whether a flag makes the forecast 0, whatever the stages say.
       doubt: 1 if the target was set aside, or a half if it was odd but has been learned from.
@@ -90,7 +99,7 @@ class Draft(Frozen):
       explained: the share of the error that the other columns have explained of late.
       blind: whether the row lacks all of those columns.
       actual: the target.
-      value: the target with an outlier cut back, or 0 if there is none.
+      value: the target less the effect, with an outlier cut back, or 0 if there is none.
       learns: whether the row has anything to teach.
       gap: as in `Row`.
       clock: as in `Row`.
@@ -102,6 +111,7 @@ class Draft(Frozen):
     """
 
     forecast: Array
+    effect: Array
     last: Array
     closed: Array
     doubt: Array
@@ -131,27 +141,33 @@ def play(scan: Scan, setup: Setup, state: Series, rows: Row) -> tuple[Series, tu
 
     Each stage gets only the options that it reads, so that setups can share its compiled program.
     """
-    own = setup.horizon, setup.has_labels
-    (smoothers, doubt), drafts = scan(smooth, own, (state.smoothers, state.doubt), rows)
+    own = setup.horizon, setup.has_labels, setup.has_flags
+    past = state.smoothers, state.doubt, state.almanac
+    (smoothers, doubt, almanac), drafts = scan(smooth, own, past, rows)
     covariates, radii = state.covariates, None
     if covariates:
         covariates, drafts = scan(adjust, setup.has_labels, covariates, (rows, drafts))
     spread = state.ladder, state.record, state.bands
     if setup.tail:  # A quantile is one end of an interval, which the bettors then correct.
         spread, (drafts, _) = scan(bound, None, spread, drafts)
-    options = dataclasses.replace(setup, levels=(), horizon=None, seasons=())
+    options = dataclasses.replace(
+        setup, levels=(), horizon=None, seasons=(), has_dates=False, has_flags=False
+    )
     correction = state.regression, state.demand
     (regression, demand), drafts = scan(correct, options, correction, (rows, drafts))
     if not setup.tail:
         spread, (drafts, radii) = scan(bound, None, spread, drafts)
-    return Series(smoothers, covariates, regression, demand, *spread, doubt), (drafts, radii)
+    state = Series(smoothers, covariates, regression, demand, *spread, doubt, almanac)
+    return state, (drafts, radii)
 
 
-def smooth(
-    options: tuple[int | None, bool], state: tuple[Smoothers, Doubt], row: Row
-) -> tuple[tuple[Smoothers, Doubt], Draft]:
+Past = tuple[Smoothers, Doubt, Almanac | None]
+
+
+def smooth(options: tuple[int | None, bool, bool], state: Past, row: Row) -> tuple[Past, Draft]:
     """Makes the first draft."""
-    (horizon, has_labels), (old, doubt) = options, state
+    horizon, has_labels, has_flags = options
+    old, doubt, almanac = state
     flags, actual = row.flags(_LABELS * has_labels), jnp.nan_to_num(row.value)
     # A row that repeats both the time and the target of the one before has nothing to teach.
     learns = ~jnp.isnan(row.value) & ~((row.gap == 0) & (actual == doubt.last))
@@ -159,14 +175,26 @@ def smooth(
     begun, closed = old.count > 0, doubt.closes(flags)
     gap = jnp.where(begun, row.gap + doubt.waited, 1)
     learns, closed, gap = once((learns, closed, gap), row.gap)
-    bins, notes = ([cycle.get(row.clock) for cycle in own.cycles] for own in state)
+    bins, notes = ([cycle.get(row.clock) for cycle in own.cycles] for own in (old, doubt))
     seasonal = old.seasonal(row.clock, (shape for shape, _ in bins))
     plain = old.forecast(gap[None], seasonal)[0]
 
-    surprise, shut = once(actual - plain, row.gap), closed & (actual == 0)
+    effect, usual = jnp.zeros(()), actual
+    if almanac:
+        days = [] if row.dates is None else [row.dates]
+        days += [doubt.rarest(flags)[None]] * has_flags
+        kinds = _kinds(row.dates is not None, len(flags) * has_flags)
+        entries = almanac.look_up(kinds, jnp.concatenate(days))
+        effect = once(entries.effect(doubt.typical), row.gap)
+        # An effect that fails to come must not make a positive series look negative.
+        usual = jnp.maximum(actual - effect, jnp.minimum(actual, old.least))
+        is_news = learns & begun & (row.gap > 0)
+        almanac = almanac.learn(entries, actual - plain, doubt.typical, is_news)
+
+    surprise, shut = once(usual - plain, row.gap), closed & (actual == 0)
     allowed = doubt.allowed(surprise, notes, flags, old.way_back(gap, row.clock, bins))
     verdict = once(doubt.judge(surprise, shut, row.gap, old.mean_change, allowed), row.gap)
-    value = jnp.where(verdict.bounded, actual, old.tamed(actual))
+    value = jnp.where(verdict.bounded, usual, old.tamed(usual))
     believed = learns & ~verdict.aside & (begun | (actual != 0))
     # In its first turn a season cannot know what is odd, and takes down even a doubted value.
     is_new = bins[0][1] == 0 if bins else jnp.array(False)
@@ -186,11 +214,12 @@ def smooth(
     # A series that has never been negative is not forecast below zero.
     floor, next_floor = (
         jnp.where(jnp.fmin(own.least, seen.last) >= 0, 0.0, -np.inf)
-        for own, seen in (state, (new, after))
+        for own, seen in ((old, doubt), (new, after))
     )
     odd = learns & ((verdict.run > 0) | verdict.low)
-    return (new, after), Draft(
+    return (new, after, almanac), Draft(
         forecast=jnp.where(jnp.isnan(doubt.last), value, plain + doubt.shift),
+        effect=effect,
         last=doubt.last,
         closed=closed,
         doubt=jnp.where(odd, jnp.where(verdict.aside & ~is_new, 1, 0.5), 0).astype(float),
@@ -243,7 +272,8 @@ def correct(
         new, chance = old.step(setup, row, draft.last, known, known)
         return (new, demand), draft.replace(forecast=chance, closed=jnp.array(False))
     tracks = draft.learns & (draft.count > 0)
-    new, corrected = old.step(setup, row, draft.forecast, tracks, tracks & draft.near)
+    usual = row.replace(value=row.value - draft.effect)
+    new, corrected = old.step(setup, usual, draft.forecast, tracks, tracks & draft.near)
     zero, loss = jnp.zeros(()), setup.loss_function()
     losses = jnp.stack(
         [loss(zero, (zero, draft.value - own)) for own in (draft.forecast, corrected)]
@@ -262,7 +292,7 @@ def correct(
     if not setup.tail and setup.loss != "squared":
         forecast = jnp.where(demand.is_mostly_zero & (draft.floor == 0), 0, forecast)
         ahead = jnp.where(after.is_mostly_zero & (draft.floor == 0), 0, ahead)
-    forecast = jnp.where((row.gap == 0) & (demand.copies > 0), draft.last, forecast)
+    forecast = jnp.where((row.gap == 0) & (demand.copies > 0), draft.last - draft.effect, forecast)
     return (new, after), draft.replace(forecast=forecast, ahead=ahead)
 
 
@@ -277,7 +307,9 @@ def bound(_: None, state: Spread, draft: Draft) -> tuple[Spread, tuple[Draft, Ar
     ladder, far_error = old.score(draft.value, draft.age, moves_on)
     ladder = ladder.note(draft.age, draft.ahead[:-1], draft.step, notes)
     if record:
-        record = record.step(draft.actual, draft.age, draft.clock, draft.ahead[-1], notes)
+        record = record.step(
+            draft.actual, draft.effect, draft.age, draft.clock, draft.ahead[-1], notes
+        )
     if bands:
         size, evidence = old.at(draft.gap, draft.step)
         nearest = old.sizes(draft.step)[0]
@@ -292,6 +324,11 @@ def bound(_: None, state: Spread, draft: Draft) -> tuple[Spread, tuple[Draft, Ar
         draft = draft.replace(forecast=draft.forecast + bands.tail * radii[0])
         bands = bands.learn(learned, near_error / draft.spread, far_error / draft.spread)
     return (ladder, record, bands), (draft, radii)
+
+
+def _kinds(has_dates: bool, flags: int) -> tuple[int, ...]:
+    """How many days each kind in the almanac has. Each of the `flags` counts as a day."""
+    return DAYS * has_dates + (flags,) * bool(flags)
 
 
 def _is_scored(draft: Draft) -> Array:

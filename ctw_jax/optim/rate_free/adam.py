@@ -14,7 +14,7 @@ from ctw_jax._numerics.pytrees import PyTree
 from ctw_jax._numerics.sums import counted
 from ctw_jax.optim.arguments import zeros_from
 
-B1 = 0.78  # The carry in `rates` adds a longer momentum to this short one.
+B1 = 0.78  # The inertia in `rates` adds a longer momentum to this short one.
 B2 = 0.997
 EPS = 1e-12  # The gradients here are of about unit size, so this is relative to their scale.
 

@@ -45,12 +45,12 @@ class GradientScale(NamedTuple):
             anew, GradientScale(size, size, 0 * size), GradientScale(scale, recent, quiet_steps)
         )
 
-    def audibility(self, room: Array) -> Array:
+    def audibility(self, room: Array, floor: Array | float) -> Array:
         """The share of a full step that the gradients deserve, if a weight is `room` steps large.
 
         It is below 1 if they have died down beside their scale, as where the loss is close to 0.
-        So it is if they are quiet beside the model's largest scale too, as rounding error is. Steps
+        So it is if they are quiet beside a `floor` under all scales, as rounding error is. Steps
         that are tiny beside the weights can do no harm, and need less loudness to be taken in full.
         """
-        loudness = ratio(self.recent, jnp.maximum(self.scale, QUIET * self.scale.max()))
+        loudness = ratio(self.recent, jnp.maximum(self.scale, floor))
         return jnp.minimum(loudness * (1 / AUDIBLE + HARMLESS * room), 1)

@@ -18,6 +18,7 @@ from ctw_jax.optim.rate_free.gradient_scale import WILD
 
 DELAY = 30.0  # This is added to the age, to temper the first steps.
 OLDEST = 20_000.0  # The age stops here, so that a very long run can still adapt.
+RECENT = 0.1  # A running mean covers this share of the age.
 STREAK = 7.0  # A streak is about this many payoffs long.
 LEAST_SIZE = 0.1  # An array's first rate is that of at least this share of the model's weights.
 ZERO_START_RATE = 1e-5  # The first rate of a model that is all zeros, and so gives no scale.
@@ -30,7 +31,7 @@ class Constants(NamedTuple):
     Attributes:
       first_step: the first rate is this over cbrt(size of the array * arrays) of a weight.
       window: the running mean takes in `window / age` of the travel at each step.
-      carry: a step goes on along the travel by this share of what the running mean takes in.
+      inertia: a step goes on along the travel by this share of what the running mean takes in.
       focus: the share of a coordinate's step that is in proportion to its own travel.
       loud: a win counts in full if the recent gradients are at least this share of their scale.
       sharing: a winning array loses this share of its lead over the model as a whole, but at most
@@ -47,7 +48,7 @@ class Constants(NamedTuple):
 
     first_step: ArrayLike = 0.03
     window: ArrayLike = 3.2
-    carry: ArrayLike = 0.55
+    inertia: ArrayLike = 0.55
     focus: ArrayLike = 0.07
     loud: ArrayLike = 0.3
     sharing: ArrayLike = 0.75
@@ -78,13 +79,13 @@ class Rates(NamedTuple):
     winnings: Array
 
     @property
-    def memory(self) -> Array:
+    def span(self) -> Array:
         """How many steps a running mean covers: all at first, and in the end a tenth of the age."""
-        return jnp.minimum(self.age + 1, DELAY + self.age / WILD)
+        return jnp.minimum(self.age + 1, DELAY + RECENT * self.age)
 
     def mean(self, old: Array, value: Array) -> Array:
         """A running mean after `value`."""
-        return old + (value - old) / self.memory
+        return old + (value - old) / self.span
 
 
 def first_rates(sizes: Array, coordinates: Array, constants: Constants) -> Array:
@@ -107,7 +108,7 @@ class Evidence(NamedTuple):
       worth: what a payoff of 1 is worth to the whole model's loss.
       loudness: the size of the recent gradients, as a share of their scale.
       travel: the root mean square of the travel.
-      taken: the share of a full step that is really taken.
+      heard: how much the step counts. It is below 1 if the gradient may be rounding error.
       steady: whether the gradient gets full steps, and most of it has long kept its sign.
     """
 
@@ -115,7 +116,7 @@ class Evidence(NamedTuple):
     worth: Array
     loudness: Array
     travel: Array
-    taken: Array
+    heard: Array
     steady: Array
 
 
@@ -130,19 +131,19 @@ def update(old: Rates, seen: Evidence, pace: Array, constants: Constants) -> Rat
     lead = winnings - ratio(jnp.sum(weights * winnings), weights.sum())
     unearned = jnp.maximum(jnp.minimum(c.sharing * lead, 2 * winnings), 0)
 
-    # The travel falls short of a random walk's if the steps that were taken cancel. That lowers the
-    # rate, unless a steady gradient shows that something else holds the weights back.
+    # The travel falls short of a random walk's if the steps cancel, or are not taken in full. That
+    # lowers the rate, unless a steady gradient shows that something else holds the weights back.
     # A longer travel raises the rate only as far as it has paid.
-    aim = c.reach * old.rate * seen.taken * jnp.sqrt(age + 1)
+    aim = c.reach * old.rate * pace * jnp.sqrt(age + 1)
     excess = ratio(seen.travel - aim, seen.travel + aim)
     rise, fall = c.rise * jnp.clip(winnings - unearned, 0, 1), jnp.where(seen.steady, 0, c.fall)
     change = (c.gain + c.young_gain / jnp.sqrt(age + DELAY)) * (payoff - unearned)
     change += jnp.where(excess > 0, rise, fall) * excess / (age + DELAY)
-    rate = old.rate * jnp.exp(jnp.minimum(pace, 1) * change)
+    rate = old.rate * jnp.exp(jnp.minimum(pace, 1) * seen.heard * change)
 
     # An unbroken streak of wins shows that the problem has changed, and the past is out of date.
     # The high power keeps a streak that noise gives by chance from having any effect.
     streak = old.streak + (jnp.clip(payoff, -1, 1) - old.streak) / STREAK
-    age = (age + 1) * (1 - jnp.maximum(streak, 0) ** STREAK / STREAK)
+    age = (age + seen.heard) * (1 - jnp.maximum(streak, 0) ** STREAK / STREAK)
     rate, age = jnp.clip(rate, LOWEST_RATE, HIGHEST_RATE), jnp.minimum(age, OLDEST)
     return Rates(rate, age, payoff_size, streak, winnings)

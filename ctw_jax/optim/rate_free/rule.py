@@ -12,7 +12,7 @@ from jax import Array
 from ctw_jax._numerics.flattening import ratio, root
 from ctw_jax._numerics.pytrees import select
 from ctw_jax.optim.rate_free import rates, sign_tree
-from ctw_jax.optim.rate_free.gradient_scale import WILD
+from ctw_jax.optim.rate_free.gradient_scale import QUIET, WILD
 from ctw_jax.optim.rate_free.measurements import Measurements
 from ctw_jax.optim.rate_free.state import Statistics
 
@@ -54,7 +54,7 @@ class Plan(NamedTuple):
       keep: the share of the travel that is left after the running mean has moved.
       plain: multiplies the direction.
       focused: multiplies the direction times the magnitude of the travel that is left.
-      carry: multiplies the travel that is left.
+      inertia: multiplies the travel that is left.
       decay: multiplies the weights. It is None if there is no weight decay.
       old_stakes: the offset in each context in the last step.
       new_stakes: the same for this step.
@@ -63,7 +63,7 @@ class Plan(NamedTuple):
     keep: Array
     plain: Array
     focused: Array
-    carry: Array
+    inertia: Array
     decay: Array | None
     old_stakes: list[Array]
     new_stakes: list[Array]
@@ -74,7 +74,7 @@ def learn(old: Statistics, seen: Measurements, step: Array, settings: Settings) 
     pace, _, depth, constants = settings
     pushed = seen.gradient > 0
     fading = 1 / (jnp.minimum(step.astype(pace.dtype), rates.OLDEST) + rates.DELAY)
-    scale = select(pushed, old.gradient.add(seen.gradient, fading, old.rates.memory), old.gradient)
+    scale = select(pushed, old.gradient.add(seen.gradient, fading, old.rates.span), old.gradient)
     gradient = jnp.minimum(ratio(seen.gradient, scale.scale), WILD / 2)  # The scale has doubled.
     factor = ratio(gradient, seen.gradient)
 
@@ -87,14 +87,15 @@ def learn(old: Statistics, seen: Measurements, step: Array, settings: Settings) 
 
     first = rates.first_rates(seen.size, seen.coordinates, constants)
     before = old.rates._replace(rate=jnp.where(step == 0, first, old.rates.rate))
-    audibility = scale.audibility(room=ratio(seen.size, before.rate))
+    room = ratio(seen.size, before.rate)
+    audibility = scale.audibility(room, floor=QUIET * scale.scale.max())
     coins = sign_tree.Coins(*(factor * total for total in seen.coins))
     evidence = rates.Evidence(
         payoff=factor * seen.payoff,
         worth=jnp.where(learns, ratio(scale.scale, scale.scale.max()) * seen.coordinates, 0),
         loudness=ratio(scale.recent, scale.scale),
         travel=seen.travel,
-        taken=pace * audibility,
+        heard=ratio(audibility, scale.audibility(room, floor=0)),
         steady=(coins.steady > coins.total / 2) & (audibility == 1),
     )
     after = select(learns, rates.update(before, evidence, pace, constants), before)
@@ -136,19 +137,19 @@ def plan(
     keep = jnp.where(lesson.restart, 0, 1 - uptake)
     focus = jnp.where(keep * new.travel > 0, constants.focus, 0)
     descent = -jnp.sign(new.unit) * lesson.audibility * ratio(rate, length)
-    # The carry fades faster than the steps, or it would keep weights swinging that have settled.
-    carry = pace * lesson.audibility**2 * constants.carry
+    # The inertia fades faster than the steps, or it would keep weights swinging that have settled.
+    inertia = pace * lesson.audibility**2 * constants.inertia
     # This is the learning rate at which the base alone would take such steps.
     base_rate = rate / jnp.maximum(ratio(length, jnp.abs(new.unit)), NOISY_DIRECTION)
 
-    def stakes(tree: sign_tree.Tree) -> list[Array]:
+    def stakes(tree: sign_tree.SignTree) -> list[Array]:
         return [tree.stake * bet for bet in sign_tree.bets(tree, depth)[:contexts]]
 
     return Plan(
         keep=keep,
         plain=descent * (1 - focus),
         focused=descent * ratio(focus, keep * new.travel),
-        carry=carry * ratio(uptake, keep),
+        inertia=inertia * ratio(uptake, keep),
         decay=None if decays is None else base_rate * decays,
         old_stakes=stakes(old.tree),
         new_stakes=stakes(new.tree),

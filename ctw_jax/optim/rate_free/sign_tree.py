@@ -37,7 +37,7 @@ MOST_LOG_BETA = 5.0  # A node that has been outvoted for long can still come bac
 TAX = 0.01  # Winnings lose this share at each step, so they last only while the bets pay.
 
 
-class Tree(NamedTuple):
+class SignTree(NamedTuple):
     """The context tree and the wealth of each array.
 
     Attributes:
@@ -125,12 +125,14 @@ def collect(histories: Array, grads: Array) -> Coins:
     )
 
 
-def bets(tree: Tree, depth: Array | int) -> Array:
+def bets(tree: SignTree, depth: Array | int) -> Array:
     """CTW's bet in each context, `[CONTEXTS, arrays]`, as a signed share of the stake."""
     return _weigh(tree, depth)[0]
 
 
-def update(old: Tree, coins: Coins, depth: Array | int, credit: Array, limit: Array) -> Tree:
+def update(
+    old: SignTree, coins: Coins, depth: Array | int, credit: Array, limit: Array
+) -> SignTree:
     """The tree after its bets are settled. Its wealth is `credit` plus winnings up to `limit`."""
     coin_scale = jnp.maximum(coins.total, COIN_FADING * old.coin_scale)
     unit = jnp.where(coin_scale > 0, coin_scale, 1)
@@ -150,7 +152,7 @@ def update(old: Tree, coins: Coins, depth: Array | int, credit: Array, limit: Ar
     )
 
 
-def _weigh(tree: Tree, depth: Array | int) -> tuple[Array, list[Array]]:
+def _weigh(tree: SignTree, depth: Array | int) -> tuple[Array, list[Array]]:
     """The weighted bet in each context, and at each inner level a node's bet less its child's.
 
     The recursion is that of `learners.ctw`, run from the leaves up for all contexts at once.

@@ -11,7 +11,7 @@ from ctw_jax._numerics.pytrees import PyTree
 from ctw_jax.optim import devices
 from ctw_jax.optim.rate_free.gradient_scale import GradientScale
 from ctw_jax.optim.rate_free.rates import Rates
-from ctw_jax.optim.rate_free.sign_tree import Tree
+from ctw_jax.optim.rate_free.sign_tree import SignTree
 
 
 class Statistics(NamedTuple):
@@ -30,7 +30,7 @@ class Statistics(NamedTuple):
     unit: Array
     checksum: Array
     travel: Array
-    tree: Tree
+    tree: SignTree
 
 
 # The rows of each statistic in the table. The others are ignored, as stored states may have any
@@ -41,7 +41,7 @@ LAYOUT = Statistics._make(
         Rates._make((0, 1, 4, 8, 10)),
         GradientScale._make((11, 70, 71)),
         *(13, 15, 16, 18),
-        Tree._make((slice(19, 35), slice(35, 51), slice(51, 66), 66, 67, 68, 69)),
+        SignTree._make((slice(19, 35), slice(35, 51), slice(51, 66), 66, 67, 68, 69)),
     )
 )
 

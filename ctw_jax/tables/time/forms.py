@@ -42,6 +42,13 @@ def dotted_month(cell: Any) -> datetime.datetime:
     return datetime.datetime(year, month, 1)
 
 
+def month_and_short_year(cell: Any) -> datetime.datetime:
+    """Reads 01-12 or 01/12 as January 2012."""
+    if not (found := re.fullmatch(r"(\d\d?)[-/](\d\d)", _text(cell))):
+        raise ValueError(cell)
+    return datetime.datetime.strptime(" ".join(found.groups()), "%m %y")
+
+
 def with_slashes(cell: Any) -> str:
     """Writes 01032022 as 01/03/2022. As a number, it has lost the zero at its start."""
     if not (found := re.fullmatch(r"(\d\d?)(\d\d)((?:19|20)\d\d)", _text(cell))):
@@ -75,6 +82,7 @@ YEAR_FORMS = {
     "year span": year_span,
     "decimal year": decimal_year,
     "dotted month": dotted_month,
+    "month and short year": month_and_short_year,
     "year and quarter": year_and_quarter,
     "year and week": year_and_week,
 }

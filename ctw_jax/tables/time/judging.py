@@ -31,6 +31,8 @@ def date_form(cells: pd.Series, spelling: Spelling, named: bool = False) -> str 
             return f"year and {role}"
     if len(sample) > 1 and _all(sample, forms.year_span):
         return "year span"
+    if (hinted or mentions(cells.name, "month")) and _are_short_months(sample):
+        return "month and short year"
     if kinds[0] == "date" or kinds.count("date") >= MOST * len(kinds):
         if isinstance(sample[0], str) and _year_comes_first(sample):
             return "year first"
@@ -181,6 +183,15 @@ def _are_decimal_years(values: np.ndarray) -> bool:
     ticks = np.array([12 * date.year + date.month for date in dates])
     distinct = 2 < len(np.unique(ticks)) == len(np.unique(values))
     return distinct and any(_is_regular(ticks, step) for step in (1, 3, 6))
+
+
+def _are_short_months(sample: list[Any]) -> bool:
+    """Whether cells such as 01-12 go month by month. Months with days would leave gaps."""
+    if not _all(sample, forms.month_and_short_year):
+        return False
+    dates = map(forms.month_and_short_year, sample)
+    ticks = np.unique([12 * date.year + date.month for date in dates])
+    return len(ticks) > 2 and _is_regular(ticks, 1)
 
 
 def _year_comes_first(sample: list[Any]) -> bool:

@@ -1,0 +1,119 @@
+"""What a day of the month, a day of the year or a rare flag adds to the smoothers' forecast.
+
+A season is too smooth for a payday or a holiday. So each kind of day is side information for what
+the smoothers leave, and context-tree weighting decides how far to trust it. A kind has a tree with
+three levels. Its root says that no day of this kind matters, a day's node says that this day does
+not, and the leaf below that says that the day adds the mean of its past errors.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ctw_jax._numerics.pytrees import Frozen, select
+from ctw_jax._numerics.sums import CompensatedSum
+from ctw_jax._xla.rows import read_rows_now, write_rows
+from ctw_jax.contexts.shape import TreeShape
+from ctw_jax.learners.ctw import Nodes
+
+# So many days are counted from a month's start, back from its end, and in a year of 12 times 31.
+DAYS = 31, 7, 372
+_DAY_PRIOR = 5.0  # These are the log odds at first that one day does not matter.
+_MOST_EVIDENCE = 10.0  # One row moves log odds by at most this much, so one visit proves nothing.
+_MOST_ODDS = 30.0  # Log odds stop here, so that they can still turn.
+_VISITS = 8  # A day's mean covers about this many visits.
+_FAINT = 0.1  # An effect below this share of the typical error is dropped, so a 0 stays a 0.
+
+
+class Guesses(Frozen):
+    """The errors `[levels, kinds]` that the nodes on a row's paths expect, in typical errors."""
+
+    values: Array
+
+    def bets(self) -> Array:
+        return self.values
+
+    def ratios(self, error: Array) -> Array:
+        """Returns the likelihood of `error` under each guess, over that under a guess of 0."""
+        evidence = jnp.abs(error)[None] - jnp.abs(error[None] - self.values)
+        return jnp.exp(jnp.clip(evidence, -_MOST_EVIDENCE, _MOST_EVIDENCE))
+
+    def add(self, error: Array, memory: None) -> "Guesses":
+        """The means are kept in the target's units, so `Almanac` updates them."""
+        return self
+
+
+class Almanac(Frozen):
+    """What has been learned of each kind of day.
+
+    Attributes:
+      days: for each day of each kind, its visits, the mean of its errors, and its log beta less the
+        prior. A kind's first row is for the rows that have no day of that kind.
+      log_betas: that of each kind's root.
+    """
+
+    days: Array
+    log_betas: Array
+
+    @classmethod
+    def start(cls, sizes: tuple[int, ...]) -> "Almanac":
+        """Returns the state before the first row, for kinds that have so many days."""
+        return cls(jnp.zeros((sum(sizes) + len(sizes), 3)), jnp.zeros(len(sizes)))
+
+    def look_up(self, sizes: tuple[int, ...], days: Array) -> "Entries":
+        """Finds a row's `days`, one of each kind. A day that is out of range is none."""
+        counts = np.array(sizes)
+        is_known = (days >= 0) & (days < counts)
+        spares = np.cumsum(counts + 1) - (counts + 1)
+        places = (spares + jnp.where(is_known, days + 1, 0)).astype(jnp.int32)
+        visits, means, log_betas = read_rows_now(self.days, places).T
+        levels = jnp.stack([self.log_betas, log_betas + _DAY_PRIOR, jnp.zeros_like(means)])
+        return Entries(places, is_known, visits, means, levels)
+
+    def learn(self, entries: "Entries", error: Array, typical: Array, where: Array) -> "Almanac":
+        """Takes in the smoothers' `error`, if `where`. Each kind learns what earlier ones leave."""
+        effects = entries.effects()
+        earlier = np.tri(len(effects), k=-1)
+        errors = error - jnp.sum(earlier * effects[None], axis=1)
+        unit = jnp.where(typical > 0, typical, np.inf)
+        nodes, _ = entries.nodes(unit).settle(errors / unit)
+        roots, own, _ = jnp.clip(nodes.log_betas.value, -_MOST_ODDS, _MOST_ODDS)
+
+        means = entries.means + (errors - entries.means) / jnp.minimum(entries.visits + 1, _VISITS)
+        new = entries.visits + 1, means, own, roots
+        old = entries.visits, entries.means, entries.log_betas[1], self.log_betas
+        visits, means, own, roots = select(where & entries.is_known, new, old)
+        rows = jnp.stack([visits, means, own - _DAY_PRIOR], axis=1)
+        return Almanac(write_rows(self.days, entries.places, rows), roots)
+
+
+class Entries(Frozen):
+    """What the almanac has for one row. Each array has the kinds along its last axis.
+
+    Attributes:
+      places: those of the row's days in the table.
+      is_known: whether the row has a day of that kind.
+      visits: how often each has come.
+      means: the mean of its errors.
+      log_betas: those of the three nodes on each path.
+    """
+
+    places: Array
+    is_known: Array
+    visits: Array
+    means: Array
+    log_betas: Array
+
+    def nodes(self, unit: Array | float) -> Nodes:
+        """Returns the paths, with their guesses in this `unit`."""
+        guesses = Guesses(np.array([[0.0], [0.0], [1.0]]) * self.means[None] / unit)
+        return Nodes(guesses, CompensatedSum(self.log_betas, None), TreeShape((1, 1)))
+
+    def effects(self) -> Array:
+        """Returns what each kind adds."""
+        return self.nodes(1.0).bet()
+
+    def effect(self, typical: Array) -> Array:
+        """Returns what they add together, where the smoothers' errors have this `typical` size."""
+        total = self.effects().sum()
+        return jnp.where(jnp.abs(total) > _FAINT * typical, total, 0)
