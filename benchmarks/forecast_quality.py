@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -70,6 +71,11 @@ def ours(task: Task, **options: int) -> np.ndarray:
     )
 
 
+def without_almanac(task: Task) -> np.ndarray:
+    with mock.patch("ctw_jax.forecast.design._is_daily", return_value=False):
+        return ours(task)
+
+
 def peer(name: str, task: Task) -> np.ndarray:
     from statsforecast import models
 
@@ -92,6 +98,7 @@ CONTENDERS: dict[str, Callable[[Task], np.ndarray]] = {
     "AutoETS": functools.partial(peer, "AutoETS"),
     "AutoTheta": functools.partial(peer, "AutoTheta"),
     "no trees": functools.partial(ours, depth=0),
+    "no almanac": without_almanac,
     "last value": functools.partial(naive, 1),
     "last season": functools.partial(naive, None),
 }
@@ -148,7 +155,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "sets", nargs="*", default=list(makers), help="by default, all that were held out of tuning"
     )
-    parser.add_argument("--only", nargs="+", default=list(CONTENDERS)[:4], help="the contenders")
+    parser.add_argument("--only", nargs="+", default=list(CONTENDERS)[:5], help="the contenders")
     parser.add_argument("--scores", type=Path, help="a JSON file to keep scores in and resume from")
     options = parser.parse_args()
     scores = (

@@ -1,40 +1,49 @@
-"""A transformer of 3.2 million parameters, trained by each optimizer that the arguments name."""
+"""A transformer of 3.2 million parameters, trained by `ctw_soap`, and by Adam for as long."""
 
-import sys
+import functools
+import time
 
 import jax
 import optax
+from optimizer_quality import cosine
 
 import ctw_jax as cj
 
 from jobs import text
+from jobs.job import descend
+from printing import header, show
+from timing import side_by_side
 
-STEPS = 2400  # One run takes about 10 minutes on one core.
-
-
-def hidden_matrices(params: dict) -> dict:
-    """Muon is meant for the matrices of the hidden layers. It gives all other arrays to Adam."""
-
-    def choose(path: tuple, array: jax.Array) -> optax.contrib.MuonDimensionNumbers | None:
-        hidden = path[-1].key == "kernel" and text.ALPHABET not in array.shape
-        return optax.contrib.MuonDimensionNumbers() if hidden else None
-
-    return jax.tree.map_with_path(choose, params)
+STEPS = 1200  # One run takes 4 to 6 minutes on one core.
+PEAKS = (1e-3, 3e-3)
+TIMED_STEPS, SETTLED = 64, 512  # The bases of `ctw_soap` are renewed once in 64 steps by then.
+OPTIMIZERS = {"Adam": optax.adam(1e-3), "`ctw_adam`": cj.ctw_adam(), "`ctw_soap`": cj.ctw_soap()}
 
 
-OPTIMIZERS = {
-    "ctw_adam": cj.ctw_adam(),
-    "rate_free(muon)": cj.rate_free(
-        optax.contrib.muon(1.0, muon_weight_dimension_numbers=hidden_matrices)
-    ),
-    **{f"adam({rate})": optax.adam(float(rate)) for rate in ("1e-4", "3e-4", "1e-3")},
-}
+def step_times() -> dict[str, float]:
+    """The seconds of a settled step with its gradient."""
+    job, calls = text.large_transformer(TIMED_STEPS), {}
+    params, batches = job.inputs(0)
+    for name, tx in OPTIMIZERS.items():
+        state = optax.tree.set(tx.init(params), count=jax.numpy.int32(SETTLED))
+        scan = jax.jit(functools.partial(jax.lax.scan, descend(job.loss, tx)))
+        calls[name] = functools.partial(scan, (params, state), batches)
+    return {name: total / TIMED_STEPS for name, total in side_by_side(calls, repeats=1).items()}
+
+
+def train(name: str, tx: optax.GradientTransformation, steps: int) -> None:
+    start = time.perf_counter()
+    loss = text.large_transformer(steps).scorer(lambda _: tx)(None, 0)
+    show(name, [f"{steps:,}", f"{time.perf_counter() - start:.0f}", f"{loss:.3f}"])
+
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(OPTIMIZERS):
-        sys.exit(f"there is no optimizer {unknown.pop()!r}; choose from {', '.join(OPTIMIZERS)}")
-    job = text.large_transformer(STEPS)
-    print("| optimizer | loss on fresh text |\n| --- | --- |")
-    for name in sys.argv[1:] or OPTIMIZERS:
-        score = job.scorer(lambda _, name=name: OPTIMIZERS[name])
-        print(f"| {name} | {score(None, 0):.3f} |", flush=True)
+    times = step_times()
+    ratios = {name: seconds / times["Adam"] for name, seconds in times.items()}
+    print("A step over Adam's:", ", ".join(f"{name} {x:.2f}" for name, x in ratios.items()))
+    header("optimizer", "steps", "seconds", "loss on fresh text")
+    for name in ("`ctw_soap`", "`ctw_adam`"):
+        train(name, OPTIMIZERS[name], STEPS)
+    longer = round(STEPS * ratios["`ctw_soap`"])
+    for peak in PEAKS:
+        train(f"Adam, cosine from {peak:g}", cosine(longer, optax.adam(1.0))(peak), longer)

@@ -24,6 +24,7 @@ LEAVES = {
 OPTIMIZERS = {
     "adam": optax.adam(1e-3),
     "ctw_adam": cj.ctw_adam(),
+    "ctw_soap": cj.ctw_soap(),
     "ctw_adam, depth 4": cj.ctw_adam(depth=4),
     "cocob": optax.contrib.cocob(),
     **{f"optimizer({depth})": cj.optimizer(depth) for depth in range(3)},
@@ -87,7 +88,7 @@ def print_steps() -> None:
 
 def print_compiling(models: dict[str, list[tuple]]) -> None:
     print("| leaves | optimizer | seconds | over Adam |\n" + "| --- " * 4 + "|")
-    names = ["adam", "ctw_adam"]
+    names = ["adam", "ctw_adam", "ctw_soap"]
     for model, shapes in models.items():
         times = [compiling_time(OPTIMIZERS[name], shapes) for name in names]
         for name, time in zip(names, times, strict=True):

@@ -1,7 +1,7 @@
 """The rows from which the stored models and estimators in `fixtures/` were learned.
 
 Each learned the rows up to `LEARNED`, with two trees of depth 3. What it then predicted for the
-other rows is in `fixtures/predictions-v1.npz`, under its name. Never rewrite a fixture.
+other rows is under its name in `fixtures/predictions-v1.npz` or `-v2.npz`. Never rewrite a fixture.
 """
 
 import zipfile
@@ -31,12 +31,13 @@ TABLE = pd.DataFrame(
         "price": X[:, 0],
     }
 ).mask(_rng.random((ROWS, 3)) < 0.01)
+CODED = np.column_stack([X, _shops])  # The second layout's models take the shop as a label.
 SALES = 50 + _shops % 7 + _days / 100 + 5 * np.abs(X[:, 0]) + _rng.normal(size=ROWS)
 GRADES = np.array(["low", "fair", "high"])[np.digitize(SALES, [60, 64])]
 
 
-def released_predictions(name):
-    with np.load(FIXTURES / "predictions-v1.npz") as stored:
+def released_predictions(name, version=1):
+    with np.load(FIXTURES / f"predictions-v{version}.npz") as stored:
         return stored[name]
 
 

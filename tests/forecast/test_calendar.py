@@ -1,5 +1,7 @@
 """Special days, and what a short series shows. The truth is the mean that the data has."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -68,9 +70,12 @@ def test_a_rare_flag_that_moves_through_the_year_gets_its_whole_effect():
 
 
 def test_a_checkpoint_keeps_the_special_days(tmp_path):
+    """The fixture has learned the first 1,000 rows of this table."""
     table = pd.DataFrame({"t": DAYS, "y": 200 + 375 * (DAYS.day == 1) + noise(len(DAYS))})
-    model = Forecaster("y", horizon=12, level=[80, 95])
-    model.update(table[:1000])
+    model = Forecaster.load(Path(__file__).parents[1] / "fixtures/forecaster-v4.ckpt")
+    assert model.forecast().set_index("time")["prediction"]["2022-10-01"] == pytest.approx(
+        575, abs=20
+    )
     model.save(tmp_path / "file")
     resumed = Forecaster.load(tmp_path / "file")
     pd.testing.assert_frame_equal(resumed.update(table[1000:]), model.update(table[1000:]))

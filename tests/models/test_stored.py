@@ -1,5 +1,6 @@
-"""States and estimators that were stored in the first layout open, and predict as they did."""
+"""States and estimators that were stored in any layout open, and predict as they did."""
 
+import gzip
 import pickle
 
 import jax
@@ -12,6 +13,7 @@ from ctw_jax.models import stored
 
 from helpers import assert_close, assert_same
 from stored import (
+    CODED,
     FIXTURES,
     GRADES,
     LABELS,
@@ -111,3 +113,26 @@ def test_pickled_estimators_go_on_learning(name, y):
     assert estimator.score(TABLE[last], y[last]) > before - 0.01
     assert "price" in str(estimator.explain())
     assert estimator.fit(TABLE, y).explain().names[0] == "shop"
+
+
+SECOND = {
+    "regressor": cj.regressor(categorical=[3], quantiles=[0.1, 0.9], **SMALL),
+    "classifier": cj.classifier(3, categorical=[3], **SMALL),
+}
+
+
+def test_states_of_the_second_layout_predict_as_they_did(tmp_path):
+    like = {name: model.init(4) for name, model in SECOND.items()}
+    states, rows = from_orbax("orbax-models-v2.zip", tmp_path, like), CODED[LEARNED:]
+    for name, model in SECOND.items():
+        assert_close(model.predict(states[name], rows), released_predictions(name, 2), 1e-5)
+    quantiles = SECOND["regressor"].predict_quantiles(states["regressor"], rows)
+    assert_close(quantiles, released_predictions("quantiles", 2), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [("CTWRegressor", "predict"), ("CTWClassifier", "predict_proba")]
+)
+def test_estimators_of_the_second_layout_predict_as_they_did(name, method):
+    estimator = pickle.loads(gzip.decompress((FIXTURES / f"{name}-v2.pickle.gz").read_bytes()))
+    assert_close(getattr(estimator, method)(TABLE[LEARNED:]), released_predictions(name, 2), 1e-9)

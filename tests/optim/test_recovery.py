@@ -229,6 +229,27 @@ def layer_scale_loss(params):
     return jnp.mean((hidden @ params["out"] - ROWS[:, 0] - ROWS[:, 1] * ROWS[:, 2]) ** 2)
 
 
+@pytest.mark.slow
+def test_weight_decay_holds_straight_through_ternary_weights():
+    """Without it they grow without end, as docs/optimizer.md says."""
+    rng = np.random.default_rng(0)
+    start = [rng.normal(size=shape) / shape[0] ** 0.5 for shape in [(20, 64), (64, 64), (64, 8)]]
+    labels = jax.nn.softmax(4 * np.tanh(ROWS @ start[0][:, :12]) @ start[2][:12] * 2)
+
+    def ternary(w):
+        size = jnp.abs(w).mean()
+        return w + jax.lax.stop_gradient(size * jnp.clip(jnp.round(w / size), -1, 1) - w)
+
+    def loss(params):
+        first, second, last = map(ternary, params)
+        logits = jax.nn.relu(jax.nn.relu(ROWS @ first) @ second) @ last
+        return optax.kl_divergence(jax.nn.log_softmax(logits), labels).mean()
+
+    end, _, _ = train(cj.ctw_adam(weight_decay=0.1), loss, start, 3000)
+    assert loss(end) < loss(start) / 10
+    assert max(np.std(w) for w in end) < 2
+
+
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
 def test_16_bit_weights_reach_the_nearest_value(dtype):
     start, target = jnp.array([1.0, 8.0, 100.0], dtype), np.array([1.0625, 8.5, 104.0], "float32")

@@ -1,11 +1,14 @@
 """The direction of `ctw_soap`. The other files here test it beside `ctw_adam`."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 
+import ctw_jax as cj
 from ctw_jax.optim.rate_free import adam, soap
 
 from helpers import all_finite, assert_close
@@ -107,3 +110,15 @@ def test_it_beats_adam_where_the_inputs_are_correlated():
 def test_a_state_for_other_matrices_is_refused():
     with pytest.raises(ValueError, match="no matrix may be split"):
         soap.update(np.ones((3, 4)), soap.init(np.ones((6, 4))))
+
+
+def test_a_stored_state_takes_the_step_that_it_took():
+    """The file has the weights and the state after 40 steps, and the next update."""
+    params = {
+        "kernel": jnp.ones((2, 3, 4)),
+        "matrices": [jnp.ones((3, 3))] * 2,
+        "bias": jnp.ones(3),
+    }
+    like = params, TX.init(params), params
+    params, state, expected = cj.load(Path(__file__).parents[1] / "fixtures/ctw_soap-v1.ckpt", like)
+    assert_close(TX.update(jax.tree.map(jnp.sin, params), state, params)[0], expected, 1e-6)

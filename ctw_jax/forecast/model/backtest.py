@@ -143,7 +143,7 @@ class Record(Frozen):
     def step(
         self, value: Array, effect: Array, age: Array, clock: Array, forecast: Array, where: Array
     ) -> "Record":
-        """Scores the note that is due with the almanac's `effect`, and notes `forecast`, if `where`."""
+        """Scores the note that is due, plus this `effect`, and notes `forecast`, if `where`."""
         horizon, cycle, seasonal = len(self.ring.notes), self.last_season, value
         due = self.ring.due(age, np.array([horizon]))[0] + effect * np.array([1.0, 0.0, 0.0])
         errors = jnp.abs(due - value)

@@ -1,6 +1,6 @@
 """The stages that a row goes through. Each is the step of a scan over the rows of one series.
 
-    smooth    the forecast at any horizon, from the series' past and its almanac, less what it doubts
+    smooth    the forecast at any horizon, from the series' past and its almanac
     adjust    adds the effect of the row's other columns
     correct   lets the coin bettors correct it one step ahead
     bound     gives the intervals, from the past errors at each horizon
