@@ -99,7 +99,7 @@ def test_a_season_that_has_just_come_round_is_expected_again():
 @pytest.mark.parametrize("mark", ["-", "/"])
 def test_months_with_short_years_are_the_time_beside_a_date_of_export(mark):
     months = pd.date_range("2012-01-01", periods=60, freq="MS")
-    exported = np.maximum(months + pd.Timedelta(days=45), pd.Timestamp("2015-01-15"))
+    exported = pd.Series(months + pd.Timedelta(days=45)).clip(pd.Timestamp("2015-01-15"))
     table = pd.DataFrame({"ExtractDate": exported, "ReportPeriod": months.strftime(f"%m{mark}%y")})
     model = Forecaster("y", horizon=12, level=[80, 95])
     model.update(table.assign(y=1000 + noise(60)))

@@ -22,7 +22,7 @@ _DAY_PRIOR = 5.0  # These are the log odds at first that one day does not matter
 _MOST_EVIDENCE = 10.0  # One row moves log odds by at most this much, so one visit proves nothing.
 _MOST_ODDS = 30.0  # Log odds stop here, so that they can still turn.
 _VISITS = 8  # A day's mean covers about this many visits.
-_FAINT = 0.1  # An effect below this share of the typical error is dropped, so a 0 stays a 0.
+_FAINT = 0.05  # A mean that has less weight than this adds nothing, so ordinary days stay exact.
 
 
 class Guesses(Frozen):
@@ -70,21 +70,30 @@ class Almanac(Frozen):
         levels = jnp.stack([self.log_betas, log_betas + _DAY_PRIOR, jnp.zeros_like(means)])
         return Entries(places, is_known, visits, means, levels)
 
-    def learn(self, entries: "Entries", error: Array, typical: Array, where: Array) -> "Almanac":
-        """Takes in the smoothers' `error`, if `where`. Each kind learns what earlier ones leave."""
+    def learn(
+        self, entries: "Entries", error: Array, typical: Array, where: Array
+    ) -> tuple["Almanac", Array]:
+        """Takes in the smoothers' `error`, if `where`. Each kind learns what the others leave.
+
+        Returns:
+          The next state, and the part of the error that the row's days explain in hindsight. That
+          is what the smoothers must not see, or they would take a peak for a level when it comes
+          for the second time.
+        """
         effects = entries.effects()
-        earlier = np.tri(len(effects), k=-1)
-        errors = error - jnp.sum(earlier * effects[None], axis=1)
+        errors = error - (effects.sum() - effects)
         unit = jnp.where(typical > 0, typical, np.inf)
         nodes, _ = entries.nodes(unit).settle(errors / unit)
-        roots, own, _ = jnp.clip(nodes.log_betas.value, -_MOST_ODDS, _MOST_ODDS)
+        log_betas = jnp.clip(nodes.log_betas.value, -_MOST_ODDS, _MOST_ODDS)
+        roots, own, _ = log_betas
+        explained = entries.replace(log_betas=log_betas).effects().sum()
 
         means = entries.means + (errors - entries.means) / jnp.minimum(entries.visits + 1, _VISITS)
         new = entries.visits + 1, means, own, roots
         old = entries.visits, entries.means, entries.log_betas[1], self.log_betas
         visits, means, own, roots = select(where & entries.is_known, new, old)
         rows = jnp.stack([visits, means, own - _DAY_PRIOR], axis=1)
-        return Almanac(write_rows(self.days, entries.places, rows), roots)
+        return Almanac(write_rows(self.days, entries.places, rows), roots), explained
 
 
 class Entries(Frozen):
@@ -111,9 +120,5 @@ class Entries(Frozen):
 
     def effects(self) -> Array:
         """Returns what each kind adds."""
-        return self.nodes(1.0).bet()
-
-    def effect(self, typical: Array) -> Array:
-        """Returns what they add together, where the smoothers' errors have this `typical` size."""
-        total = self.effects().sum()
-        return jnp.where(jnp.abs(total) > _FAINT * typical, total, 0)
+        bets = self.nodes(1.0).bet()
+        return jnp.where(jnp.abs(bets) > _FAINT * jnp.abs(self.means), bets, 0)

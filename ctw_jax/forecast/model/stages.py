@@ -185,11 +185,11 @@ def smooth(options: tuple[int | None, bool, bool], state: Past, row: Row) -> tup
         days += [doubt.rarest(flags)[None]] * has_flags
         kinds = _kinds(row.dates is not None, len(flags) * has_flags)
         entries = almanac.look_up(kinds, jnp.concatenate(days))
-        effect = once(entries.effect(doubt.typical), row.gap)
-        # An effect that fails to come must not make a positive series look negative.
-        usual = jnp.maximum(actual - effect, jnp.minimum(actual, old.least))
         is_news = learns & begun & (row.gap > 0)
-        almanac = almanac.learn(entries, actual - plain, doubt.typical, is_news)
+        almanac, explained = almanac.learn(entries, actual - plain, doubt.typical, is_news)
+        effect, explained = once((entries.effects().sum(), explained), row.gap)
+        # Taking an effect out must not make a positive series look negative.
+        usual = jnp.maximum(actual - explained, jnp.minimum(actual, old.least))
 
     surprise, shut = once(usual - plain, row.gap), closed & (actual == 0)
     allowed = doubt.allowed(surprise, notes, flags, old.way_back(gap, row.clock, bins))
