@@ -5,12 +5,12 @@ import time
 
 import jax
 import optax
-from optimizer_quality import cosine
 
 import ctw_jax as cj
 
 from jobs import text
 from jobs.job import descend
+from optimizer_quality import cosine
 from printing import header, show
 from timing import side_by_side
 

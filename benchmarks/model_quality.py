@@ -19,8 +19,8 @@ STEADY = """Phishing,Bananas,Shuttle,Friedman,Agrawal,linear,ImageSegments,digit
 credit default,concrete,deliveries,churn,spam,cells,olive oils""".replace("\n", ",").split(",")
 
 
-def model_of(stream: Stream, **options) -> cj.Model:
-    return cj.classifier(stream.classes, **options) if stream.classes else cj.regressor(**options)
+def model_of(stream: Stream) -> cj.Model:
+    return cj.classifier(stream.classes) if stream.classes else cj.regressor()
 
 
 def ours(stream: Stream) -> np.ndarray:

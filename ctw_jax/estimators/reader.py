@@ -6,6 +6,7 @@ Pickled estimators name `Reader` by this module's path, and depend on how a labe
 import contextlib
 import dataclasses
 import functools
+import unicodedata
 import warnings
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -128,10 +129,11 @@ def _texts(name: str, cells: np.ndarray) -> np.ndarray:
     """Spells each label as text, which is empty for a gap.
 
     A reader of files makes "007" the number 7 if its column has only digits, and 7.0 if it also has
-    a gap. So all three are spelled "7".
+    a gap. So all three are spelled "7". Unicode's forms of one letter or space are made alike too.
     """
     with np.errstate(invalid="ignore"):
         spelled: Any = np.frompyfunc(str, 1, 1)(np.where(pd.isna(cells), "", cells.astype(object)))
+    spelled = np.frompyfunc(unicodedata.normalize, 2, 1)("NFKC", spelled)
     texts = np.strings.strip(spelled.astype(np.dtypes.StringDType()))
     if (np.strings.find(texts, "e+") > 0).any():
         _warn_if_rounded(name, cells)

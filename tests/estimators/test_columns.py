@@ -71,6 +71,7 @@ SAME = {
         column([f"{x}".replace(".", ",") for x in AMOUNTS.round(2)]),
     ),
     "a dash": ([1.5, None, 3.0], through_csv(column([1.5, "-", 3.0]))),
+    "other forms of a letter": (["Zürich Ost"], column(["Zu\u0308rich\u00a0Ost "])),
     "Polars' text": (["Bath", None, "York"], pl.DataFrame({"a": ["Bath", None, "York"]})),
 }
 

@@ -302,10 +302,10 @@ class Smoothers(Frozen):
 
     @property
     def _leap(self) -> Array:
-        """Leaps are short in the first turn, or a short series would never have a far error."""
+        """Leaps are short at first, or a short series would never have a far error."""
         period = self.cycles[0].season.period if self.cycles else 0
         whole = min(max(period, _SHORTEST_LEAP), _LONGEST_LEAP)
-        return jnp.where(self.age < period - _SHORTEST_LEAP, _SHORTEST_LEAP, whole)
+        return jnp.where(self.age < whole, _SHORTEST_LEAP, whole)
 
     def _untilted(
         self, level: Array, error: Array, gap: Array, clock: Array, visits: Array
