@@ -181,7 +181,7 @@ def learn(
     numbers, units = guessed.numbers, parts.columns.units.known
     fit = guessed.fits.learned[: len(errors.served)]
     patches = {"sample": sample.offer(parts.sample, numbers.values, row.codes, now)}
-    kept = errors.of_fit * jnp.where(errors.of_fit > 0, *batch.kept)
+    kept = errors.of_fit * jnp.where(errors.of_fit > 0, batch.kept[0], batch.kept[1])
 
     columns = parts.columns.add(row.numbers, numbers, now)
     shift = columns.mean - parts.columns.mean

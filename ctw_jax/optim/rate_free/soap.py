@@ -182,7 +182,7 @@ class Matrices:
             for i, matrix in zip(group, unstack(stack, self._step), strict=True):
                 matrix = matrix.reshape(leaves[i].shape).astype(leaves[i].dtype)
                 leaves[i] = sharded_like(matrix, leaves[i])
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
     def sides(self, flat: Array) -> Sides:
         """Undoes `_joined`."""
