@@ -64,7 +64,8 @@ def load(path: PathLike, like: PyTree) -> PyTree:
     if header["kinds"] != _kinds(like):
         found, wanted = (" and ".join(k) or "no learner" for k in (header["kinds"], _kinds(like)))
         raise CheckpointError(f"{path} holds a state of {found}, but like is of {wanted}")
-    for stored, own in zip(header.get("quantizers", ()), _quantizers(like), strict=False):
+    quantizers = _quantizers(like)  # They are no part of the pytree, so a copy of it lacks them.
+    for stored, own in zip(header.get("quantizers", ()), quantizers, strict=False):
         for was, now in zip(stored, own, strict=False):
             if was and now and was != now:
                 raise CheckpointError(
@@ -82,7 +83,7 @@ def load(path: PathLike, like: PyTree) -> PyTree:
     leaves = [_from_numpy(arrays[name], leaf) for name, leaf in expected.items()]
     state = with_copies(jax.tree.unflatten(jax.tree.structure(without_copies(like)), leaves))
     state = jax.tree.map(_placed, state, like)
-    for loaded, records in zip(_states(state), _quantizers(like), strict=True):
+    for loaded, records in zip(_states(state), quantizers, strict=True):
         if records:
             loaded.noting(records)
     return state
