@@ -57,7 +57,7 @@ class History(Context):
             need = f"with no quantizer, update needs the round's symbol, {values}, as side="
             symbol = one_value(feedback.cue.side, need)
             if self.symbols == 2:  # A side of 0 is False, but a quantizer's 0 is no symbol.
-                symbol = jnp.where(symbol == 0, -1, as_symbol(symbol))
+                symbol = jnp.where(symbol.astype(bool), as_symbol(symbol), -1)
         if self.symbols > 2:
             return as_digit(symbol, self.symbols)
         symbol = as_symbol(symbol)

@@ -69,7 +69,7 @@ def in_the_sign_tree(sums, counts, log_betas, depth):
     copies = sign_tree.CONTEXTS // len(sums)
     sums, counts = (np.tile(x, copies)[:, None] / copies for x in (sums, counts))
     log_betas = np.resize(log_betas, sign_tree.CONTEXTS)[1:, None]
-    return sign_tree.bets(sign_tree.Tree(sums, counts, log_betas, *[None] * 4), depth)[
+    return sign_tree.bets(sign_tree.SignTree(sums, counts, log_betas, *[None] * 4), depth)[
         : 2**depth, 0
     ]
 
