@@ -19,7 +19,11 @@ from jax.sharding import AxisType, NamedSharding
 import ctw_jax as cj
 
 RNG = np.random.default_rng(0)
-START = {"w": RNG.normal(size=(16, 8)), "b": RNG.normal(size=8), "z": np.full(8, 1j)}
+START = {
+    "w": RNG.normal(size=(16, 8)),
+    "b": RNG.normal(size=8),
+    "z": RNG.normal(size=(8, 2)) @ [1, 1j],
+}
 SPECS = {"w": P("x", "y"), "b": P(), "z": P("x")}
 
 
@@ -32,10 +36,10 @@ def place(tree, mesh, specs):
     return jax.tree.map(one, tree, specs)
 
 
-def assert_equal_to(sharded, single):
+def assert_equal_to(sharded, single, tolerance=1e-9):
     gathered = process_allgather(sharded, tiled=True)
     for a, b in zip(jax.tree.leaves(gathered), jax.tree.leaves(single), strict=True):
-        np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-9)
+        np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance)
 
 
 @functools.cache  # All meshes then share the program for one device.
@@ -54,7 +58,7 @@ def steps(step, *carry):
     return carry
 
 
-def check_optimizer(mesh, tx, gathers=False):
+def check_optimizer(mesh, tx, rotates=False):
     step = stepper(tx)
     single = jax.device_get(steps(step, START, tx.init(START)))
     params = place(START, mesh, SPECS)
@@ -67,15 +71,20 @@ def check_optimizer(mesh, tx, gathers=False):
                         assert leaf.sharding.is_equivalent_to(params["w"].sharding, 2), (
                             leaf.sharding
                         )
-        assert gathers or "all-gather" not in step.lower(*final).compile().as_text()
-    assert_equal_to(final, single)
+        # A rotation mixes all rows of a matrix.
+        assert rotates or "all-gather" not in step.lower(*final).compile().as_text()
+    if rotates:
+        # Rounding decides the eigenvectors of a covariance's null space, so the states differ.
+        assert_equal_to(final[0], single[0], tolerance=1e-6)
+    else:
+        assert_equal_to(final, single)
     if jax.process_count() == 1:
         with tempfile.TemporaryDirectory() as folder:
             cj.save(f"{folder}/file", final)
             loaded = cj.load(f"{folder}/file", final)
         for ours, theirs in zip(jax.tree.leaves(loaded), jax.tree.leaves(final), strict=True):
             assert ours.sharding == theirs.sharding
-        assert_equal_to(loaded, single)
+        assert_equal_to(loaded, jax.device_get(final), tolerance=0)
 
 
 def check_shard_map(mesh, tx):
@@ -144,7 +153,7 @@ if __name__ == "__main__":
         check_shard_map(automatic, tx)
     soap = cj.ctw_soap(weight_decay=0.01, depth=1)
     for mesh in meshes:
-        check_optimizer(mesh, soap, gathers=True)  # A rotation mixes all rows of a matrix.
+        check_optimizer(mesh, soap, rotates=True)
     adapted = cj.as_optax(cj.ctw(2, cj.axis_quantizer(3), max_grad_norm="auto"))
     for mesh in meshes:
         check_as_optax(mesh, adapted)

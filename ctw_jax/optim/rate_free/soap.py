@@ -11,7 +11,7 @@ Small matrices of one shape are handled as a stack, so that XLA compiles one set
 import collections
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,16 +48,20 @@ class SoapState(NamedTuple):
       covariances: those of all rotated sides, end to end, by group, then axis, then leaf.
         So `WIDEST` and `STACKED` are part of the format.
       bases: their eigenvectors, in the same order. The first step sets them.
+
+    If nothing is rotated, the last two are None, as Orbax cannot store an empty array.
     """
 
     moments: optax.ScaleByAdamState
-    covariances: Array
-    bases: Array
+    covariances: Any
+    bases: Any
 
 
 def init(params: PyTree) -> SoapState:
     """Returns a state of zeros."""
     size, dtype = Matrices(params, jnp.int32(0)).size, working_dtype(params)
+    if size == 0:
+        return SoapState(adam.init(params), None, None)
     return SoapState(adam.init(params), jnp.zeros(size, dtype), jnp.zeros(size, dtype))
 
 
@@ -65,7 +69,7 @@ def init(params: PyTree) -> SoapState:
 def update(grads: PyTree, state: SoapState, params: PyTree = None) -> tuple[PyTree, SoapState]:
     """Returns the direction, which points uphill, and the next state."""
     matrices = Matrices(grads, state.moments.count)
-    if matrices.size != len(state.bases):
+    if matrices.size != optax.tree.size(state.bases):
         raise ValueError(
             "ctw_soap's state was made for other matrices. Under shard_map, no matrix may be split "
             "over devices, and the state's covariances and bases need the spec P()"
