@@ -61,7 +61,8 @@ def test_links_lead_somewhere_and_no_sample_is_in_a_language_that_is_not_run(pag
         target = page.parent / (path or page.name)
         assert target.exists()
         if anchor:
-            assert f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower()
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", line).replace(" ", "-") for line in headings]
 
 
 def test_the_references_name_everything_public(capsys):

@@ -72,3 +72,23 @@ def test_each_level_keeps_its_place_and_a_live_call_agrees_with_run():
     upper, lower = now = model.predict_quantiles(first.state, X[500])
     assert lower < 0 < upper
     assert_close(now, model.run(X[500:510], NOISE[500:510], first.state).quantiles[0])
+
+
+def coverage_in_batches(shock):
+    """The share of each batch of 500 rows that lies in the band that was served for it."""
+    shocks = shock * np.random.default_rng(1).normal(size=ROWS // 500)
+    y = TARGETS["a spread of its own"](NOISE) + np.repeat(shocks, 500)
+    state, inside = MODEL.init(5), []
+    for rows in np.split(np.arange(ROWS), len(shocks)):
+        low, _, high = MODEL.predict_quantiles(state, X[rows]).T
+        inside.extend((low <= y[rows]) & (y[rows] <= high))
+        state = MODEL.update(state, X[rows], y[rows])
+    return np.mean(inside[LATER])
+
+
+def test_a_band_that_is_served_for_a_batch_holds_its_share():
+    assert abs(coverage_in_batches(shock=0) - 0.9) < 0.02
+
+
+def test_a_shock_that_a_batch_shares_costs_the_coverage_that_the_docs_state():
+    assert 0.65 < coverage_in_batches(shock=1) < 0.8
