@@ -1,5 +1,6 @@
 """Settings for all tests, the doctests among them."""
 
+import gc
 import os
 import re
 
@@ -57,6 +58,18 @@ def share_compilations(tmp_path_factory, worker_id):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def trace_quickly():
+    """Tracing makes many small objects. So garbage is sought less often, and not among modules.
+
+    Nor does a compiled program record the source line of each operation.
+    """
+    gc.freeze()
+    gc.set_threshold(50_000)
+    os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+    jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture(scope="session")
