@@ -14,10 +14,15 @@ from optimizer_quality import cosine
 from printing import header, show
 from timing import side_by_side
 
-STEPS = 1200  # One run takes 4 to 6 minutes on one core.
+STEPS = 2400  # One run takes 4 to 8 minutes on one core.
 PEAKS = (1e-3, 3e-3)
 TIMED_STEPS, SETTLED = 64, 512  # The bases of `ctw_soap` are renewed once in 64 steps by then.
 OPTIMIZERS = {"Adam": optax.adam(1e-3), "`ctw_adam`": cj.ctw_adam(), "`ctw_soap`": cj.ctw_soap()}
+
+
+def settled(path: tuple, leaf: jax.Array) -> jax.Array:
+    """Moves every count of steps on, the base's among them."""
+    return leaf + SETTLED if jax.tree_util.keystr(path).endswith(".count") else leaf
 
 
 def step_times() -> dict[str, float]:
@@ -25,16 +30,23 @@ def step_times() -> dict[str, float]:
     job, calls = text.large_transformer(TIMED_STEPS), {}
     params, batches = job.inputs(0)
     for name, tx in OPTIMIZERS.items():
-        state = optax.tree.set(tx.init(params), count=jax.numpy.int32(SETTLED))
+        state = jax.tree.map_with_path(settled, tx.init(params))
         scan = jax.jit(functools.partial(jax.lax.scan, descend(job.loss, tx)))
         calls[name] = functools.partial(scan, (params, state), batches)
-    return {name: total / TIMED_STEPS for name, total in side_by_side(calls, repeats=1).items()}
+    return {name: total / TIMED_STEPS for name, total in side_by_side(calls, repeats=3).items()}
 
 
-def train(name: str, tx: optax.GradientTransformation, steps: int) -> None:
+def train(name: str, tx: optax.GradientTransformation, steps: int) -> float:
+    """Prints a row for one run, and returns its seconds."""
     start = time.perf_counter()
     loss = text.large_transformer(steps).scorer(lambda _: tx)(None, 0)
-    show(name, [f"{steps:,}", f"{time.perf_counter() - start:.0f}", f"{loss:.3f}"])
+    seconds = time.perf_counter() - start
+    show(name, [f"{steps:,}", f"{seconds:.0f}", f"{loss:.3f}"])
+    return seconds
+
+
+def train_adam(peak: float, steps: int) -> float:
+    return train(f"Adam, cosine from {peak:g}", cosine(steps, optax.adam(1.0))(peak), steps)
 
 
 if __name__ == "__main__":
@@ -42,8 +54,8 @@ if __name__ == "__main__":
     ratios = {name: seconds / times["Adam"] for name, seconds in times.items()}
     print("A step over Adam's:", ", ".join(f"{name} {x:.2f}" for name, x in ratios.items()))
     header("optimizer", "steps", "seconds", "loss on fresh text")
-    for name in ("`ctw_soap`", "`ctw_adam`"):
-        train(name, OPTIMIZERS[name], STEPS)
-    longer = round(STEPS * ratios["`ctw_soap`"])
+    soap_seconds = train("`ctw_soap`", OPTIMIZERS["`ctw_soap`"], STEPS)
+    train("`ctw_adam`", OPTIMIZERS["`ctw_adam`"], STEPS)
+    adam_seconds = train_adam(PEAKS[0], STEPS)
     for peak in PEAKS:
-        train(f"Adam, cosine from {peak:g}", cosine(longer, optax.adam(1.0))(peak), longer)
+        train_adam(peak, round(STEPS * soap_seconds / adam_seconds))
