@@ -32,10 +32,10 @@ def losses(cases: dict) -> dict[str, float]:
 
 
 def main() -> None:
-    groups = tables.HELD_OUT, sets.HELD_OUT
+    groups = tables.HELD_OUT, sets.HELD_OUT, sets.CORE
     cases = {name: load() for group in groups for name, load in group.items()}
     whole = losses(cases)
-    header("variant", "long tables", "short streams", "the one that loses most")
+    header("variant", "long tables", "held-out streams", "core streams", "the one that loses most")
     for variant, change in VARIANTS.items():
         with mock.patch(*change):
             ratios = {name: loss / whole[name] for name, loss in losses(cases).items()}
