@@ -69,6 +69,22 @@ def test_a_rare_flag_that_moves_through_the_year_gets_its_whole_effect():
     np.testing.assert_allclose(found, truth[-12:], rtol=0.05)
 
 
+def test_a_flag_that_lasts_for_days_gets_its_whole_effect():
+    offer = (np.arange(len(DAYS)) % 97 < 5).astype(int)
+    truth = 1000 + 300 * offer
+    found = forecast(DAYS, truth + noise(len(DAYS)), offer=offer)["prediction"]
+    assert offer[-AHEAD:].any()
+    np.testing.assert_allclose(found, truth[-AHEAD:], atol=30)
+
+
+def test_a_step_during_one_spell_of_a_flag_is_not_put_down_to_the_flag():
+    rain = np.zeros(len(DAYS), int)
+    rain[[*range(600, 620), *range(1400, 1420), *range(1480, 1500)]] = 1
+    truth = 1000 + 35 * (np.arange(len(DAYS)) >= 1400)
+    found = forecast(DAYS, truth + noise(len(DAYS)) / 2, rain=rain)["prediction"]
+    np.testing.assert_allclose(found, truth[-AHEAD:], atol=10)
+
+
 def test_a_checkpoint_keeps_the_special_days(tmp_path):
     """The fixture has learned the first 1,000 rows of this table."""
     table = pd.DataFrame({"t": DAYS, "y": 200 + 375 * (DAYS.day == 1) + noise(len(DAYS))})

@@ -50,15 +50,18 @@ class Almanac(Frozen):
       days: for each day of each kind, its visits, the mean of its errors, and its log beta less the
         prior. A kind's first row is for the rows that have no day of that kind.
       log_betas: that of each kind's root.
+      last: the places of the last row's days.
     """
 
     days: Array
     log_betas: Array
+    last: Array
 
     @classmethod
     def start(cls, sizes: tuple[int, ...]) -> "Almanac":
         """Returns the state before the first row, for kinds that have so many days."""
-        return cls(jnp.zeros((sum(sizes) + len(sizes), 3)), jnp.zeros(len(sizes)))
+        kinds = len(sizes)
+        return cls(jnp.zeros((sum(sizes) + kinds, 3)), jnp.zeros(kinds), jnp.zeros(kinds))
 
     def look_up(self, sizes: tuple[int, ...], days: Array) -> "Entries":
         """Finds a row's `days`, one of each kind. A day that is out of range is none."""
@@ -75,6 +78,9 @@ class Almanac(Frozen):
     ) -> tuple["Almanac", Array]:
         """Takes in the smoothers' `error`, if `where`. Each kind learns what the others leave.
 
+        A flag that lasts for several rows is one visit, and only its first row teaches. Else a step
+        in the level during a spell of rain would soon be put down to the rain.
+
         Returns:
           The next state, and the part of the error that the row's days explain in hindsight. That
           is what the smoothers must not see, or they would take a peak for a level when it comes
@@ -85,15 +91,18 @@ class Almanac(Frozen):
         unit = jnp.where(typical > 0, typical, np.inf)
         nodes, _ = entries.nodes(unit).settle(errors / unit)
         log_betas = jnp.clip(nodes.log_betas.value, -_MOST_ODDS, _MOST_ODDS)
+        is_visit = entries.is_known & (entries.places != self.last.astype(jnp.int32))
+        log_betas = jnp.where(is_visit[None], log_betas, entries.log_betas)
         roots, own, _ = log_betas
         explained = entries.replace(log_betas=log_betas).effects().sum()
 
         means = entries.means + (errors - entries.means) / jnp.minimum(entries.visits + 1, _VISITS)
         new = entries.visits + 1, means, own, roots
         old = entries.visits, entries.means, entries.log_betas[1], self.log_betas
-        visits, means, own, roots = select(where & entries.is_known, new, old)
+        visits, means, own, roots = select(where & is_visit, new, old)
         rows = jnp.stack([visits, means, own - _DAY_PRIOR], axis=1)
-        return Almanac(write_rows(self.days, entries.places, rows), roots), explained
+        last = jnp.where(where, entries.places.astype(self.last.dtype), self.last)
+        return Almanac(write_rows(self.days, entries.places, rows), roots, last), explained
 
 
 class Entries(Frozen):
