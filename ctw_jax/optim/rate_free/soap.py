@@ -11,7 +11,7 @@ Small matrices of one shape are handled as a stack, so that XLA compiles one set
 import collections
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,20 +48,16 @@ class SoapState(NamedTuple):
       covariances: those of all rotated sides, end to end, by group, then axis, then leaf.
         So `WIDEST` and `STACKED` are part of the format.
       bases: their eigenvectors, in the same order. The first step sets them.
-
-    If nothing is rotated, the last two are None, as Orbax cannot store an empty array.
     """
 
     moments: optax.ScaleByAdamState
-    covariances: Any
-    bases: Any
+    covariances: Array
+    bases: Array
 
 
 def init(params: PyTree) -> SoapState:
     """Returns a state of zeros."""
     size, dtype = Matrices(params, jnp.int32(0)).size, working_dtype(params)
-    if size == 0:
-        return SoapState(adam.init(params), None, None)
     return SoapState(adam.init(params), jnp.zeros(size, dtype), jnp.zeros(size, dtype))
 
 
@@ -69,7 +65,7 @@ def init(params: PyTree) -> SoapState:
 def update(grads: PyTree, state: SoapState, params: PyTree = None) -> tuple[PyTree, SoapState]:
     """Returns the direction, which points uphill, and the next state."""
     matrices = Matrices(grads, state.moments.count)
-    if matrices.size != optax.tree.size(state.bases):
+    if matrices.size != len(state.bases):
         raise ValueError(
             "ctw_soap's state was made for other matrices. Under shard_map, no matrix may be split "
             "over devices, and the state's covariances and bases need the spec P()"
@@ -153,7 +149,7 @@ class Matrices:
     Attributes:
       shapes: the folded shape of each group.
       squares: the shape of each entry of `Sides`.
-      size: how many numbers those have together.
+      size: how many numbers those have together, but at least 1, as Orbax stores no empty array.
     """
 
     def __init__(self, tree: PyTree, step: Array) -> None:
@@ -169,7 +165,7 @@ class Matrices:
                 if 1 < width <= WIDEST:
                     self.shapes[tuple(group)] = shape
                     self.squares[tuple(group), axis] = len(group), width, width
-        self.size = sum(map(math.prod, self.squares.values()))
+        self.size = max(sum(map(math.prod, self.squares.values())), 1)
 
     def stacked(self, tree: PyTree) -> Stacks:
         """Returns the stacks of `tree`. Along explicit mesh axes they are whole on each device."""
