@@ -24,7 +24,12 @@ def samples(page, language):
 
 
 def pages_with(language):
-    found = [page for page in PAGES if samples(page, language)]
+    """The README's samples run in `make test`, and the manual's with the slow tests."""
+    found = [
+        pytest.param(page, marks=() if page.name == "README.md" else pytest.mark.slow)
+        for page in PAGES
+        if samples(page, language)
+    ]
     return pytest.mark.parametrize("page", found, ids=lambda page: page.name)
 
 

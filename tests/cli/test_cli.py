@@ -21,6 +21,7 @@ def test_the_demo_falls_back_to_synthetic_data_where_context_wins(run, tmp_path)
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_demo_prefers_real_data_where_the_regressor_wins(run, data_dir):
     printed = run("demo --data-dir", data_dir)
     assert "Data: real, Metro" in printed
@@ -98,6 +99,7 @@ def test_a_failure_gives_a_message_and_spoils_no_file(run, tmp_path, line, messa
         (BEIJING.name, "--target pm2.5", 0.96),
     ],
 )
+@pytest.mark.slow
 def test_fit_beats_the_baseline_on_the_raw_files(run, data_dir, name, options, most):
     report = json.loads(run(f"fit --json {options}", data_dir / name))
     assert report["mae"] < most * report["baseline_mae"]

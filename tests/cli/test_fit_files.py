@@ -117,6 +117,7 @@ def test_a_sentinel_draws_a_warning_until_it_is_declared(run):
         ("investing_btc.csv", "Price", "day", 1, 32),
     ],
 )
+@pytest.mark.slow
 def test_real_files_run_with_their_target_alone(run, data_dir, name, target, spacing, series, rows):
     report = json.loads(run("fit --json --target", target, data_dir.parent / "series" / name))
     assert (report["time"]["spacing"], report["series"]["count"], report["rows"]) == (

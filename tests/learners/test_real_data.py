@@ -18,7 +18,7 @@ CELLS = {
 }
 
 
-@pytest.mark.parametrize("name", ["metro", "beijing"])
+@pytest.mark.parametrize("name", ["metro", pytest.param("beijing", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("cell", CELLS)
 def test_cumulative_losses(data_dir, reference, dtype, name, cell):
     source, *keys = cell.split()
