@@ -16,7 +16,8 @@ VARIANTS = {
     "CTW's weights held at their prior": ("ctw_jax.learners.ctw.log", lambda ratios: 0 * ratios),
     "no labels": ("ctw_jax.models.labels.Labels.learn", lambda self, *_: (self, [])),
     "no carry": ("ctw_jax.models.carry.Carry.value", lambda self, fit: 0 * fit),
-    "no bettor on the line's rate": ("ctw_jax.models.line.BOLDNESS", 0),
+    # A bettor that loses everything leaves the rate at its floor, which is that of least squares.
+    "no bettor on the line's rate": ("ctw_jax.models.line.Line.winnings", lambda *_: 0),
 }
 
 
@@ -35,7 +36,7 @@ def main() -> None:
     groups = tables.HELD_OUT, sets.HELD_OUT, sets.CORE
     cases = {name: load() for group in groups for name, load in group.items()}
     whole = losses(cases)
-    header("variant", "long tables", "held-out streams", "core streams", "the one that loses most")
+    header("variant", "held-out long tables", "held-out streams", "core streams", "worst")
     for variant, change in VARIANTS.items():
         with mock.patch(*change):
             ratios = {name: loss / whole[name] for name, loss in losses(cases).items()}

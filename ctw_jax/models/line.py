@@ -14,7 +14,7 @@ from ctw_jax.models.targets import Errors
 
 BLOCK = 16  # The line knows the correlations within blocks of at most this many features.
 RIDGE = 15  # It acts as if it had also seen this many rows in which no feature mattered.
-BOLDNESS = 4  # The bettor on its rate bets this many times what KT would.
+_BOLDNESS = 4  # The bettor on its rate bets this many times what KT would.
 # Under any ceiling, the rate may rise to this many times that of least squares. The line needs that
 # much to keep up with the trees, and it is too little to chase a batch.
 HASTE = 20
@@ -106,7 +106,7 @@ class Line(Frozen):
     def winnings(self, numbers: Numbers, errors: Errors, now: Moment) -> Array:
         """The factor by which a row multiplies each output's rate."""
         bettor = self._bettor(numbers.body)
-        bold = bettor.replace(duals=BOLDNESS * bettor.duals)
+        bold = bettor.replace(duals=_BOLDNESS * bettor.duals)
         return bold.ratios(_coin(errors.of_line, errors, numbers.trust * now.weight))
 
     def learn(
