@@ -86,8 +86,8 @@ def coverage_in_batches(shock):
     return np.mean(inside[LATER])
 
 
-def test_a_band_that_is_served_for_a_batch_holds_its_share():
-    assert abs(coverage_in_batches(shock=0) - 0.9) < 0.02
+def test_a_band_that_is_served_for_a_batch_holds_the_88_per_cent_that_the_docs_state():
+    assert abs(coverage_in_batches(shock=0) - 0.88) < 0.02
 
 
 def test_a_shock_that_a_batch_shares_costs_the_coverage_that_the_docs_state():

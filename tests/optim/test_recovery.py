@@ -245,9 +245,10 @@ def test_weight_decay_holds_straight_through_ternary_weights():
         logits = jax.nn.relu(jax.nn.relu(ROWS @ first) @ second) @ last
         return optax.kl_divergence(jax.nn.log_softmax(logits), labels).mean()
 
-    end, _, _ = train(cj.ctw_adam(weight_decay=0.1), loss, start, 3000)
-    assert loss(end) < loss(start) / 10
-    assert max(np.std(w) for w in end) < 2
+    optimizers = cj.ctw_adam(weight_decay=0.1), cj.ctw_adam(), optax.adam(1e-3)
+    held, free, adams = (train(tx, loss, start, 3000)[0] for tx in optimizers)
+    assert max(map(np.std, held)) < 2 < 10 < max(map(np.std, free))
+    assert loss(held) < min(loss(free) / 2, 3 * loss(adams))
 
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
