@@ -102,7 +102,7 @@ def test_a_sensor_that_read_zero_for_a_while_is_trusted_again(rows):
 def test_a_features_unit_may_change_a_thousandfold(growth):
     """A unit covers 200 values, so it takes 1,400 rows to shrink so far. Then the line learns."""
     x = X * np.where(T < 3000, 1, growth)[:, None] ** [0, 0, 0, 1, 0]
-    assert excess(x, Y, between(5000)) < 1.25
+    assert excess(x, Y, between(4500)) < 1.25
 
 
 def test_a_rare_flag_keeps_its_effect():
