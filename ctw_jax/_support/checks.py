@@ -80,3 +80,8 @@ def two_classes(labels: Any) -> None:
     if {-1, 0} <= found:
         message = "y has both -1 and 0, and the logistic loss takes both as the negative class"
         warnings.warn(message, BadInputWarning, stacklevel=4)
+
+
+def warn_of_ignored_side(learner: str) -> None:
+    """Says that this `learner` was given a side that it does not read."""
+    warnings.warn(f"side is ignored: {learner} takes none", BadInputWarning, stacklevel=4)

@@ -1,7 +1,6 @@
 """What all learners share: `init`, `predict` and `update`, and the checks that they make."""
 
 import math
-import warnings
 from typing import Any, ClassVar
 
 import jax
@@ -182,8 +181,7 @@ class Learner(Algorithm):
         # A user's own learner may read its side without saying so.
         has_said = type(self).takes_side is not Algorithm.takes_side
         if side is not None and has_said and not self.takes_side:
-            message = f"side is ignored: {self.name} takes none"
-            warnings.warn(message, checks.BadInputWarning, stacklevel=3)
+            checks.warn_of_ignored_side(self.name)
 
     def _check_size(self, memory: Memory, dim: int, max_bytes: float) -> None:
         leaves = jax.tree.leaves(memory)

@@ -144,7 +144,7 @@ def _rounds(learner: Learner, loss: losses.Loss, data: PyTree, side: PyTree) -> 
     if isinstance(data, Iterator):
         raise TypeError("data is an iterator; to learn from an iterator of chunks, use stream")
     if side is not None and not learner.takes_side:
-        warnings.warn(f"side is ignored: {learner.name} takes none", BadInputWarning, stacklevel=3)
+        checks.warn_of_ignored_side(learner.name)
         side = None
     data = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else as_numbers("data", x), data)
     if loss is losses.logistic and isinstance(data, tuple | list) and len(data) == 2:
