@@ -7,11 +7,10 @@ import jax
 import optax
 
 import ctw_jax as cj
-from ctw_jax.optim.rate_free.transformation import SOAP
 
 from jobs import text
 from jobs.job import descend
-from optimizer_quality import cosine
+from optimizer_quality import PLAIN_SOAP, cosine
 from printing import header, show
 from timing import side_by_side
 
@@ -57,8 +56,7 @@ if __name__ == "__main__":
     header("optimizer", "steps", "seconds", "loss on fresh text")
     soap_seconds = train("`ctw_soap`", OPTIMIZERS["`ctw_soap`"], STEPS)
     train("`ctw_adam`", OPTIMIZERS["`ctw_adam`"], STEPS)
-    downhill = optax.chain(SOAP, optax.scale(-1.0))
-    train(f"SOAP, cosine from {PEAKS[0]:g}", cosine(STEPS, downhill)(PEAKS[0]), STEPS)
+    train(f"SOAP, cosine from {PEAKS[0]:g}", cosine(STEPS, PLAIN_SOAP)(PEAKS[0]), STEPS)
     adam_seconds = train_adam(PEAKS[0], STEPS)
     for peak in PEAKS:
         train_adam(peak, round(STEPS * soap_seconds / adam_seconds))

@@ -22,6 +22,7 @@ from printing import geometric_mean, header, show, show_bold
 from timing import side_by_side
 
 SEEDS = (0, 1)
+PLAIN_SOAP = optax.chain(SOAP, optax.scale(-1.0))  # It steps downhill at a rate of 1.
 UNTUNED = {
     "optimizer()": cj.optimizer(),
     "cocob": contrib.cocob(),
@@ -102,7 +103,7 @@ def contenders(job: Job) -> dict[str, Callable[[], float]]:
         "ctw_soap": untuned(cj.ctw_soap()),
         "Adam, cosine": scheduled(optax.adam(1.0)),
         "Adam, cosine, equal time": lambda: at_equal_time(job),
-        "SOAP, cosine": scheduled(optax.chain(SOAP, optax.scale(-1.0))),
+        "SOAP, cosine": scheduled(PLAIN_SOAP),
         "Muon, cosine": scheduled(contrib.muon(1.0)),
         "rate_free(muon)": untuned(cj.rate_free(contrib.muon(1.0))),
         **{name: untuned(tx) for name, tx in UNTUNED.items()},
