@@ -4,7 +4,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BENCHMARKS := table_quality model_quality model_parts model_speed \
 	scan_speed live_loop footprint forecast_quality one_step \
-	interval_quality optimizer_cost optimizer_quality fine_tuning large_transformer compiler_tricks
+	interval_quality optimizer_cost optimizer_quality network_quality fine_tuning \
+	large_transformer compiler_tricks
 
 .PHONY: demo check test test-slow lint bench
 

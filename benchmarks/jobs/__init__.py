@@ -1,10 +1,15 @@
-"""The jobs of the optimizer benchmark. All but the pretrained ones take seconds."""
+"""The jobs of the optimizer benchmarks. Those of `JOBS` take seconds, and the others longer."""
+
+import functools
 
 from jobs import (
+    cartpole,
     everyday,
     fitting,
     games,
+    held_out,
     images,
+    networks,
     pretrained,
     statistical,
     streams,
@@ -63,6 +68,24 @@ PRETRAINED = {
     "MiniLM as a classifier": pretrained.encoder,
     "distilgpt2, whole": pretrained.whole_language_model,
     "distilgpt2, adapters": pretrained.adapters,
+}
+TUNING_NETWORKS = {
+    "gpt": networks.gpt,
+    "llama": networks.llama,
+    "vit": networks.vit,
+    "flow": networks.flow,
+    "long": functools.partial(networks.gpt, 64, 2, 8000),
+    "wide": functools.partial(networks.gpt, 256, 2, 1200),
+    "stacked": functools.partial(networks.gpt, 256, 3, 600, stacked=True),
+    "unstacked": functools.partial(networks.gpt, 256, 3, 600),
+}
+HELD_OUT_NETWORKS = {
+    "ResNet": held_out.resnet,
+    "LSTM": held_out.lstm,
+    "scanned": held_out.scanned,
+    "WaveNet": held_out.wavenet,
+    "inpainter": held_out.inpainter,
+    "PPO": cartpole.CartPole,
 }
 JOBS = STANDARD | STRUCTURED | AWKWARD
 # This third of the jobs was drawn at random before `ctw_soap` was written, and was first scored

@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import flax.linen as nn
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
@@ -71,15 +73,44 @@ class Job:
             (params, state), losses = jax.lax.scan(descend(self.loss, optimizer), carry, batches)
             if self.final is None:
                 return losses.mean()
-            if isinstance(state, optax.contrib.ScheduleFreeState):
-                params = optax.contrib.schedule_free_eval_params(state, params)
-            return self.final(params)
+            return self.final(served(params, state))
 
         def score(setting: Any, seed: int) -> float:
             value = float(train(setting, *self.inputs(seed)))
             return value ** (0.5 if self.squared else 1) if np.isfinite(value) else np.inf
 
         return score
+
+    def recorder(self, make: Factory, marks: int) -> Callable[[Any, int], np.ndarray]:
+        """Like `scorer`, but it gives the score at `marks` evenly spaced steps, up to the last."""
+        final = jax.jit(lambda params, state: self.final(served(params, state)))
+
+        @jax.jit
+        def train(setting: Any, carry: tuple, batches: PyTree, first: int, last: int) -> tuple:
+            def step(number: Array, carry: tuple) -> tuple:
+                batch = jax.tree.map(lambda x: x[number], batches)
+                return descend(self.loss, make(setting))(carry, batch)[0]
+
+            return jax.lax.fori_loop(first, last, step, carry)
+
+        start = jax.jit(lambda setting, params: (params, make(setting).init(params)))
+
+        def record(setting: Any, seed: int) -> np.ndarray:
+            params, batches = self.inputs(seed)
+            carry, scores = start(setting, params), []
+            for first, last in itertools.pairwise(np.arange(marks + 1) * self.steps // marks):
+                carry = train(setting, carry, batches, first, last)
+                scores.append(float(final(*carry)))
+            return np.nan_to_num(scores, nan=np.inf)
+
+        return record
+
+
+def served(params: PyTree, state: optax.OptState) -> PyTree:
+    """The parameters to score. Schedule-Free keeps others than those at which it trains."""
+    if isinstance(state, optax.contrib.ScheduleFreeState):
+        return optax.contrib.schedule_free_eval_params(state, params)
+    return params
 
 
 def descend(loss: Callable, optimizer: optax.GradientTransformation) -> Callable:
