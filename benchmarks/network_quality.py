@@ -98,7 +98,7 @@ def report(results: dict[str, dict], names: list[str]) -> None:
     for name in equal_steps:
         times = [found[name]["seconds"] / found["AdamW"]["seconds"] for found in results.values()]
         shares = [share_of_steps(own, name) for own in curves.values()]
-        show(name, [f"{share}, {time:.1f}×" for share, time in zip(shares, times, strict=True)])
+        show(name, [f"{share}, {time:.1f}" for share, time in zip(shares, times, strict=True)])
 
 
 if __name__ == "__main__":

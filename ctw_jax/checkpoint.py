@@ -72,6 +72,7 @@ def load(path: PathLike, like: PyTree) -> PyTree:
                     f"{path} was learned with another quantizer ({was}) than that of like ({now})"
                 )
     like = _in_stored_layouts(path, like, arrays)
+    arrays |= _upgraded_optimizers(like, arrays)
     expected = _named(like)
     for name, array in arrays.items():
         if name in expected and not _fits(array, expected[name]):
@@ -124,7 +125,7 @@ def _in_stored_layouts(path: PathLike, like: PyTree, arrays: dict[str, np.ndarra
     """
 
     def converts(node: Any) -> bool:
-        return hasattr(node, "restored")
+        return hasattr(node, "restored") and hasattr(node, "inherited")
 
     def converted(keys: tuple[Any, ...], node: Any) -> Any:
         if not converts(node):
@@ -143,6 +144,23 @@ def _in_stored_layouts(path: PathLike, like: PyTree, arrays: dict[str, np.ndarra
         return node.replace(inherited=jax.tree.map(jnp.asarray, state.inherited))
 
     return jax.tree.map_with_path(converted, like, is_leaf=converts)
+
+
+def _upgraded_optimizers(like: PyTree, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Lets each optimizer's state convert its own `arrays` from an older layout."""
+
+    def upgrades(node: Any) -> bool:
+        return hasattr(node, "upgraded")
+
+    upgraded: dict[str, np.ndarray] = {}
+    for keys, node in jax.tree.leaves_with_path(like, is_leaf=upgrades):
+        prefix = f"{_name(keys)}/" if _name(keys) else ""
+        names = [prefix + name for name in _named(node)]
+        if upgrades(node) and arrays.keys() >= set(names):
+            stored = jax.tree.unflatten(jax.tree.structure(node), map(arrays.get, names))
+            leaves = map(np.asarray, jax.tree.leaves(node.upgraded(stored)))
+            upgraded.update(zip(names, leaves, strict=True))
+    return upgraded
 
 
 def _name(path: tuple[Any, ...]) -> str:

@@ -20,6 +20,7 @@ MATHEMATICS = [
     *(f"models/{name}.py" for name in ("line", "tails", "carry", "columns", "targets", "fence")),
     *(f"models/{name}.py" for name in ("clock", "coins", "batches", "centres")),
     *(f"optim/rate_free/{name}.py" for name in ("rates", "sign_tree", "gradient_scale", "rule")),
+    "optim/rate_free/stake.py",
 ]
 
 

@@ -19,7 +19,7 @@ from jax.scipy.special import digamma
 from jax.typing import ArrayLike
 
 from ctw_jax._numerics.flattening import flatten, working_dtype
-from ctw_jax._numerics.pytrees import PyTree
+from ctw_jax._numerics.pytrees import PyTree, is_traced
 from ctw_jax.contexts.base import Context, as_context
 from ctw_jax.contexts.feedback import Feedback, SideInfo, as_side
 from ctw_jax.contexts.given import Known
@@ -49,6 +49,7 @@ def context_states(context: Context | None, grads: PyTree, side: PyTree = None) 
     >>> context_states(suffix_tree(["+", "-"], jnp.sign), jnp.array([-1.0, 1.0, 1.0])).tolist()
     [0, 1, 0]
     """
+    _check_concrete("context_states", context, grads, side)
     context = as_context(context)
     accepted, states = _follow(context, _feedbacks(grads, side))
     if not accepted:
@@ -84,6 +85,7 @@ def regret(
       competitor: one point; or with `states`, one for each state along the first axis.
       states: each round's state. `context_states` gives those of a Markov or tree competitor.
     """
+    _check_concrete("regret", grads, actions, competitor, states)
     g, w = _rows(grads), _rows(actions)
     if w.shape != g.shape:
         raise ValueError(f"actions has shape {w.shape} when flat, but grads has {g.shape}")
@@ -115,6 +117,7 @@ def regret_bound(
       states: as in `regret`. The learner must be able to tell them apart.
       side: the side information that the learner was given.
     """
+    _check_concrete("regret_bound", learner, grads, competitor, states, side)
     as_learner("learner", learner)
     if isinstance(learner, CoinBettor) and learner.strategy.span is not None:
         raise TypeError(f"no regret bound holds for {learner!r}, as it has a memory and forgets")
@@ -163,6 +166,7 @@ def regret_and_bound(
       states: as in `regret`.
       side: the side information that the learner was given.
     """
+    _check_concrete("regret_and_bound", learner, result, competitor, states, side)
     if not isinstance(result, Result) or result.grads is None:
         raise ValueError("result must come from run(..., grads=True)")
     as_learner("learner", learner).check(result.state)
@@ -258,6 +262,15 @@ def _feedbacks(grads: PyTree, side: PyTree) -> Feedback:
         return Feedback.of(grad, SideInfo(side, jnp.ones(())), working_dtype(grad))
 
     return jax.vmap(feedback)(grads, as_side(side))
+
+
+def _check_concrete(name: str, *inputs: PyTree) -> None:
+    """Raises under `jit`, where even a new array is traced, and if any of the `inputs` is."""
+    if is_traced((inputs, jnp.negative(0))):
+        raise TypeError(
+            f"{name} computes on the host, so it cannot run under jit, vmap or grad. Return the "
+            "gradients from the traced function, and call it on those of each run"
+        )
 
 
 def _rows(tree: PyTree) -> np.ndarray:

@@ -21,6 +21,30 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
+_FIXED = "leave it out, or choose it in a base, as in rate_free(optax.scale_by_adam({}=...))"
+# These are the arguments that people bring from `optax.adam`, and what to do about each.
+_ADVICE = {
+    "learning_rate": "the rates are learned, so leave it out. In place of a schedule, pass steps=",
+    **{
+        name: _FIXED.format(name)
+        for name in ("b1", "b2", "eps", "eps_root", "mu_dtype", "nesterov")
+    },
+}
+
+
+def refuses_adams_arguments(make: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Makes an optimizer say what to do about a keyword that only Adam has."""
+
+    @functools.wraps(make)
+    def checked(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        for name in keywords:
+            if name in _ADVICE:
+                raise TypeError(f"{make.__name__} takes no {name}: {_ADVICE[name]}")
+        return make(*args, **keywords)
+
+    return checked
+
+
 def warns_of_a_rate(make: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Makes an optimizer warn if its weight decay comes by position, where Adam has its rate."""
 
@@ -103,8 +127,8 @@ def has_decay(weight_decay: ScalarOrSchedule) -> bool:
     return callable(weight_decay) or is_traced(weight_decay) or bool(weight_decay != 0)
 
 
-def decay_flags(mask: Mask, params: PyTree) -> PyTree:
-    """Whether each array is decayed, as a pytree like the parameters."""
+def flags(mask: Mask, params: PyTree) -> PyTree:
+    """Whether `mask` marks each array, as a pytree like the parameters. None marks them all."""
     # An Equinox model of booleans is callable too, but it is the mask and not a maker of one.
     if callable(mask) and type(mask) is not type(params):
         mask = mask(params)

@@ -103,7 +103,7 @@ def optimizer(
         decays = jax.tree.map(lambda _: None, params)
         if arguments.has_decay(weight_decay):
             decay = arguments.value_at(weight_decay, state.count)
-            flags = arguments.decay_flags(mask, params)
+            flags = arguments.flags(mask, params)
             decays = jax.tree.map(lambda flag: jnp.where(flag, decay, 0), flags)
         return _update(updates, state, params, decays, side)
 

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -146,3 +147,15 @@ def test_a_mixture_can_lose_more_than_one_members_share_of_the_wealth():
     grads = np.random.default_rng(0).choice([-1.0, 1.0], (1000, 1))
     regret, bound = cj.regret_and_bound(learner, play(learner, grads, grads=True), np.zeros(1))
     assert 0.5 < regret < bound < 1
+
+
+@pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
+def test_a_traced_call_is_told_what_to_do(transform):
+    calls = {
+        "regret_bound": lambda grads: cj.regret_bound(cj.kt(), grads, 0.2),
+        "regret": lambda grads: cj.regret(grads, grads, 0.2),
+        "context_states": lambda grads: cj.context_states(None, grads),
+    }
+    for name, call in calls.items():
+        with pytest.raises(TypeError, match=f"{name} computes on the host"):
+            transform(call)(np.zeros((2, 5)))

@@ -1,5 +1,7 @@
 """What `ctw_adam` and `rate_free` offer beyond the suite that they share with `optimizer`."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -175,3 +177,10 @@ def test_an_offset_is_the_stake_of_the_last_changes_of_sign():
         if step >= 4:
             context = sum(2**k for k in range(4) if signs[step - k] != signs[step - k - 1])
             assert sign_tree.offsets(history, stakes) == -sign * stakes[context]
+
+
+@pytest.mark.parametrize("name", ["b1", "b2", "eps", "mu_dtype", "learning_rate"])
+def test_an_argument_of_adams_gets_advice(name):
+    for make in (cj.ctw_adam, cj.ctw_soap, functools.partial(cj.rate_free, optax.lion(1.0))):
+        with pytest.raises(TypeError, match=f"takes no {name}: .*leave it out"):
+            make(**{name: 0.9})

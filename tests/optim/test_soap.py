@@ -1,7 +1,5 @@
 """The direction of `ctw_soap`. The other files here test it beside `ctw_adam`."""
 
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +7,10 @@ import optax
 import pytest
 
 import ctw_jax as cj
-from ctw_jax.optim.rate_free import adam, soap
+from ctw_jax.optim.rate_free import adam, layers, matrices, soap
 
 from helpers import all_finite, assert_close
+from stored import FIXTURES
 from training import DEFAULTS, train
 
 RNG = np.random.default_rng(0)
@@ -24,6 +23,11 @@ def directions(grads):
     start = soap.init(jax.tree.map(lambda x: x[0], grads))
     state, found = jax.lax.scan(lambda state, g: soap.update(g, state)[::-1], start, grads)
     return found, state
+
+
+def state_size(tx, params):
+    state = jax.eval_shape(tx.init, params)
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
 
 
 def plain_directions(grads):
@@ -63,18 +67,16 @@ def test_vectors_scalars_and_matrices_that_are_too_wide_get_adams_direction():
         ((3, 3, 16, 32), (144, 32)),
         ((64, 4, 16), (64, 64)),
         ((4, 16, 64), (64, 64)),
-        ((6, 128, 128), (768, 128)),
     ],
-    ids=["convolution", "queries", "attention's output", "stacked layers"],
+    ids=["convolution", "queries", "attention's output"],
 )
 def test_an_array_is_folded_into_its_squarest_matrix(shape, matrix):
-    assert soap.folded(shape) == matrix
+    assert layers.folded(shape) == matrix
 
 
 @pytest.mark.parametrize(("shape", "copies"), [((50_000, 512), 3.3), ((512, 512), 7.3)], ids=str)
 def test_the_states_size(shape, copies):
-    state = jax.eval_shape(TX.init, jax.ShapeDtypeStruct(shape, "float32"))
-    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+    size = state_size(TX, jax.ShapeDtypeStruct(shape, "float32"))
     assert size / (4 * np.prod(shape)) == pytest.approx(copies, abs=0.06)
 
 
@@ -112,13 +114,92 @@ def test_a_state_for_other_matrices_is_refused():
         soap.update(np.ones((3, 4)), soap.init(np.ones((6, 4))))
 
 
+@pytest.mark.parametrize("shape", [(768, 768), (768, 3072), (4096, 1024), (12, 1000, 520)], ids=str)
+def test_both_wide_sides_are_rotated_in_less_than_four_times_adams_state(shape):
+    params = jax.ShapeDtypeStruct(shape, "float32")
+    assert min(matrices.layouts(params, matrices.WIDEST, None)[0].widths) >= 256
+    assert state_size(TX, params) < 4 * state_size(optax.adam(1.0), params)
+
+
+def test_widest_sets_the_blocks():
+    params = jax.ShapeDtypeStruct((600, 5000), "float32")
+    sizes = [
+        jax.eval_shape(cj.ctw_soap(widest=n).init, params).base.bases.size for n in (100, 5000)
+    ]
+    assert sizes == [6 * 100**2, 600**2 + 5000**2]
+
+
+def test_blocks_of_a_side_are_rotated_apart_and_what_is_left_over_is_not_rotated():
+    bases, stack = RNG.normal(size=(1, 2, 3, 3)), np.float32(RNG.normal(size=(1, 7, 7)))
+    whole = jax.scipy.linalg.block_diag(*bases[0], 1.0)
+    sides = {((0,), axis): np.float32(bases) for axis in (0, 1)}
+    assert_close(matrices.rotated({(0,): stack}, sides)[0,][0], whole.T @ stack[0] @ whole, 1e-5)
+
+
+def test_each_layer_of_a_stack_gets_the_direction_that_it_gets_alone(x64):
+    grads = RNG.normal(size=(12, 2, 4, 4))
+    for layer, found in enumerate(directions(grads)[0].swapaxes(0, 1)):
+        assert_close(found, np.array(list(plain_directions(grads[:, layer]))), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("shapes", "counts"),
+    [
+        ([(6, 128, 512), (6, 512), (6, 128, 4, 32), (1000, 128), (6,)], [6, 6, 6, 1, 1]),
+        ([(3, 3, 16, 32), (32,)], [1, 1]),
+        ([(64, 4, 16), (4, 16), (4, 16, 64)], [1, 1, 1]),
+        ([(4, 64, 256), (4, 4, 16, 64)], [4, 4]),
+    ],
+    ids=["scanned layers", "convolution", "attention", "as many layers as heads"],
+)
+def test_stacks_are_told_from_the_shapes(shapes, counts):
+    params = [jax.ShapeDtypeStruct(shape, "float32") for shape in shapes]
+    assert [count for count, _ in layers.as_layers(params, None)] == counts
+
+
+@pytest.mark.parametrize(
+    "stacked", [{"deep": True, "flat": False}, lambda p: {"deep": True, "flat": False}]
+)
+def test_stacked_overrules_the_shapes(stacked):
+    params = {"deep": jnp.ones((9, 2, 3)), "flat": jnp.ones((2, 3, 5))}
+    state = jax.eval_shape(cj.ctw_soap(stacked=stacked).init, params)
+    assert state.base.bases.size == 9 * (2**2 + 3**2) + 6**2 + 5**2
+
+
+def test_every_product_asks_a_gpu_for_full_precision():
+    params = jnp.ones((8, 600))
+    traced = jax.jit(TX.update).trace(params, TX.init(params), params)
+    program = traced.lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in program.splitlines() if "dot_general" in line]
+    assert len(products) >= 4
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_it_beats_adam_on_a_wide_matrix():
+    mixing = jnp.asarray(RNG.normal(size=(520, 520)) / np.arange(1, 521)[:, None], "float32")
+    target = np.float32(RNG.normal(size=(520, 64)))
+
+    def loss(weights):
+        return jnp.mean((mixing @ (weights - target)) ** 2)
+
+    ours, adams = (
+        loss(train(DEFAULTS[n], loss, 0.1 * target[::-1], 200)[0]) for n in ("ctw_soap", "ctw_adam")
+    )
+    assert ours < 0.7 * adams
+
+
 def test_a_stored_state_takes_the_step_that_it_took():
-    """The file has the weights and the state after 40 steps, and the next update."""
+    """The file has the weights and the state after 40 steps, and the next update.
+
+    The kernel has the shape of a stack, so the default layout is another than the file's.
+    """
     params = {
         "kernel": jnp.ones((2, 3, 4)),
         "matrices": [jnp.ones((3, 3))] * 2,
         "bias": jnp.ones(3),
     }
-    like = params, TX.init(params), params
-    params, state, expected = cj.load(Path(__file__).parents[1] / "fixtures/ctw_soap-v1.ckpt", like)
-    assert_close(TX.update(jax.tree.map(jnp.sin, params), state, params)[0], expected, 1e-6)
+    for tx, same in [(cj.ctw_soap(stacked=False), list(params)), (TX, ["matrices", "bias"])]:
+        like = params, tx.init(params), params
+        weights, state, expected = cj.load(FIXTURES / "ctw_soap-v1.ckpt", like)
+        found = jax.jit(tx.update)(jax.tree.map(jnp.sin, weights), state, weights)[0]
+        assert_close([found[name] for name in same], [expected[name] for name in same], 1e-6)

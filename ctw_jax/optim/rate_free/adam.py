@@ -16,6 +16,9 @@ from ctw_jax.optim.arguments import zeros_from
 
 B1 = 0.78  # The inertia in `rates` adds a longer momentum to this short one.
 B2 = 0.997
+# A rare, large gradient shortens its own step by its share of the second moment, which biases the
+# fit. So in a long run that moment remembers this share of the steps, up to a limit.
+REMEMBERED, LONGEST_MEMORY = 1 / 8, 2000
 EPS = 1e-12  # The gradients here are of about unit size, so this is relative to their scale.
 
 
@@ -34,8 +37,14 @@ def update(
 
 def moments(grads: PyTree, state: optax.ScaleByAdamState, b2: float) -> optax.ScaleByAdamState:
     """Returns the moments after a gradient."""
+    memory = jnp.clip(REMEMBERED * state.count.astype(float), 1 / (1 - b2), LONGEST_MEMORY)
+
+    def mean_square(mean: Array, g: Array) -> Array:
+        uptake = (1 / memory).astype(g.dtype)
+        return (1 - uptake) * mean + uptake * g * g
+
     mu = jax.tree.map(lambda mean, g: B1 * mean + (1 - B1) * g, state.mu, grads)
-    nu = jax.tree.map(lambda mean, g: b2 * mean + (1 - b2) * g * g, state.nu, grads)
+    nu = jax.tree.map(mean_square, state.nu, grads)
     return optax.ScaleByAdamState(counted(state.count, jnp.array(1)), mu, nu)
 
 

@@ -14,7 +14,10 @@ from ctw_jax._numerics.pytrees import select
 from ctw_jax.optim.rate_free.sign_tree import COIN_FADING
 
 WILD = 10.0  # A gradient, a payoff or a move of over this many times the usual one is wild.
+SPIKE = 300.0  # A wild gradient of over this many times the recent ones is a spike.
+MOST_TRUST, DISTRUST = 30.0, 3.0  # These are in doublings of the size at which a spike is cut.
 QUIET = 1e-3  # A gradient that is below this share of another is quiet beside it.
+FAINT = 1e-5  # One that is below this share of the model's largest may be rounding error.
 AUDIBLE = 1 / 300  # Steps shrink with a gradient that is below this share of its scale,
 HARMLESS = 0.002  # but are never cut below this share of a weight times the gradient's share.
 
@@ -45,12 +48,42 @@ class GradientScale(NamedTuple):
             anew, GradientScale(size, size, 0 * size), GradientScale(scale, recent, quiet_steps)
         )
 
-    def audibility(self, room: Array, floor: Array | float) -> Array:
+    def audibility(self, room: Array) -> Array:
         """The share of a full step that the gradients deserve, if a weight is `room` steps large.
 
         It is below 1 if they have died down beside their scale, as where the loss is close to 0.
-        So it is if they are quiet beside a `floor` under all scales, as rounding error is. Steps
-        that are tiny beside the weights can do no harm, and need less loudness to be taken in full.
+        Steps that are tiny beside the weights can do no harm, and need less loudness.
         """
-        loudness = ratio(self.recent, jnp.maximum(self.scale, floor))
-        return jnp.minimum(loudness * (1 / AUDIBLE + HARMLESS * room), 1)
+        return jnp.minimum(self.loudness * (1 / AUDIBLE + HARMLESS * room), 1)
+
+    @property
+    def is_faint(self) -> Array:
+        """Whether each array's gradients are as small beside the others' as rounding error is."""
+        return self.scale < FAINT * self.scale.max()
+
+    @property
+    def loudness(self) -> Array:
+        """The size of the recent gradients, as a share of their scale."""
+        return ratio(self.recent, self.scale)
+
+
+class Spikes(NamedTuple):
+    """Tells rare, large targets from bad batches. The first all pull one way, and the others don't.
+
+    Attributes:
+      side: the sign of the last spike along a fixed direction.
+      trust: a spike is cut to the size of the recent gradients, doubled this many times.
+    """
+
+    side: Array
+    trust: Array
+
+    def cut(self, size: Array, side: Array, usual: GradientScale) -> tuple[Array, "Spikes"]:
+        """The `size` that a gradient may keep beside the `usual` ones, and what it has shown."""
+        is_spike = (usual.recent > 0) & (
+            size > jnp.maximum(SPIKE * usual.recent, WILD * usual.scale)
+        )
+        trust = jnp.where(side == self.side, self.trust + 1, self.trust - DISTRUST)
+        trust = jnp.clip(trust, 0, MOST_TRUST)
+        kept = jnp.minimum(size, jnp.exp2(trust) * usual.recent)
+        return select(is_spike, (kept, Spikes(side, trust)), (size, self))

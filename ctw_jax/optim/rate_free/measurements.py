@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ctw_jax._numerics.flattening import root
+from ctw_jax._numerics.flattening import ratio, root
 from ctw_jax._numerics.pytrees import PyTree
 from ctw_jax._xla import fusion, stacks
 from ctw_jax.optim import devices
@@ -19,6 +19,7 @@ from ctw_jax.optim.rate_free import sign_tree
 from ctw_jax.optim.rate_free.state import RateFreeState
 
 SAMPLE = 256  # What needs no exact sum is learned from this many coordinates of an array.
+COARSE_BITS, COARSE_SHARE = 5, 0.3  # In bfloat16, an eighth of all values fit in so few bits.
 SMALLEST_GRADIENT = 1e-35  # A smaller gradient counts as none, as its inverse could overflow.
 
 
@@ -27,6 +28,8 @@ class Measurements(NamedTuple):
 
     Attributes:
       gradient: the mean magnitude of the gradient. It is 0 if the array has no gradient.
+      side: the sign of the gradient along a fixed direction.
+      is_coarse: whether many of its values have only a few digits, as rounding errors do.
       payoff: the mean of -gradient * travel.
       travel: the root mean square of the weights' distance from their running mean.
       size: the mean magnitude of the weights.
@@ -39,6 +42,8 @@ class Measurements(NamedTuple):
     """
 
     gradient: Array
+    side: Array
+    is_coarse: Array
     payoff: Array
     travel: Array
     size: Array
@@ -56,6 +61,7 @@ def of_arrays(params: PyTree, grads: PyTree, state: RateFreeState) -> Measuremen
     sums, *samples = stacks.measure(_measure, params, grads, state.mean, state.history)
     coordinates = jnp.asarray([devices.whole_size(x, state.count) for x in means], dtype)
     gradient, payoff, square, size, checksum, bad = devices.mean(list(sums.T), state.count)
+    probe = np.cos(np.arange(SAMPLE)).astype(dtype)
     usable = (gradient > SMALLEST_GRADIENT) & (gradient < jnp.inf)
 
     def spacings(tree: PyTree) -> Array:
@@ -63,6 +69,8 @@ def of_arrays(params: PyTree, grads: PyTree, state: RateFreeState) -> Measuremen
 
     return Measurements(
         gradient=jnp.where(usable, gradient, 0),
+        side=jnp.sign(finite(devices.mean(jnp.sum(samples[1] * probe[None], -1), state.count))),
+        is_coarse=devices.mean(_coarse_share(samples[1]), state.count) > COARSE_SHARE,
         payoff=finite(payoff),
         travel=root(square),
         size=size,
@@ -94,6 +102,7 @@ def _measure(param: Array, grad: Array, mean: Array, history: Array) -> list[Arr
 def _terms(here: Array, grad: Array, mean: Array, history: Array) -> list[Array]:
     # The step computes the travel and the finite gradient too. They are spelled differently here,
     # or XLA would store both as whole arrays in order to share them.
+    here = jnp.where(jnp.abs(here) < jnp.inf, here, 0)
     back, usable = mean - here, jnp.abs(grad) < jnp.inf
     grad, checksum = jnp.where(usable, grad, 0), fusion.bits(here) & np.uint32(0xFFFFF)
     # A coordinate whose gradient has long kept its sign is not overshooting. If it travels uphill,
@@ -102,6 +111,13 @@ def _terms(here: Array, grad: Array, mean: Array, history: Array) -> list[Array]
     payoff = jnp.where(dragged, jnp.maximum(grad * back, 0), grad * back)
     terms = [jnp.abs(grad), payoff, back * back, jnp.abs(here), checksum, ~usable]
     return [term.astype(grad.dtype) for term in terms]
+
+
+def _coarse_share(samples: Array) -> Array:
+    """The share of each row's values, zeros aside, that fit in `COARSE_BITS` significant bits."""
+    rounded = lax.reduce_precision(samples, jnp.finfo(samples.dtype).nexp, COARSE_BITS - 1)
+    present = (samples != 0).astype(samples.dtype)
+    return ratio(jnp.sum(present, -1, where=rounded == samples), present.sum(-1))
 
 
 def _mean_square(direction: Array) -> Array:

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ctw_jax._numerics.flattening import ratio
-from ctw_jax.optim.rate_free.gradient_scale import WILD
+from ctw_jax.optim.rate_free.gradient_scale import QUIET, WILD
 
 DELAY = 30.0  # This is added to the age, to temper the first steps.
 OLDEST = 20_000.0  # The age stops here, so that a very long run can still adapt.
@@ -22,6 +22,8 @@ RECENT = 0.1  # A running mean covers this share of the age.
 STREAK = 7.0  # A streak is about this many payoffs long.
 LEAST_SIZE = 0.1  # An array's first rate is that of at least this share of the model's weights.
 ZERO_START_RATE = 1e-5  # The first rate of a model that is all zeros, and so gives no scale.
+REST = 0.3  # The rates come to rest over this last share of a run whose length is known,
+STILL_WINNING = 1 / 3  # unless their winnings are as high as this.
 LOWEST_RATE, HIGHEST_RATE = 1e-30, 1e10  # Between these, no step underflows or overflows.
 
 
@@ -44,6 +46,8 @@ class Constants(NamedTuple):
       credit: the sign tree's wealth before any winnings, in rates.
       most_winnings: the limit of its winnings, in rates. Without one, its offsets could drown the
         payoffs, and the rate would collapse.
+      share: a step at the floor that `stake` sets risks this many times the array's wealth,
+      cap: and is at most this share of a weight.
     """
 
     first_step: ArrayLike = 0.03
@@ -59,6 +63,8 @@ class Constants(NamedTuple):
     fall: ArrayLike = 16.0
     credit: ArrayLike = 9.0
     most_winnings: ArrayLike = 30.0
+    share: ArrayLike = 4.0
+    cap: ArrayLike = 0.025
 
 
 class Rates(NamedTuple):
@@ -88,15 +94,22 @@ class Rates(NamedTuple):
         return old + (value - old) / self.span
 
 
-def first_rates(sizes: Array, coordinates: Array, constants: Constants) -> Array:
+def first_rates(
+    sizes: Array, coordinates: Array, layers: Array, trained: Array, constants: Constants
+) -> Array:
     """A step that is safe for weights of these mean `sizes`, as the changes of many add up.
 
     An array of zeros or of ones says nothing about a good step, so it takes the model's size.
     Nor does one that starts far below the others, as a LayerScale does, for it is meant to grow.
+    The model's size is that of the arrays that are `trained`, as others may be constants of any
+    size. While those are all zeros, it is the smallest size that there is.
     """
-    typical = jnp.sum(sizes * coordinates) / jnp.sum(coordinates)
+    weights = jnp.where(trained, coordinates, 0)
+    typical = ratio(jnp.sum(sizes * weights), jnp.sum(weights))
+    smallest = jnp.min(sizes, where=sizes > 0, initial=jnp.inf)
+    typical = jnp.where(typical > 0, typical, jnp.minimum(smallest, sizes.max()))
     sizes = jnp.where(sizes > 0, jnp.clip(sizes, LEAST_SIZE * typical, typical), typical)
-    rates = constants.first_step * sizes / jnp.cbrt(coordinates * len(coordinates))
+    rates = constants.first_step * sizes / jnp.cbrt(coordinates / layers * layers.sum())
     return jnp.where(sizes > 0, rates, ZERO_START_RATE)
 
 
@@ -108,7 +121,6 @@ class Evidence(NamedTuple):
       worth: what a payoff of 1 is worth to the whole model's loss.
       loudness: the size of the recent gradients, as a share of their scale.
       travel: the root mean square of the travel.
-      heard: how much the step counts. It is below 1 if the gradient may be rounding error.
       steady: whether the gradient gets full steps, and most of it has long kept its sign.
     """
 
@@ -116,7 +128,6 @@ class Evidence(NamedTuple):
     worth: Array
     loudness: Array
     travel: Array
-    heard: Array
     steady: Array
 
 
@@ -129,6 +140,8 @@ def update(old: Rates, seen: Evidence, pace: Array, constants: Constants) -> Rat
     payoff = jnp.minimum(payoff, jnp.minimum(seen.loudness / c.loud, 1) * payoff)
     winnings, weights = old.mean(old.winnings, payoff), seen.worth * payoff_size
     lead = winnings - ratio(jnp.sum(weights * winnings), weights.sum())
+    # An array that is quiet beside another cannot be taking much from it.
+    lead *= jnp.minimum(ratio(weights / QUIET, weights.max()), 1)
     unearned = jnp.maximum(jnp.minimum(c.sharing * lead, 2 * winnings), 0)
 
     # The travel falls short of a random walk's if the steps cancel, or are not taken in full. That
@@ -139,11 +152,22 @@ def update(old: Rates, seen: Evidence, pace: Array, constants: Constants) -> Rat
     rise, fall = c.rise * jnp.clip(winnings - unearned, 0, 1), jnp.where(seen.steady, 0, c.fall)
     change = (c.gain + c.young_gain / jnp.sqrt(age + DELAY)) * (payoff - unearned)
     change += jnp.where(excess > 0, rise, fall) * excess / (age + DELAY)
-    rate = old.rate * jnp.exp(jnp.minimum(pace, 1) * seen.heard * change)
+    rate = old.rate * jnp.exp(jnp.minimum(pace, 1) * change)
 
     # An unbroken streak of wins shows that the problem has changed, and the past is out of date.
     # The high power keeps a streak that noise gives by chance from having any effect.
     streak = old.streak + (jnp.clip(payoff, -1, 1) - old.streak) / STREAK
-    age = (age + seen.heard) * (1 - jnp.maximum(streak, 0) ** STREAK / STREAK)
+    age = (age + 1) * (1 - jnp.maximum(streak, 0) ** STREAK / STREAK)
     rate, age = jnp.clip(rate, LOWEST_RATE, HIGHEST_RATE), jnp.minimum(age, OLDEST)
     return Rates(rate, age, payoff_size, streak, winnings)
+
+
+def rested(rates: Rates, step: Array, steps: Array) -> Array:
+    """The rate at `step`, which falls in a straight line toward 0 as the last of `steps` nears.
+
+    One that is still winning is spared, as it is far from the noise that a rest would remove.
+    """
+    left = steps - step
+    is_late = (left >= 0) & (left < REST * steps)
+    settled = 1 - jnp.clip(rates.winnings / STILL_WINNING, 0, 1)
+    return rates.rate * (1 - jnp.where(is_late, settled / (jnp.abs(left) + 2), 0))

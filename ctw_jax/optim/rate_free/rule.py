@@ -6,26 +6,39 @@ coefficients of each array's step. Every array here has the parameter arrays alo
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ctw_jax._numerics.flattening import ratio, root
 from ctw_jax._numerics.pytrees import select
-from ctw_jax.optim.rate_free import rates, sign_tree
-from ctw_jax.optim.rate_free.gradient_scale import QUIET, WILD
+from ctw_jax.optim.rate_free import rates, sign_tree, stake
+from ctw_jax.optim.rate_free.gradient_scale import WILD
 from ctw_jax.optim.rate_free.measurements import Measurements
 from ctw_jax.optim.rate_free.state import Statistics
 
 LEAST_DIRECTION = 0.02  # A shorter direction than this is dying out, and is stretched no further.
+FAINT_RATE = 2e-4  # A faint gradient leaves a rate of this share of a weight for a later, real one.
 NOISY_DIRECTION = 0.25  # In noise, Adam's steps are about this share of its learning rate.
 
 
 class Settings(NamedTuple):
-    """The arguments of `rate_free` at one step. `decays` is None if there is never any decay."""
+    """The arguments of `rate_free` at one step.
+
+    Attributes:
+      pace: the value of the schedule.
+      decays: each array's weight decay. It is None if there is never any.
+      steps: the length of the run, or 0 if that is unknown.
+      layers: how many layers each array holds.
+      widths: the shorter side of one of them. It is 1 for a vector.
+    """
 
     pace: Array
     decays: Array | None
     depth: Array
+    steps: Array
+    layers: Array
+    widths: Array
     constants: rates.Constants
 
 
@@ -71,11 +84,12 @@ class Plan(NamedTuple):
 
 def learn(old: Statistics, seen: Measurements, step: Array, settings: Settings) -> Lesson:
     """Learns from the gradient that follows `step` earlier steps."""
-    pace, _, depth, constants = settings
-    pushed = seen.gradient > 0
-    fading = 1 / (jnp.minimum(step.astype(pace.dtype), rates.OLDEST) + rates.DELAY)
-    scale = select(pushed, old.gradient.add(seen.gradient, fading, old.rates.span), old.gradient)
-    gradient = jnp.minimum(ratio(seen.gradient, scale.scale), WILD / 2)  # The scale has doubled.
+    pace, depth, constants = settings.pace, settings.depth, settings.constants
+    pushed, earlier = seen.gradient > 0, step.astype(pace.dtype)
+    fading = 1 / (jnp.minimum(earlier, rates.OLDEST) + rates.DELAY)
+    size, spikes = old.spikes.cut(seen.gradient, seen.side, old.gradient)
+    scale = select(pushed, old.gradient.add(size, fading, old.rates.span), old.gradient)
+    gradient = jnp.minimum(ratio(size, scale.scale), WILD / 2)  # The scale has doubled.
     factor = ratio(gradient, seen.gradient)
 
     # Weights that were set from outside say nothing about the rate, and nor do weights that were
@@ -85,17 +99,20 @@ def learn(old: Statistics, seen: Measurements, step: Array, settings: Settings) 
     moved = seen.checksum != old.checksum
     learns = pushed & moved & ~restart
 
-    first = rates.first_rates(seen.size, seen.coordinates, constants)
-    before = old.rates._replace(rate=jnp.where(step == 0, first, old.rates.rate))
+    trained = scale.scale > 0
+    first = rates.first_rates(seen.size, seen.coordinates, settings.layers, trained, constants)
+    # Behind a last layer of zeros, the other arrays have no gradient until the second step.
+    is_new = (step <= 1) & (old.gradient.scale == 0)
+    before = old.rates._replace(rate=jnp.where(is_new, first, old.rates.rate))
     room = ratio(seen.size, before.rate)
-    audibility = scale.audibility(room, floor=QUIET * scale.scale.max())
+    # A faint gradient may as well be real, and of a loss in another unit. Its digits tell which.
+    audibility = jnp.where(scale.is_faint & seen.is_coarse, 0, scale.audibility(room))
     coins = sign_tree.Coins(*(factor * total for total in seen.coins))
     evidence = rates.Evidence(
         payoff=factor * seen.payoff,
         worth=jnp.where(learns, ratio(scale.scale, scale.scale.max()) * seen.coordinates, 0),
-        loudness=ratio(scale.recent, scale.scale),
+        loudness=scale.loudness,
         travel=seen.travel,
-        heard=ratio(audibility, scale.audibility(room, floor=0)),
         steady=(coins.steady > coins.total / 2) & (audibility == 1),
     )
     after = select(learns, rates.update(before, evidence, pace, constants), before)
@@ -103,6 +120,19 @@ def learn(old: Statistics, seen: Measurements, step: Array, settings: Settings) 
     stuck = pushed & (~moved | (seen.gradient > WILD * old.gradient.scale))
     lifted = jnp.minimum(2 * before.rate, seen.working_precision * seen.size)
     after = after._replace(rate=jnp.maximum(after.rate, jnp.where(stuck, lifted, 0)))
+    spared = jnp.where(scale.is_faint, jnp.minimum(before.rate, FAINT_RATE * seen.size), 0)
+    after = after._replace(rate=jnp.maximum(after.rate, spared))
+
+    loss_unit = scale.scale
+    won = _uptake(after, constants) * evidence.payoff * loss_unit
+    staked = stake.update(old.stake, won, gradient * loss_unit, before.age)
+    staked = select(learns, staked, old.stake)
+    # What was won says nothing about other weights, nor about a loss in another unit.
+    is_void = restart | (loss_unit < old.gradient.scale / 2)
+    staked = select(is_void, jax.tree.map(jnp.zeros_like, staked), staked)
+    floor = stake.floor(staked, seen.size, settings.widths, earlier + 1, settings.steps, constants)
+    rate = jnp.maximum(rates.rested(after, earlier + 1, settings.steps), floor)
+    after = after._replace(rate=jnp.where(learns, rate, after.rate))
 
     credit, limit = before.rate * constants.credit, after.rate * constants.most_winnings
     tree = select(learns, sign_tree.update(old.tree, coins, depth, credit, limit), old.tree)
@@ -111,7 +141,7 @@ def learn(old: Statistics, seen: Measurements, step: Array, settings: Settings) 
 
     travel = jnp.where(step == 0, 0, seen.travel)
     checksum = jnp.where(pushed, seen.checksum, old.checksum)
-    new = Statistics(after, scale, old.square, old.unit, checksum, travel, tree)
+    new = Statistics(after, scale, old.square, old.unit, checksum, travel, tree, staked, spikes)
     return Lesson(new, factor, gradient, audibility, restart)
 
 
@@ -128,12 +158,11 @@ def plan(
     old: Statistics, new: Statistics, lesson: Lesson, settings: Settings, contexts: int
 ) -> Plan:
     """The step from `old` to `new`. The tree's bets differ in at most `contexts` contexts."""
-    pace, decays, depth, constants = settings
+    pace, decays, depth, *_, constants = settings
     rate = pace * new.rates.rate
     length = jnp.maximum(root(new.square), LEAST_DIRECTION * jnp.abs(new.unit))
     # The age counts only the steps that had a gradient, so the running mean waits for those too.
-    uptake = constants.window / (new.rates.age + constants.window)
-    uptake = jnp.where(lesson.gradient > 0, uptake, 0)
+    uptake = jnp.where(lesson.gradient > 0, _uptake(new.rates, constants), 0)
     keep = jnp.where(lesson.restart, 0, 1 - uptake)
     focus = jnp.where(keep * new.travel > 0, constants.focus, 0)
     descent = -jnp.sign(new.unit) * lesson.audibility * ratio(rate, length)
@@ -154,3 +183,8 @@ def plan(
         old_stakes=stakes(old.tree),
         new_stakes=stakes(new.tree),
     )
+
+
+def _uptake(own: rates.Rates, constants: rates.Constants) -> Array:
+    """The share of the travel that the running mean takes in at a step."""
+    return constants.window / (own.age + constants.window)

@@ -1,17 +1,21 @@
 """The state of `rate_free`. Its fields and the order of its table's rows are a stored format."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
 from ctw_jax._numerics.pytrees import PyTree
 from ctw_jax.optim import devices
-from ctw_jax.optim.rate_free.gradient_scale import GradientScale
+from ctw_jax.optim.rate_free import migration
+from ctw_jax.optim.rate_free.gradient_scale import GradientScale, Spikes
 from ctw_jax.optim.rate_free.rates import Rates
 from ctw_jax.optim.rate_free.sign_tree import SignTree
+from ctw_jax.optim.rate_free.soap import SoapState
+from ctw_jax.optim.rate_free.stake import Stake
 
 
 class Statistics(NamedTuple):
@@ -31,6 +35,8 @@ class Statistics(NamedTuple):
     checksum: Array
     travel: Array
     tree: SignTree
+    stake: Stake
+    spikes: Spikes
 
 
 # The rows of each statistic in the table. The others are ignored, as stored states may have any
@@ -42,8 +48,13 @@ LAYOUT = Statistics._make(
         GradientScale._make((11, 70, 71)),
         *(13, 15, 16, 18),
         SignTree._make((slice(19, 35), slice(35, 51), slice(51, 66), 66, 67, 68, 69)),
+        Stake._make((2, 3, 5, 6)),
+        Spikes._make((9, 12)),
     )
 )
+# Where this row lacks this number, the table is older than the statistics of `MARKED`.
+MARKED = ("stake", "spikes")
+MARK_ROW, MARK = 7, -0.109375
 
 
 class RateFreeState(NamedTuple):
@@ -80,16 +91,57 @@ class RateFreeState(NamedTuple):
         rates = jnp.unstack(self.table[..., 0, :], axis=-1) if self.table.size else ()
         return jax.tree.unflatten(jax.tree.structure(self.mean), rates)
 
+    def restored(self, arrays: PyTree) -> "RateFreeState":
+        """Returns the state that `arrays` hold, in whichever layout a release stored them.
+
+        `load` does this by itself. With Orbax, restore the arrays with no target, and pass them to
+        this method of a fresh state of the same optimizer.
+
+        Raises:
+          ValueError: if they are not those of a state like this one.
+        """
+        found, wanted = _by_path(arrays), _by_path(self)
+        if odd := found.keys() ^ wanted.keys():
+            raise ValueError(f"only one of the two states has {'/'.join(min(odd))}")
+        leaves = [jnp.asarray(found[path]) for path in wanted]
+        state = self.upgraded(jax.tree.unflatten(jax.tree.structure(self), leaves))
+        for path, leaf in _by_path(state).items():
+            if leaf.shape != wanted[path].shape:
+                name, shape = "/".join(path), wanted[path].shape
+                raise ValueError(f"the stored {name} has the shape {leaf.shape}, not {shape}")
+        return state
+
+    def upgraded(self, stored: "RateFreeState") -> "RateFreeState":
+        """`stored` in the layout of this state, if it is one of `ctw_soap` from before blocks."""
+        if not isinstance(self.base, SoapState) or np.any(stored.table[..., MARK_ROW, :] == MARK):
+            return stored
+        if jax.tree.map(np.shape, stored.mean) != jax.tree.map(np.shape, self.mean):
+            return stored
+        base = migration.upgraded(stored.base)
+        return stored._replace(base=base) if base.bases.shape == self.base.bases.shape else stored
+
+
+def _by_path(tree: PyTree) -> dict[tuple[str, ...], Any]:
+    """The leaves under paths that are the same for a class and for the dict that Orbax makes."""
+    return {
+        tuple(jax.tree_util.keystr((key,), simple=True) for key in path): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
 
 def read_table(state: RateFreeState) -> Statistics:
     """The statistics that the state's table holds."""
     table = devices.whole_table(state.table, ROWS, replicated=state.count)
-    return jax.tree.map(lambda rows: table[rows], LAYOUT)
+    statistics = jax.tree.map(lambda rows: table[rows], LAYOUT)
+    marked = {name: getattr(statistics, name) for name in MARKED}
+    marked = jax.tree.map(lambda row: jnp.where(table[MARK_ROW] == MARK, row, 0), marked)
+    return statistics._replace(**marked)
 
 
 def write_table(state: RateFreeState, statistics: Statistics) -> RateFreeState:
     """The state with `statistics` in its table."""
     rows = [jnp.zeros_like(statistics.unit)] * ROWS
+    rows[MARK_ROW] += MARK
     for place, values in zip(jax.tree.leaves(LAYOUT), jax.tree.leaves(statistics), strict=True):
         rows[place] = values
     table = jnp.stack(rows)

@@ -74,7 +74,7 @@ def _scaled(factors: Array, column: Array, grad: Array) -> Array:
 def _move(plan: rule.Plan, count: Array, *arrays: Array) -> list[Array]:
     """One array's update, its next running mean and its next history."""
     param, grad, direction, mean, history = arrays
-    here, plan = widened(param), jax.tree.map(lambda x: x.astype(mean.dtype), plan)
+    here, plan = finite(widened(param)), jax.tree.map(lambda x: x.astype(mean.dtype), plan)
 
     # The travel also loses a rounding error at each step, or a small one would never end.
     kept, rounding = plan.keep * (here - mean), jnp.finfo(here.dtype).epsneg * jnp.abs(here)

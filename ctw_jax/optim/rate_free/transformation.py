@@ -5,6 +5,7 @@ direction at a rate that `rates` learns. The fast part is the change in an offse
 bets on. `step` puts the two together.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
 from ctw_jax._numerics.flattening import working_dtype
 from ctw_jax._numerics.pytrees import PyTree, is_traced
@@ -19,28 +21,38 @@ from ctw_jax._numerics.sums import counted
 from ctw_jax._support import checks
 from ctw_jax.optim import arguments
 from ctw_jax.optim.arguments import Mask, ScalarOrSchedule
-from ctw_jax.optim.rate_free import adam, rates, rule, sign_tree, soap, step
+from ctw_jax.optim.rate_free import adam, layers, matrices, rates, rule, sign_tree, soap, step
 from ctw_jax.optim.rate_free.state import ROWS, RateFreeState
 
 DEFAULT_DEPTH = 2  # A deeper tree gains a little more on streams, and slows every step.
-ADAM = optax.GradientTransformation(adam.init, adam.update)
-SOAP = optax.GradientTransformation(soap.init, soap.update)
+
+
+class _UnitDirection(optax.GradientTransformation):
+    """A base whose step for a gradient of 1 is known to be 1, and need not be measured."""
+
+
+ADAM = _UnitDirection(adam.init, adam.update)
+SOAP = _UnitDirection(soap.init, soap.update)
 
 
 @arguments.warns_of_a_rate
+@arguments.refuses_adams_arguments
 def ctw_adam(
     weight_decay: ScalarOrSchedule = 0.0,
     mask: Mask = None,
     *,
     depth: int = DEFAULT_DEPTH,
     schedule: ScalarOrSchedule | None = None,
+    steps: ArrayLike | None = None,
+    stacked: Mask = None,
 ) -> optax.GradientTransformationExtraArgs:
     """A replacement for `optax.adam` and `optax.adamw` that needs no learning rate.
 
     It steps along Adam's direction, at a rate that each parameter array learns for itself. The rate
     starts far below the size of the weights, warms up while longer steps would pay, and anneals
-    once they would not. A context tree over the recent signs of the gradient adds a quick offset,
-    which pays on data in time order. `update` needs `params`, and `state.rates` has the rates.
+    once they would not. A matrix stakes some of what it has won on longer steps than those. A
+    context tree over the recent signs of the gradient adds a quick offset, which pays on data in
+    time order. `update` needs `params`, and `state.rates` has the rates.
 
     >>> tx, w = ctw_adam(), jnp.zeros(2)
     >>> state, step = tx.init(w), jax.jit(tx.update)
@@ -58,26 +70,51 @@ def ctw_adam(
       depth: how many past changes of sign make a coordinate's context, from 0 to 4.
       schedule: a function of the step that scales the steps, such as
         `optax.cosine_decay_schedule(1.0, steps)`. Its peak should be 1, as it is not a rate.
+      steps: the length of the run, if it is known. The rates then stay high for longer, and come to
+        rest at its end. Past it, the optimizer goes on as a settled one.
+      stacked: which arrays hold layers along their first axis, given as `mask` is. By default
+        that is told from the shapes.
     """
-    return with_constants(ADAM, rates.Constants(), weight_decay, mask, depth, schedule)
+    return with_constants(
+        ADAM, rates.Constants(), weight_decay, mask, depth, schedule, steps, stacked
+    )
 
 
+@arguments.refuses_adams_arguments
 def ctw_soap(
     *,
     weight_decay: ScalarOrSchedule = 0.0,
     mask: Mask = None,
     depth: int = DEFAULT_DEPTH,
     schedule: ScalarOrSchedule | None = None,
+    steps: ArrayLike | None = None,
+    stacked: Mask = None,
+    widest: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`ctw_adam` with a better direction for matrices, at more time and memory for each step.
 
-    It runs Adam in the eigenbasis of each matrix's gradients, as SOAP does. An array with more than
-    two axes is folded into the squarest matrix that keeps their order, and a side of more than 512
-    is not rotated. Vectors and scalars get Adam's direction. The arguments are those of `ctw_adam`.
+    It runs Adam in the eigenbasis of each matrix's gradients, as SOAP does. A layer with more than
+    two axes is folded into the squarest matrix that keeps their order. Vectors and scalars get
+    Adam's direction.
+
+    Args:
+      weight_decay: as in `ctw_adam`.
+      mask: as in `ctw_adam`.
+      depth: as in `ctw_adam`.
+      schedule: as in `ctw_adam`.
+      steps: as in `ctw_adam`.
+      stacked: as in `ctw_adam`. Each layer of a stack is rotated by itself.
+      widest: the widest side, or block of a side, that is rotated as one. None means 512. A side
+        that is wider than both this and 4,096, such as a vocabulary, is not rotated.
     """
-    return with_constants(SOAP, rates.Constants(), weight_decay, mask, depth, schedule)
+    widest = matrices.WIDEST if widest is None else checks.whole_number("widest", widest, least=1)
+    base = _UnitDirection(*(functools.partial(f, widest=widest, stacked=stacked) for f in SOAP))
+    return with_constants(
+        base, rates.Constants(), weight_decay, mask, depth, schedule, steps, stacked
+    )
 
 
+@arguments.refuses_adams_arguments
 def rate_free(
     base: optax.GradientTransformation,
     weight_decay: ScalarOrSchedule = 0.0,
@@ -85,6 +122,8 @@ def rate_free(
     *,
     depth: int = DEFAULT_DEPTH,
     schedule: ScalarOrSchedule | None = None,
+    steps: ArrayLike | None = None,
+    stacked: Mask = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Learns the rates for any optax transformation that gives a direction.
 
@@ -101,12 +140,16 @@ def rate_free(
       mask: as in `ctw_adam`.
       depth: as in `ctw_adam`.
       schedule: as in `ctw_adam`.
+      steps: as in `ctw_adam`.
+      stacked: as in `ctw_adam`.
     """
     if not (hasattr(base, "init") and hasattr(base, "update")):
         raise TypeError(
             f"base must be an optax transformation such as optax.lion(1.0), got {base!r}"
         )
-    return with_constants(base, rates.Constants(), weight_decay, mask, depth, schedule)
+    return with_constants(
+        base, rates.Constants(), weight_decay, mask, depth, schedule, steps, stacked
+    )
 
 
 def with_constants(
@@ -116,22 +159,26 @@ def with_constants(
     mask: Mask = None,
     depth: Any = DEFAULT_DEPTH,
     schedule: ScalarOrSchedule | None = None,
+    steps: ArrayLike | None = None,
+    stacked: Mask = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`rate_free` with other constants, which may be traced."""
     schedule = 1.0 if schedule is None else schedule
     arguments.check_scalar_or_schedule("weight_decay", weight_decay)
     arguments.check_scalar_or_schedule("schedule", schedule)
+    if steps is not None:
+        checks.positive("steps", steps)
     if not is_traced(depth):
         depth = checks.whole_number("depth", depth)
         if depth > sign_tree.MAX_DEPTH:
             raise ValueError(f"depth must be at most {sign_tree.MAX_DEPTH}, got {depth}")
-    unit = 1.0 if base in (ADAM, SOAP) else None
+    unit = 1.0 if isinstance(base, _UnitDirection) else None
     contexts = sign_tree.CONTEXTS if is_traced(depth) else 2**depth
     inner = optax.with_extra_args_support(base)
 
     def init(params: PyTree) -> RateFreeState:
         params = arguments.inexact(params)
-        mean = jax.tree.map(lambda p: jnp.copy(arguments.widened(p)), params)
+        mean = jax.tree.map(lambda p: arguments.finite(arguments.widened(p)), params)
         history = jax.tree.map(
             lambda zeros: zeros + sign_tree.NO_HISTORY, arguments.zeros_from(params, jnp.uint8)
         )
@@ -156,19 +203,23 @@ def with_constants(
             optax.tree.cast(state.history, "uint8"),
         )
         state = state._replace(mean=mean, history=history)
+        counts, shapes = zip(*layers.as_layers(here, stacked), strict=True)
         settings = rule.Settings(
             pace=jnp.asarray(arguments.value_at(schedule, state.count)),
             decays=_decays(weight_decay, mask, params, state.count),
             depth=depth,
             constants=constants,
+            steps=jnp.asarray(0 if steps is None else steps),
+            layers=jnp.maximum(jnp.asarray(counts), 1),
+            widths=jnp.asarray([max(min(layers.folded(shape)), 1) for shape in shapes]),
         )
         settings = jax.tree.map(lambda x: jnp.asarray(x, state.table.dtype), settings)
         prepared = step.prepare(params, grads, state, settings)
         direction, base_state = inner.update(prepared[0], state.base, here, **extra)
-        steps, state = step.finish(
+        moves, state = step.finish(
             params, grads, prepared, direction, state, settings, contexts, unit
         )
-        return arguments.as_updates(steps, whole, updates), state._replace(base=base_state)
+        return arguments.as_updates(moves, whole, updates), state._replace(base=base_state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -186,7 +237,7 @@ def _decays(
     """Each array's weight decay at this step, or None if there is never any."""
     if not arguments.has_decay(weight_decay):
         return None
-    flags = jax.tree.leaves(arguments.decay_flags(mask, params))
+    flags = jax.tree.leaves(arguments.flags(mask, params))
     if any(map(np.ndim, flags)):
         raise ValueError("mask must hold one boolean for each array, not an array of booleans")
     return jnp.where(jnp.asarray(flags, bool), arguments.value_at(weight_decay, count), 0)

@@ -1,0 +1,93 @@
+"""The floor that a matrix pays for, and what `steps` adds to it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import ctw_jax as cj
+from ctw_jax.optim.rate_free import rates, stake
+from ctw_jax.optim.rate_free.transformation import ADAM, with_constants
+
+from helpers import assert_close
+from training import WEIGHTS, between, distance_to, excess, regress, train
+
+pytestmark = pytest.mark.long_loop
+STEPS = 1000
+_rng = np.random.default_rng(0)
+TEACHER = np.float32(_rng.normal(size=(2, 32, 32)) / 4)
+START = list(np.float32(0.02 * _rng.normal(size=(3, 32, 32))))
+ROWS = np.float32(_rng.normal(size=(STEPS + 100, 16, 32)))
+
+
+def loss(weights, rows):
+    labels = jax.nn.softmax(2 * jnp.tanh(rows @ TEACHER[0]) @ TEACHER[1])
+    hidden = jax.nn.standardize(jax.nn.gelu(rows @ weights[0]))
+    hidden += jax.nn.gelu(hidden @ weights[1])
+    return optax.softmax_cross_entropy(hidden @ weights[2], labels).mean()
+
+
+@jax.jit
+def trained(share, scale=1.0):
+    """The loss on unseen rows, and the rates after each step."""
+    tx = with_constants(ADAM, rates.Constants(share=share), steps=STEPS)
+
+    def step(carry, rows):
+        weights, state = carry
+        grads = optax.tree.scale(scale, jax.grad(loss)(weights, rows))
+        updates, state = tx.update(grads, state, weights)
+        return (optax.apply_updates(weights, updates), state), jnp.stack(state.rates)
+
+    (weights, _), path = jax.lax.scan(step, (START, tx.init(START)), ROWS[:STEPS])
+    return loss(weights, ROWS[STEPS:]), path
+
+
+def test_the_stake_keeps_the_rates_up_and_ends_lower():
+    (staked, staked_rates), (plain, plain_rates) = trained(4.0, 1.0), trained(0.0, 1.0)
+    assert (staked_rates[STEPS // 2] > plain_rates[STEPS // 2]).all()
+    assert staked < plain
+
+
+def test_the_rates_come_to_rest_at_the_last_step():
+    path = trained(4.0, 1.0)[1]
+    assert (path[-1] < 0.1 * path[STEPS // 2]).all()
+
+
+def test_the_stake_does_not_depend_on_the_unit_of_the_loss():
+    assert_close(trained(4.0, 2.0**30), trained(4.0, 1.0), 1e-4)
+
+
+def test_only_a_matrix_that_has_won_has_a_floor_and_no_wealth_lifts_it_past_the_cap():
+    peaks, ones = jnp.array([0.0, 1e30, 1e30]), jnp.ones(3)
+    own, widths = stake.Stake(peaks, peaks, ones, ones), jnp.array([64.0, 1.0, 64.0])
+    floors = stake.floor(own, ones / 8, widths, 200.0, jnp.array(1000.0), rates.Constants())
+    assert floors[0] == floors[1] == 0 < floors[2] <= rates.Constants().cap / 8
+
+
+def test_past_its_steps_it_stays_settled_and_still_follows_a_change():
+    optimum = between(4000, 0, 2000, WEIGHTS, -WEIGHTS)
+    path, _ = regress(cj.ctw_adam(steps=1000), 4000, optimum=optimum, batch=1 / 16)
+    assert excess(path[1000:2000]).max() < 0.04
+    assert excess(path[-1], -WEIGHTS) < 0.04
+
+
+def test_a_short_run_that_is_still_winning_is_not_slowed():
+    far = jnp.full(3, 1e3)
+    told, untold = (
+        train(cj.ctw_adam(steps=steps), distance_to(far), jnp.ones(3), 50)[0]
+        for steps in (50, None)
+    )
+    assert_close(told, untold)
+
+
+def test_steps_may_be_injected():
+    tx, start = optax.inject_hyperparams(cj.ctw_soap)(steps=100), jnp.ones((2, 3))
+    updates, _ = jax.eval_shape(tx.update, start, tx.init(start), start)
+    assert updates.shape == start.shape
+
+
+@pytest.mark.parametrize("steps", [0, -5, np.inf, "100", [100]])
+def test_bad_steps_are_refused(steps):
+    with pytest.raises((TypeError, ValueError), match="steps must be"):
+        cj.ctw_adam(steps=steps)

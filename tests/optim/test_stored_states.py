@@ -1,0 +1,69 @@
+"""States that an earlier release stored go on training."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from stored_training import BATCHES, START, TRAINED, go_on
+
+import ctw_jax as cj
+from ctw_jax.optim.rate_free import state as layout
+
+from helpers import assert_close, assert_same
+from stored import FIXTURES, from_orbax
+from training import DEFAULTS
+
+LIKE = {name: (START, DEFAULTS[name].init(START)) for name in ("ctw_adam", "ctw_soap")}
+each = pytest.mark.parametrize("name", LIKE)
+# The release that stored the states had these highest losses over the next batches.
+RELEASED_HIGHEST = {"ctw_adam": 0.0912, "ctw_soap": 0.0358}
+
+
+@pytest.fixture(scope="module")
+def loaded():
+    return cj.load(FIXTURES / "trained-v2.ckpt", LIKE)
+
+
+@pytest.fixture(scope="module")
+def arrays(tmp_path_factory):
+    return from_orbax("orbax-trained-v2.zip", tmp_path_factory.mktemp("orbax"), None)
+
+
+@each
+def test_a_stored_state_goes_on_with_no_spike(name, loaded):
+    _, losses = go_on(DEFAULTS[name], *loaded[name], BATCHES[TRAINED:])
+    assert losses.max() < 1.5 * RELEASED_HIGHEST[name]
+    assert losses[-50:].mean() < losses[:50].mean()
+
+
+@each
+def test_orbax_gives_the_same_state_through_restored(name, loaded, arrays):
+    assert_same(LIKE[name][1].restored(arrays[name][1]), loaded[name][1])
+
+
+def test_restored_refuses_the_arrays_of_another_optimizer(arrays):
+    with pytest.raises(ValueError, match="only one of the two states has base/"):
+        LIKE["ctw_soap"][1].restored(arrays["ctw_adam"][1])
+    with pytest.raises(ValueError, match="the stored base/covariances has the shape"):
+        cj.ctw_soap(widest=4).init(START).restored(arrays["ctw_soap"][1])
+
+
+def test_a_state_is_converted_only_once(loaded, tmp_path):
+    cj.save(tmp_path / "file", loaded)
+    assert_same(cj.load(tmp_path / "file", LIKE), loaded)
+
+
+def test_junk_in_rows_that_were_spare_is_not_read(loaded):
+    params, state = loaded["ctw_adam"]
+    rows = jax.tree.leaves([getattr(layout.LAYOUT, name) for name in layout.MARKED])
+    junk = state._replace(table=state.table.at[np.array([*rows, layout.MARK_ROW])].set(1e3))
+    runs = (go_on(DEFAULTS["ctw_adam"], params, each, BATCHES[TRAINED:]) for each in (state, junk))
+    assert_same(*runs)
+
+
+def test_a_batch_of_states_is_converted_as_each_one_is(loaded, arrays):
+    def doubled(tree):
+        return jax.tree.map(lambda x: jnp.stack([x, x]), tree)
+
+    found = doubled(LIKE["ctw_soap"][1]).restored(doubled(arrays["ctw_soap"][1]))
+    assert_close(found, doubled(loaded["ctw_soap"][1]))
