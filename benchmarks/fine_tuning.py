@@ -28,7 +28,8 @@ def held_out_loss(job: Job, make, settings: list) -> list[float]:
 
 
 def main(names: list[str]) -> None:
-    print("| job | start | Adam by rate | `ctw_adam` | Prodigy |\n" + "| --- " * 5 + "|")
+    print("| job | start | Adam by rate | `ctw_adam` | with steps | Prodigy |")
+    print("| --- " * 6 + "|")
     for name in names:
         job = PRETRAINED[name]()
         rates = [job.rate * 10**power for power in (-0.5, 0, 0.5)]
@@ -37,7 +38,7 @@ def main(names: list[str]) -> None:
             held_out_loss(job, optax.adam, rates),
         )
         cells = [", ".join(f"{x:.3f} ({rate:.0e})" for x, rate in zip(adams, rates, strict=True))]
-        for tx in (cj.ctw_adam(), optax.contrib.prodigy()):
+        for tx in (cj.ctw_adam(), cj.ctw_adam(steps=job.steps), optax.contrib.prodigy()):
             (loss,) = held_out_loss(job, lambda _, tx=tx: tx, [None])
             cells.append(f"{loss:.3f}, {(start - loss) / (start - min(adams)):.0%}")
         print(f"| {name} | {start:.3f} | {' | '.join(cells)} |", flush=True)

@@ -17,7 +17,11 @@ from timing import side_by_side
 STEPS = 2400  # One run takes 4 to 8 minutes on one core.
 PEAKS = (1e-3, 3e-3)
 TIMED_STEPS, SETTLED = 64, 512  # The bases of `ctw_soap` are renewed once in 64 steps by then.
-OPTIMIZERS = {"Adam": optax.adam(1e-3), "`ctw_adam`": cj.ctw_adam(), "`ctw_soap`": cj.ctw_soap()}
+OPTIMIZERS = {
+    "Adam": optax.adam(1e-3),
+    "`ctw_adam`": cj.ctw_adam(steps=STEPS),
+    "`ctw_soap`": cj.ctw_soap(steps=STEPS),
+}
 
 
 def settled(path: tuple, leaf: jax.Array) -> jax.Array:

@@ -1,5 +1,6 @@
 """The optimizers' memory, step time and compiling time, beside Adam's."""
 
+import functools
 import subprocess
 import sys
 from collections.abc import Callable
@@ -9,6 +10,9 @@ import optax
 
 import ctw_jax as cj
 
+from jobs import networks
+from jobs.job import descend
+from large_transformer import TIMED_STEPS, settled
 from timing import seconds, side_by_side
 
 STEPS = 10
@@ -86,6 +90,20 @@ def print_steps() -> None:
             print(f"| {model} | {name} | {state:.2f} | {scratch:.2f} | {step:.1f} | {ratio:.1f} |")
 
 
+def print_wide_step() -> None:
+    """A settled step with its gradient, on a transformer of width 768 and 2,048 tokens."""
+    job, calls = networks.gpt(768, 1, TIMED_STEPS, batch=2048 // networks.LENGTH), {}
+    params, batches = job.inputs(0)
+    for name in ("adam", "ctw_adam", "ctw_soap"):
+        tx = OPTIMIZERS[name]
+        carry = params, jax.tree.map_with_path(settled, tx.init(params))
+        scan = jax.jit(functools.partial(jax.lax.scan, descend(job.loss, tx)))
+        calls[name] = functools.partial(scan.lower(carry, batches).compile(), carry, batches)
+    times = {name: seconds(call) for name, call in calls.items()}
+    for name, time in times.items():
+        print(f"At width 768, a step of {name} takes {time / times['adam']:.2f} times Adam's.")
+
+
 def print_compiling(models: dict[str, list[tuple]]) -> None:
     print("| leaves | optimizer | seconds | over Adam |\n" + "| --- " * 4 + "|")
     names = ["adam", "ctw_adam", "ctw_soap"]
@@ -102,6 +120,8 @@ if __name__ == "__main__":
         sys.exit()
     print(f"jax {jax.__version__}")
     print_steps()
+    print()
+    print_wide_step()
     print()
     print_compiling(LEAVES)
     # The number of devices can be set only before JAX starts.

@@ -97,7 +97,6 @@ HELD_OUT = {
 }
 # These played no part in choosing the constants with which all the optimizers learn their rates.
 NEW_TO_THE_RATES = {
-    *("GRU", "CNN", "residual network", "autoencoder", "raw pixels"),
-    *("permuted digits", "Fourier image", "Burgers equation", "Beijing", "Q-learning"),
-    *STRUCTURED,
+    *("GRU", "raw pixels", "permuted digits", "Fourier image", "Burgers equation", "Beijing"),
+    *("graph network", "Cox model"),
 }

@@ -114,7 +114,9 @@ class Block(nn.Module):
         return x + dense(width, branch, bias=True)(nn.gelu(hidden))
 
 
-def gpt(width: int = 96, layers: int = 2, steps: int = 1600, stacked: bool = False) -> Job:
+def gpt(
+    width: int = 96, layers: int = 2, steps: int = 1600, stacked: bool = False, batch: int = 8
+) -> Job:
     """GPT-2's layout, with tied embeddings. A `stacked` one holds the same layers in stacks."""
     block, last_norm = Block(layers), nn.LayerNorm(use_bias=False)
 
@@ -137,7 +139,7 @@ def gpt(width: int = 96, layers: int = 2, steps: int = 1600, stacked: bool = Fal
             x = functools.reduce(lambda x, own: block.apply(own, x), blocks, x)
         return last_norm.apply(params["norm"], x) @ params["tokens"].T
 
-    return next_byte(start, logits, steps, 8, rate=3e-3 if width < 200 else 1e-3)
+    return next_byte(start, logits, steps, batch, rate=3e-3 if width < 200 else 1e-3)
 
 
 def rotary(x: Array) -> Array:

@@ -97,16 +97,19 @@ def test_covariances_that_are_not_finite_are_dropped(poison):
 
 
 def test_it_beats_adam_where_the_inputs_are_correlated():
-    mixing = np.linalg.qr(RNG.normal(size=(16, 16)))[0] * np.logspace(0, -3, 16)
-    target = RNG.normal(size=(16, 8))
+    rng = np.random.default_rng(0)
+    mixings = np.linalg.qr(rng.normal(size=(5, 16, 16)))[0] * np.logspace(0, -3, 16)
 
-    def loss(weights):
-        return jnp.sum((mixing.T @ (weights - target)) ** 2)
+    def losses(problem):
+        mixing, target = problem
 
-    ours, adams = (
-        loss(train(DEFAULTS[n], loss, 0 * target, 400)[0]) for n in ("ctw_soap", "ctw_adam")
-    )
-    assert ours < adams / 10
+        def loss(weights):
+            return jnp.sum((mixing.T @ (weights - target)) ** 2)
+
+        return [loss(train(tx, loss, 0 * target, 400)[0]) for tx in (TX, DEFAULTS["ctw_adam"])]
+
+    ours, adams = jax.lax.map(losses, (mixings, rng.normal(size=(5, 16, 8))))
+    assert np.median(ours / adams) < 1 / 10
 
 
 def test_a_state_for_other_matrices_is_refused():

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from stored_training import BATCHES, START, TRAINED, go_on
 
 import ctw_jax as cj
 from ctw_jax.optim.rate_free import state as layout
 
 from helpers import assert_close, assert_same
 from stored import FIXTURES, from_orbax
+from stored_training import BATCHES, START, TRAINED, go_on
 from training import DEFAULTS
 
 LIKE = {name: (START, DEFAULTS[name].init(START)) for name in ("ctw_adam", "ctw_soap")}

@@ -73,6 +73,7 @@ class Spikes(NamedTuple):
     Attributes:
       side: the sign of the last spike along a fixed direction.
       trust: a spike is cut to the size of the recent gradients, doubled this many times.
+        It goes below 0 too, so that a few spikes which agree by chance gain nothing.
     """
 
     side: Array
@@ -84,6 +85,6 @@ class Spikes(NamedTuple):
             size > jnp.maximum(SPIKE * usual.recent, WILD * usual.scale)
         )
         trust = jnp.where(side == self.side, self.trust + 1, self.trust - DISTRUST)
-        trust = jnp.clip(trust, 0, MOST_TRUST)
-        kept = jnp.minimum(size, jnp.exp2(trust) * usual.recent)
+        trust = jnp.clip(trust, -DISTRUST, MOST_TRUST)
+        kept = jnp.minimum(size, jnp.exp2(jnp.maximum(trust, 0)) * usual.recent)
         return select(is_spike, (kept, Spikes(side, trust)), (size, self))
