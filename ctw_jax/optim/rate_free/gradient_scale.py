@@ -68,7 +68,7 @@ class GradientScale(NamedTuple):
 
 
 class Spikes(NamedTuple):
-    """Tells rare, large targets from bad batches. The first all pull one way, and the others don't.
+    """Tells rare, large targets, which all pull one way, from bad batches, which do not.
 
     Attributes:
       side: the sign of the last spike along a fixed direction.
@@ -81,9 +81,8 @@ class Spikes(NamedTuple):
 
     def cut(self, size: Array, side: Array, usual: GradientScale) -> tuple[Array, "Spikes"]:
         """The `size` that a gradient may keep beside the `usual` ones, and what it has shown."""
-        is_spike = (usual.recent > 0) & (
-            size > jnp.maximum(SPIKE * usual.recent, WILD * usual.scale)
-        )
+        limit = jnp.maximum(SPIKE * usual.recent, WILD * usual.scale)
+        is_spike = (limit > 0) & (size > limit)
         trust = jnp.where(side == self.side, self.trust + 1, self.trust - DISTRUST)
         trust = jnp.clip(trust, -DISTRUST, MOST_TRUST)
         kept = jnp.minimum(size, jnp.exp2(jnp.maximum(trust, 0)) * usual.recent)

@@ -119,9 +119,9 @@ def learn(old: Statistics, seen: Measurements, step: Array, settings: Settings) 
     # A rate whose steps are lost in rounding could never win, so it is lifted to where they count.
     stuck = pushed & (~moved | (seen.gradient > WILD * old.gradient.scale))
     lifted = jnp.minimum(2 * before.rate, seen.working_precision * seen.size)
-    after = after._replace(rate=jnp.maximum(after.rate, jnp.where(stuck, lifted, 0)))
     spared = jnp.where(scale.is_faint, jnp.minimum(before.rate, FAINT_RATE * seen.size), 0)
-    after = after._replace(rate=jnp.maximum(after.rate, spared))
+    least = jnp.maximum(jnp.where(stuck, lifted, 0), spared)
+    after = after._replace(rate=jnp.maximum(after.rate, least))
 
     loss_unit = scale.scale
     won = _uptake(after, constants) * evidence.payoff * loss_unit
@@ -187,4 +187,4 @@ def plan(
 
 def _uptake(own: rates.Rates, constants: rates.Constants) -> Array:
     """The share of the travel that the running mean takes in at a step."""
-    return constants.window / (own.age + constants.window)
+    return jnp.divide(constants.window, own.age + constants.window)
