@@ -32,7 +32,6 @@ UNTUNED = {
 # Each variant of ctw_adam is some changed constants. They share one compilation.
 VARIANTS = {
     "ctw_adam": {},
-    "no stake": {"share": 0.0},
     "no sign tree": {"credit": 0.0},
     "no rise toward the reach": {"rise": 0.0},
 }

@@ -2,7 +2,8 @@
 
 `rates` bets on whether a longer step would have been better now. In noise the answer is no long
 before it is no for the whole run. So a matrix stakes a share of its past gains on steps that are
-longer than that, and one that has gained nothing risks nothing.
+longer than that, and one that has gained nothing risks nothing. Long steps pay only if the
+run comes to rest after them, so there is no floor unless its length is known.
 
 Arrays here have an entry for each parameter array. Losses are for one coordinate of an array.
 """
@@ -17,7 +18,6 @@ from ctw_jax.optim.rate_free.rates import DELAY, Constants
 
 FORGETTING = 0.25  # What was won, and the highest cost, fade as the age to the power of minus this.
 WARM_UP = 200.0  # The floor rises for this many steps.
-EARLY = 100.0  # With no end in sight, it then falls as the root of this over the steps.
 LONG_RUN = 1600.0  # A longer run than this has a lower floor throughout.
 
 
@@ -60,7 +60,5 @@ def floor(
     affordable = jnp.minimum(earned, constants.cap * weight * unfitted)
 
     planned = root(ratio(steps - step, steps) * jnp.minimum(ratio(LONG_RUN, steps), 1))
-    # A run that may end at any step has to stay closer to its best.
-    open_ended = jnp.sqrt(EARLY / step) * unfitted
-    course = jnp.minimum(step / WARM_UP, jnp.where(steps > 0, planned, open_ended))
+    course = jnp.minimum(step / WARM_UP, planned)
     return jnp.where(width > 1, affordable * course, 0)

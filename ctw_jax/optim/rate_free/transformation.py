@@ -50,7 +50,7 @@ def ctw_adam(
 
     It steps along Adam's direction, at a rate that each parameter array learns for itself. The rate
     starts far below the size of the weights, warms up while longer steps would pay, and anneals
-    once they would not. A matrix stakes some of what it has won on longer steps than those. A
+    once they would not. Given `steps`, a matrix stakes some of its gains on longer steps. A
     context tree over the recent signs of the gradient adds a quick offset, which pays on data in
     time order. `update` needs `params`, and `state.rates` has the rates.
 
