@@ -1,7 +1,8 @@
 """The rows from which the stored models and estimators in `fixtures/` were learned.
 
 Each learned the rows up to `LEARNED`, with two trees of depth 3. What it then predicted for the
-other rows is under its name in `fixtures/predictions-v1.npz` or `-v2.npz`. Never rewrite a fixture.
+other rows is under its name in `fixtures/predictions-v1.npz` or `-v2.npz`, and what it predicted as
+it went on to learn them is in `learning-v2.npz`. Never rewrite a fixture.
 """
 
 import zipfile
@@ -34,6 +35,11 @@ TABLE = pd.DataFrame(
 CODED = np.column_stack([X, _shops])  # The second layout's models take the shop as a label.
 SALES = 50 + _shops % 7 + _days / 100 + 5 * np.abs(X[:, 0]) + _rng.normal(size=ROWS)
 GRADES = np.array(["low", "fair", "high"])[np.digitize(SALES, [60, 64])]
+
+# `labels-v2.pickle.gz` has learned these labels, whose spelling depends on their type.
+_members, _doses = _rng.random(ROWS) < 0.5, _rng.integers(0, 2, ROWS)
+AWKWARD = pd.DataFrame({"member": _members, "dose": np.float32([0.1, 0.7])[_doses]})
+AWKWARD_TARGETS = 10.0 * _members + 20 * _doses
 
 
 def released_predictions(name, version=1):

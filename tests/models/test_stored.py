@@ -1,5 +1,6 @@
 """States and estimators that were stored in any layout open, and predict as they did."""
 
+import functools
 import gzip
 import pickle
 
@@ -121,18 +122,65 @@ SECOND = {
 }
 
 
-def test_states_of_the_second_layout_predict_as_they_did(tmp_path):
+@pytest.fixture(params=["orbax", "save"])
+def second_states(request, tmp_path):
     like = {name: model.init(4) for name, model in SECOND.items()}
-    states, rows = from_orbax("orbax-models-v2.zip", tmp_path, like), CODED[LEARNED:]
+    if request.param == "orbax":
+        arrays = from_orbax("orbax-models-v2.zip", tmp_path, None)
+        return {name: like[name].restored(arrays[name]) for name in SECOND}
+    (tmp_path / "file").write_bytes(unzipped("models-v2.ckpt.gz"))
+    return cj.load(tmp_path / "file", like)
+
+
+def unzipped(name):
+    return gzip.decompress((FIXTURES / name).read_bytes())
+
+
+def assert_no_spike(name, loss, found):
+    """In each 200 rows, the loss is about as low as that of the release that stored the state."""
+    with np.load(FIXTURES / "learning-v2.npz") as released:
+        ours, theirs = (loss(np.asarray(own)).reshape(5, -1) for own in (found, released[name]))
+    assert (ours.mean(axis=1) < 1.05 * theirs.mean(axis=1)).all()
+
+
+def pinball(quantiles):
+    errors = NUMBERS[LEARNED:, None] - quantiles
+    return np.mean(errors * (np.array([0.1, 0.9]) - (errors < 0)), axis=1)
+
+
+def test_states_of_the_second_layout_predict_as_they_did(second_states):
+    rows = CODED[LEARNED:]
     for name, model in SECOND.items():
-        assert_close(model.predict(states[name], rows), released_predictions(name, 2), 1e-5)
-    quantiles = SECOND["regressor"].predict_quantiles(states["regressor"], rows)
+        assert_close(model.predict(second_states[name], rows), released_predictions(name, 2), 1e-5)
+    quantiles = SECOND["regressor"].predict_quantiles(second_states["regressor"], rows)
     assert_close(quantiles, released_predictions("quantiles", 2), 1e-5)
 
 
+@pytest.mark.parametrize(("name", "y"), [("regressor", NUMBERS), ("classifier", LABELS)])
+def test_states_of_the_second_layout_go_on_learning(second_states, name, y):
+    result = SECOND[name].run(CODED[LEARNED:], y[LEARNED:], second_states[name])
+    assert_no_spike(name, functools.partial(losses, name), result.predictions)
+    if name == "regressor":
+        assert_no_spike("quantiles", pinball, result.quantiles)
+
+
 @pytest.mark.parametrize(
-    ("name", "method"), [("CTWRegressor", "predict"), ("CTWClassifier", "predict_proba")]
+    ("name", "method", "y"),
+    [("CTWRegressor", "predict", SALES), ("CTWClassifier", "predict_proba", GRADES)],
 )
-def test_estimators_of_the_second_layout_predict_as_they_did(name, method):
-    estimator = pickle.loads(gzip.decompress((FIXTURES / f"{name}-v2.pickle.gz").read_bytes()))
-    assert_close(getattr(estimator, method)(TABLE[LEARNED:]), released_predictions(name, 2), 1e-9)
+def test_estimators_of_the_second_layout_predict_as_they_did_and_go_on(name, method, y):
+    estimator = pickle.loads(unzipped(f"{name}-v2.pickle.gz"))
+    predict = getattr(estimator, method)
+    assert_close(predict(TABLE[LEARNED:]), released_predictions(name, 2), 1e-9)
+
+    served = []
+    for first in range(LEARNED, len(y), 100):
+        served.append(predict(TABLE[first : first + 100]))
+        estimator.partial_fit(TABLE[first : first + 100], y[first : first + 100])
+
+    def loss(found):
+        if method == "predict":
+            return np.square(found - y[LEARNED:])
+        return -np.log(found[y[LEARNED:, None] == estimator.classes_])
+
+    assert_no_spike(name, loss, np.concatenate(served))

@@ -1,0 +1,50 @@
+"""The compiled rule does what its plain statement in `oracle/` does."""
+
+import numpy as np
+import pytest
+
+import ctw_jax as cj
+
+from oracle import Oracle
+
+ROWS, BATCH = 600, 40
+RNG = np.random.default_rng(0)
+# There are enough features for two blocks of the line. One is skewed, and the last two are labels.
+X = np.column_stack([RNG.normal(size=(ROWS, 18)), RNG.integers(6, size=(ROWS, 2))])
+X[:, 1] = 100 * np.exp(1.5 * X[:, 1])
+SIGNAL = 2 * np.abs(X[:, 0]) + X[:, 1] / 300 + X[:, -1] * np.where(np.arange(ROWS) < 330, 1, -2)
+NUMBERS = np.maximum(SIGNAL + RNG.normal(size=ROWS), 0)
+NUMBERS[[100, 200, 250]] = 1e4, -9999, np.nan
+NUMBERS[280:300] += 500
+NUMBERS[310] = -1
+X[RNG.random(X.shape) < 0.02] = np.nan
+WEIGHTS = RNG.lognormal(0, 0.7, ROWS)
+WEIGHTS[150] = 1000
+
+SHAPE = {"trees": 3, "depth": 3, "categorical": (18, 19), "memory": 400, "seed": 5}
+CASES = {
+    "numbers": (0, NUMBERS, {"quantiles": (0.1, 0.8)}),
+    "two classes": (2, 1.0 * (NUMBERS > 3), {}),
+    "three classes": (3, 1.0 * np.digitize(NUMBERS, [1, 5]), {}),
+}
+
+
+@pytest.mark.parametrize(("classes", "y", "options"), CASES.values(), ids=CASES)
+def test_rows_and_batches_give_the_oracles_predictions(x64, classes, y, options):
+    model = cj.classifier(classes, **SHAPE) if classes else cj.regressor(**SHAPE, **options)
+    state, oracle = model.init(20), Oracle(20, classes, **SHAPE, **options)
+    for first, last in [(0, 440), (520, ROWS)]:
+        rows = slice(first, last)
+        result = model.run(X[rows], y[rows], state, sample_weight=WEIGHTS[rows])
+        guesses = list(map(oracle.play, X[rows], y[rows], WEIGHTS[rows]))
+        expected = [guess.prediction for guess in guesses]
+        np.testing.assert_allclose(result.predictions, expected, rtol=1e-6, atol=1e-9)
+        if options:
+            expected = [guess.quantiles for guess in guesses]
+            np.testing.assert_allclose(result.quantiles, expected, rtol=1e-6, atol=1e-9)
+
+        state = result.state
+        for start in range(last, 520, BATCH):
+            rows = slice(start, start + BATCH)
+            state = model.update(state, X[rows], y[rows], sample_weight=WEIGHTS[rows])
+            oracle.learn_batch(X[rows], y[rows], WEIGHTS[rows])

@@ -1,0 +1,139 @@
+"""One row of a model: guess, judge, learn. And a batch of rows whose labels came together."""
+
+import copy
+from types import SimpleNamespace
+
+import numpy as np
+
+from oracle.scales import Classes, Clock, Columns, Errors, Number, ratio
+from oracle.terms import Carry, Centres, Labels, Line, Tails
+from oracle.trees import Quantiles, Trees
+
+
+class Seen:
+    """A row as the terms see it."""
+
+    def __init__(self, numbers, codes, columns, clock):
+        self.numbers, self.codes, self.clock = numbers, codes, clock
+        self.values, self.body, self.tail, self.trust = columns.read(numbers)
+        self.units = columns.units
+
+
+class Oracle:
+    """A regressor, or a classifier if it has `classes`. The other arguments are as theirs."""
+
+    def __init__(
+        self, features, classes=0, *, trees, depth, categorical=(), quantiles=(), memory=1e6, seed=0
+    ):
+        self.is_label = np.isin(np.arange(features), categorical)
+        numbers, labels = features - len(categorical), len(categorical)
+        self.target = Classes(classes) if classes else Number()
+        self.clock = Clock(memory)
+        self.columns = Columns(numbers)
+
+        self.line = Line(self.target.learned_outputs, numbers)
+        self.labels = Labels(self.target, labels, numbers) if labels else None
+        self.terms = [self.line, Centres(classes, numbers) if classes else Tails(numbers)]
+        self.terms += [self.labels] * bool(labels)
+        self.trees = Trees(self.target, trees, depth, numbers, labels, seed)
+        self.carry = Carry(self.target.outputs)
+        self.quantiles = Quantiles(quantiles) if quantiles else None
+
+    def guess(self, x, clock, served=0.0, served_share=None):
+        """Adds up the terms, the trees and the carry."""
+        outputs = self.target.outputs
+        row = Seen(x[~self.is_label], x[self.is_label], self.columns, clock)
+        cells = self.labels.find(row)[0] if self.labels else []
+        seen = np.concatenate([row.values, *(cell.terms[:outputs] for cell in cells)])
+        ways = self.trees.ways(seen)
+        trees = self.trees.team.action(ways)
+        total = sum(term.read(row) for term in self.terms) + trees
+
+        learned = self.target.link(total)
+        fit = learned[:outputs]
+        whole = self.target.link(total[:outputs] + self.carry.read(fit))
+        if served_share is not None:
+            whole = fit + served_share * (served - fit)
+
+        guess = SimpleNamespace(row=row, seen=seen, ways=ways, trees=trees, quantiles=None)
+        guess.learned, guess.fit, guess.whole = learned, fit, whole
+        guess.prediction = self.target.prediction(whole)
+        if self.quantiles:
+            guess.mean = self.target.floored(whole[0])
+            typical = self.target.typical_error(learned)
+            guess.offsets = self.quantiles.offsets(ways, whole[0], typical)
+            guess.quantiles = np.sort(self.target.shown(guess.mean + guess.offsets))
+        return guess
+
+    def play(self, x, y, weight=1.0, served=0.0, batch=None):
+        """Guesses a row, learns from it, and returns the guess."""
+        clock = copy.copy(self.clock)
+        clock.tick(weight)
+        guess = self.guess(x, clock, served, batch and batch.served_share)
+        if np.isnan(y):
+            return guess
+        self.clock, row = clock, guess.row
+        if self.quantiles:
+            miss = self.target.origin.measure(y) - guess.mean
+            coins = self.quantiles.coins(miss, guess.offsets)
+        errors = self.target.judge(y, guess, self.carry.calm)
+
+        lesson = SimpleNamespace(y=y, errors=errors, fit=guess.fit, kept=errors.of_fit, ceiling=1)
+        if batch:
+            lesson.kept = errors.of_fit * np.where(errors.of_fit > 0, *batch.kept)
+            lesson.ceiling = batch.ceiling
+        old_mean = self.columns.mean
+        self.columns.add(row.numbers, row.values, row.body, clock)
+        lesson.shift, lesson.units = self.columns.mean - old_mean, self.columns.units
+        for term in self.terms:
+            term.learn(row, lesson)
+
+        scores = self.trees.scores(guess.ways)
+        self.trees.team.learn(guess.ways, (), lesson.kept, errors, clock)
+        if self.quantiles:
+            bounded = Errors(coins, coins, curvature=np.full_like(coins, 0.25))
+            self.quantiles.learn(guess.ways, guess.whole[0], coins, bounded, clock)
+        self.trees.grow(guess.seen, guess.ways, scores, errors, clock)
+
+        if not (batch or errors.wild):
+            evidence = self.carry.evidence(guess.fit, errors, clock.weight * row.trust)
+            self.carry.teach(*evidence, clock.weight)
+        self.carry.keep(guess.fit, errors)
+        return guess
+
+    def learn_batch(self, X, y, weights):
+        """Pays the bets on recency on what the rows were served, and then learns the rows."""
+        rows = winnings = products = push = sizes = 0
+        served = []
+        for x, target, weight in zip(X, y, weights, strict=True):
+            clock = copy.copy(self.clock)
+            clock.tick(weight)
+            guess = self.guess(x, clock)
+            errors = copy.deepcopy(self.target).judge(target, guess, self.carry.calm)
+            trusted = 0 if errors.wild else clock.weight * guess.row.trust
+            evidence = self.carry.evidence(guess.fit, errors, trusted)
+
+            served.append(guess.whole[0])
+            rows += clock.weight
+            winnings += np.log(self.line.winnings(guess.row, guess.row.body, errors))
+            products, push = products + evidence[0], push + evidence[1]
+            sizes += clock.weight * np.maximum([errors.of_fit, -errors.of_fit], 0)
+
+        # A model that has yet to see most of its rows has served nothing like what it will serve.
+        share = self.clock.rows / (self.clock.rows + rows + 1)
+        self.carry.teach(share / max(rows, 1) * products, share / max(rows, 1) * push, share)
+        batch = SimpleNamespace(served_share=share)
+        batch.ceiling = np.minimum(self.line.rate * np.clip(np.exp(winnings), 0.5, 2), 1)
+        batch.kept = 1 - 0.75 * share * ratio(np.maximum(sizes - sizes[::-1], 0), sizes)
+        for i in mixed_order(len(y)):
+            self.play(X[i], y[i], weights[i], served[i], batch)
+
+
+def mixed_order(count):
+    """A fixed order of so many rows, in which the last one stays last."""
+
+    def key(i):
+        bits = (count - 1 - i) * 0x9E3779B1 % 2**32
+        return (bits ^ (bits >> 15)) * 0x9E3779B1 % 2**32
+
+    return sorted(range(count), key=key, reverse=True)

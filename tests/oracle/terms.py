@@ -1,0 +1,244 @@
+"""The terms of the sum but the trees, and the carry. A `row` is a `Seen` from `model.py`."""
+
+import numpy as np
+
+from oracle.scales import BODY, RECENCY, Unit, ratio
+
+
+class Line:
+    """Newton steps on the features' bodies, at a rate that is a bettor's wealth."""
+
+    def __init__(self, outputs, features):
+        self.weights = np.zeros((outputs, features + 1))  # The last is the value at the mean.
+        self.rate = np.zeros(outputs)
+        self.sums = np.zeros((outputs, features + 1))
+        self.squares = np.zeros(outputs)
+
+        # Only the features within a block are taken to be correlated.
+        count = -(-features // 16)
+        width = -(-features // count)
+        self.blocks = [slice(k * width, (k + 1) * width) for k in range(count)]
+        self.units = np.zeros(features)
+        self.covariance = np.zeros((features, features))
+        self.inverse = np.zeros((features, features))
+
+    def read(self, row):
+        return self.weights @ np.append(row.body, 1)
+
+    def whitened(self, body):
+        features = ratio(body, self.units)
+        return np.append(features, 1), np.append(self.inverse @ features, 1)
+
+    def winnings(self, row, body, errors):
+        """The bet is that the error points the way in which the line has lately moved."""
+        _, duals = self.whitened(body)
+        bet = np.clip(4 * self.sums @ duals / (self.squares + 4), -0.9, 0.9)
+        return 1 + self.coin(row, errors) * bet
+
+    def coin(self, row, errors):
+        return np.clip(row.trust * row.clock.weight * ratio(errors.of_line, errors.large), -1, 1)
+
+    def add_to_covariance(self, row, body, units):
+        clock = row.clock
+        change = ratio(self.units, units)
+        change /= np.maximum(change * np.sqrt(np.diag(self.covariance)) / BODY, 1)
+        self.covariance *= np.outer(change, change)
+        self.units = units
+
+        features, weight = ratio(body, units), row.trust * clock.weight
+        share = weight / (clock.rows + weight)
+        self.covariance += share * (np.outer(features, features) - self.covariance)
+
+        turn = self.blocks[clock.stamp % len(self.blocks)]
+        block = self.covariance[turn, turn]
+        ridge = max(15 * clock.share, 1e-4)
+        self.inverse[turn, turn] = np.linalg.inv(block + ridge * np.eye(len(block)))
+
+    def learn(self, row, lesson):
+        clock, errors = row.clock, lesson.errors
+        body = row.body - lesson.shift
+        self.add_to_covariance(row, body, lesson.units)
+        features, duals = self.whitened(body)
+
+        ceiling = np.minimum(np.maximum(20 * clock.share, lesson.ceiling), 1)
+        rate = row.trust * np.clip(self.rate, clock.share, ceiling)
+        leverage = max(features @ duals - 1, 0)
+        reach = clock.heft * rate * (1 + errors.weight * leverage)
+        move = rate * clock.weight * errors.of_line / errors.steepest / (1 + reach)
+        steady = 25 / (clock.rows + 1000) * clock.weight / clock.heft * errors.of_line
+
+        self.weights[:, -1] += self.weights[:, :-1] @ lesson.shift + move + steady
+        self.weights[:, :-1] += np.outer(errors.weight * move, ratio(duals[:-1], lesson.units))
+
+        self.rate = np.clip(self.rate * self.winnings(row, body, errors), clock.share, ceiling)
+        coin = self.coin(row, errors)
+        self.sums = (1 - 1 / 30) * self.sums + np.outer(coin, features)
+        self.squares = (1 - 1 / 30) * self.squares + coin**2 * (features @ duals)
+
+
+class Tails:
+    """Least squares on the part of each feature that lies beyond its body."""
+
+    def __init__(self, features):
+        self.slopes, self.sizes, self.largest = np.zeros((3, features))
+
+    def within_reach(self, row):
+        reach = 3 * np.maximum(self.largest, BODY * row.units)
+        return np.clip(row.tail, -reach, reach)
+
+    def read(self, row):
+        return np.array([self.slopes @ self.within_reach(row), 0])
+
+    def learn(self, row, lesson):
+        weight = row.clock.weight * lesson.errors.weight[0]
+        if weight == 0:
+            return
+        tail = self.within_reach(row)
+        grown = np.hypot(0.99 * self.sizes, np.sqrt(weight) * tail)
+        self.sizes = np.where(tail != 0, grown, self.sizes)
+        scales = np.hypot(self.sizes, BODY * row.units)
+        scaled = ratio(tail, scales)
+        move = weight * lesson.errors.of_line[0] / max(weight * scaled @ scaled, 1)
+        self.slopes = self.slopes + move * ratio(scaled, scales)
+        self.largest = np.maximum(self.largest, np.abs(tail))
+
+
+class Centres:
+    """A class gains logit where a row is near the running mean of that class's rows."""
+
+    def __init__(self, classes, features):
+        self.centres = np.zeros((classes, features))
+        self.rows = np.zeros(classes)
+        self.sizes = [Unit(200) for _ in range(features)]
+        self.weight = 0.3 / np.sqrt(features)
+        self.curvature = 10.0
+
+    @property
+    def units(self):
+        return np.array([size.known for size in self.sizes])
+
+    def nearness(self, row):
+        distances = np.clip(ratio(row.values - self.centres, self.units), -BODY, BODY)
+        logs = -np.sum(distances**2, axis=1) / 2
+        sureness = self.rows / (self.rows + 2)
+        logits = sureness * (logs - ratio(sureness @ logs, sureness.sum()))
+        return np.diff(logits) if len(logits) == 2 else logits
+
+    def read(self, row):
+        return self.weight * self.nearness(row)
+
+    def learn(self, row, lesson):
+        nearness, fit, weight = self.nearness(row), lesson.fit, row.clock.weight
+        push = lesson.kept @ nearness
+        expected_square = fit @ nearness**2 - (fit @ nearness) ** 2
+        self.curvature += weight * (expected_square + push**2) / 2 - (self.curvature - 10) / 1000
+        self.weight = max(self.weight + weight * push / self.curvature, 0)
+
+        own = int(lesson.y)
+        away, edge = row.values - self.centres[own], BODY * self.units
+        step = np.where((self.rows[own] == 0) | (edge == 0), away, np.clip(away, -edge, edge))
+        self.centres[own] += RECENCY * weight / (self.rows[own] + RECENCY * weight) * step
+        self.rows[own] = min(self.rows[own] + weight, row.clock.memory)
+        for size, distance in zip(self.sizes, np.abs(away), strict=True):
+            size.add(distance)
+
+
+class Cell:
+    """What is known of one label: an effect on each output, and then slopes for the first."""
+
+    def __init__(self, terms):
+        self.terms, self.curvature = np.zeros((2, terms))
+        self.stamp = 0
+
+
+class Labels:
+    """Newton steps for each label, under a ridge that each column learns."""
+
+    def __init__(self, target, columns, features):
+        self.outputs = target.learned_outputs
+        self.slopes = min(features, 8) if target.outputs == 1 else 0
+        # This is the output that each of a cell's terms belongs to.
+        self.owners = np.append(np.arange(self.outputs), np.zeros(self.slopes, int))
+        self.cells = {}
+        self.priors = np.tile([0.05] * self.outputs + [0.001] * self.slopes, (columns, 1))
+        self.payoffs = np.zeros_like(self.priors)
+
+    def find(self, row):
+        keys = [(column, str(code)) for column, code in enumerate(row.codes)]
+        cells = [self.cells.setdefault(key, Cell(len(self.owners))) for key in keys]
+        features = np.append(np.ones(self.outputs), ratio(row.body, row.units)[: self.slopes])
+        return cells, features
+
+    def by_output(self, values):
+        return np.bincount(self.owners, np.sum(values, axis=0))
+
+    def read(self, row):
+        cells, features = self.find(row)
+        return self.by_output([cell.terms * features for cell in cells])
+
+    def learn(self, row, lesson):
+        clock, errors = row.clock, lesson.errors
+        cells, features = self.find(row)
+        weight = (clock.weight * errors.weight)[self.owners]
+        push = weight * errors.of_fit[self.owners] * features
+
+        # A prior grows while larger terms would have paid.
+        terms = np.array([cell.terms for cell in cells])
+        payoff = ratio(push * terms, errors.unit[self.owners] ** 2)
+        self.payoffs += (payoff**2 - self.payoffs) / min(clock.rows, 1000)
+        change = 0.2 * ratio(payoff, np.sqrt(self.payoffs * (clock.rows + 30)))
+        self.priors = np.clip(self.priors * np.exp(change), 1e-5, 3)
+
+        added = weight * errors.curvature[self.owners]
+        for cell in cells:
+            cell.curvature = clock.kept_since(cell.stamp) * cell.curvature + added
+            cell.stamp = clock.stamp
+        rates = 1 / (np.array([cell.curvature for cell in cells]) + 1 / self.priors)
+        reach = self.by_output(rates * features**2)[self.owners] * added
+        for cell, rate in zip(cells, rates, strict=True):
+            cell.terms = cell.terms + rate * push / np.maximum(reach, 1)
+
+
+class Carry:
+    """Recursive least squares on the last error's body, the last target, and that error's tail."""
+
+    def __init__(self, outputs):
+        self.error, self.target, self.tail = np.zeros((3, outputs))
+        self.weights = np.zeros(3)
+        self.products = np.zeros((3, 3))
+        self.power = 0.0
+
+    @property
+    def calm(self):
+        """After an error with a tail, the next one is mostly its echo, and should teach little."""
+        body, tail = abs(self.error[0]), abs(self.tail[0])
+        return (body / (body + tail)) ** 2 if tail else 1.0
+
+    def cues(self, fit):
+        return np.column_stack([self.error, self.target - fit, self.tail])
+
+    def read(self, fit):
+        return self.cues(fit) @ self.weights
+
+    def next_power(self, fit, errors):
+        square = np.sum(ratio(self.cues(fit), errors.unit[0]) ** 2)
+        return self.power + (square - self.power) / 30
+
+    def evidence(self, fit, errors, weight):
+        """Returns the cues' products with each other, and those with the error."""
+        unit = errors.unit[0] * np.sqrt(1 + self.next_power(fit, errors))
+        cues = ratio(self.cues(fit), unit)
+        error = np.clip(ratio(errors.served, unit), -BODY, BODY)
+        return weight * (cues.T * errors.curvature[: len(fit)]) @ cues, weight * error @ cues
+
+    def teach(self, products, push, rows):
+        self.products = self.products / (1 + rows / 10_000) + products
+        self.weights = self.weights + np.linalg.solve(self.products + 5 * np.eye(3), push)
+
+    def keep(self, fit, errors):
+        """Keeps the cues that a row leaves for the next."""
+        error, edge = errors.of_fit[: len(fit)], errors.large[: len(fit)]
+        self.power = self.next_power(fit, errors)
+        self.error = np.clip(error, -edge, edge)
+        self.target = fit + self.error
+        self.tail = error - self.error
