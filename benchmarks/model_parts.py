@@ -12,12 +12,12 @@ from table_quality import model_of as table_model
 
 # Each variant replaces one name inside the package.
 VARIANTS = {
-    "no trees": ("ctw_jax.models.bettors.STAKE", 0),
+    "no trees": ("ctw_jax.models.rule.bettors.STAKE", 0),
     "CTW's weights held at their prior": ("ctw_jax.learners.ctw.log", lambda ratios: 0 * ratios),
-    "no labels": ("ctw_jax.models.labels.Labels.learn", lambda self, *_: (self, [])),
-    "no carry": ("ctw_jax.models.carry.Carry.value", lambda self, fit: 0 * fit),
+    "no labels": ("ctw_jax.models.rule.terms.labels.Labels.learn", lambda self, *_: (self, [])),
+    "no carry": ("ctw_jax.models.rule.carry.Carry.value", lambda self, fit: 0 * fit),
     # A bettor that loses everything leaves the rate at its floor, which is that of least squares.
-    "no bettor on the line's rate": ("ctw_jax.models.line.Line.winnings", lambda *_: 0),
+    "no bettor on the line's rate": ("ctw_jax.models.rule.terms.line.Line.winnings", lambda *_: 0),
 }
 
 

@@ -17,8 +17,10 @@ MATHEMATICS = [
     "losses.py",
     *(f"learners/{name}.py" for name in ("betting", "kt", "ctw", "combine", "baselines", "scale")),
     *(f"contexts/{name}.py" for name in ("base", "given", "history", "suffixes", "quantizers")),
-    *(f"models/{name}.py" for name in ("line", "tails", "carry", "columns", "targets", "fence")),
-    *(f"models/{name}.py" for name in ("clock", "coins", "batches", "centres")),
+    *(f"models/rule/{name}.py" for name in ("row", "carry", "columns", "targets", "fence")),
+    *(f"models/rule/{name}.py" for name in ("clock", "coins", "terms/trees")),
+    *(f"models/rule/terms/{name}.py" for name in ("line", "tails", "centres")),
+    "models/running/batches.py",
     *(f"optim/rate_free/{name}.py" for name in ("rates", "sign_tree", "gradient_scale", "rule")),
     "optim/rate_free/stake.py",
 ]
@@ -50,6 +52,14 @@ def test_the_mathematics_knows_nothing_of_the_compiler(name):
         "solving import dot",
         "solving import dot, inverse",
     }
+
+
+def test_the_models_rooms_import_one_way():
+    rooms = ["rule", "storage", "state", "running", "model"]
+    for place, room in enumerate(rooms):
+        for path in [*ROOT.glob(f"models/{room}/**/*.py"), *ROOT.glob(f"models/{room}.py")]:
+            used = re.findall(r"from ctw_jax\.models(?:\.| import )(\w+)", path.read_text())
+            assert set(used) <= {"codes", "layout", *rooms[: place + 1]}, path
 
 
 def test_reading_tables_knows_nothing_of_learning():

@@ -10,8 +10,8 @@ import numpy as np
 from ctw_jax.analysis.probing import Probe
 from ctw_jax.contexts.shape import TreeShape
 from ctw_jax.models.layout import Layout
-from ctw_jax.models.rule import Parts
-from ctw_jax.models.splits import Node
+from ctw_jax.models.rule.row import Parts
+from ctw_jax.models.rule.splits import Node
 from ctw_jax.models.state import ModelState
 
 _MOST_ROWS = 12  # A printed table then fits on one screen.
@@ -150,9 +150,10 @@ def _tree_columns(layout: Layout, parts: Parts, names: Sequence[str]) -> list[tu
 
 
 def _best_splits(layout: Layout, parts: Parts, names: Sequence[str]) -> tuple[EarningSplit, ...]:
-    shape, columns = parts.splits.shape, _tree_columns(layout, parts, names)
-    nodes = Node.of(parts.splits.table.reshape(layout.trees, shape.firsts[-1], -1))
-    log_betas = np.asarray(parts.bettors.table[:, : layout.target.outputs, -1], float)
+    trees = parts.terms["trees"]
+    shape, columns = trees.splits.shape, _tree_columns(layout, parts, names)
+    nodes = Node.of(trees.splits.table.reshape(layout.trees, shape.firsts[-1], -1))
+    log_betas = np.asarray(trees.bettors.table[:, : layout.target.outputs, -1], float)
     earnings = _earnings(shape, log_betas.T.reshape(-1, *nodes.split.shape))
     earnings *= _live_splits(shape, np.asarray(nodes.split))
     best = np.argsort(-earnings, axis=None, kind="stable")[: _MOST_ROWS * layout.trees]

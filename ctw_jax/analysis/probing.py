@@ -7,11 +7,13 @@ import numpy as np
 from jax import Array, lax
 
 from ctw_jax._xla.kernel_hint import as_one_kernel
-from ctw_jax.models import codes, rule, sample
-from ctw_jax.models.labels import Cells
+from ctw_jax.models import codes
 from ctw_jax.models.model import LONGEST_MEMORY
+from ctw_jax.models.rule import row as rule
+from ctw_jax.models.rule import sample
+from ctw_jax.models.rule.targets import Label
+from ctw_jax.models.rule.terms.labels import Cells
 from ctw_jax.models.state import ModelState
-from ctw_jax.models.targets import Label
 
 _PROBES = 16_000  # All features together get about this many pairs of rows,
 _PAIRS = 16, 1000  # and each gets from so many to so many.
@@ -56,10 +58,10 @@ class Probe:
 
     def labels(self, count: int) -> list[Effect]:
         """Returns the labels with the largest effects over all their rows."""
-        if self.parts.labels is None or not len(self.values):
+        if "labels" not in self.parts.terms or not len(self.values):
             return []
         target = self.layout.target
-        cells = Cells.of(self.parts.labels.table, target.learned_outputs)
+        cells = Cells.of(self.parts.terms["labels"].table, target.learned_outputs)
         sizes = cells.rows * np.abs(cells.terms[:, : target.outputs]).max(axis=1)
         rows = self.rows[: self.count]
         usual = self._fits(self.values[rows], self.codes[rows]).mean(axis=0)
@@ -127,16 +129,10 @@ def _distance(before: np.ndarray, after: np.ndarray) -> float:
 @jax.jit
 def _fits(state: ModelState, rows: Array) -> Array:
     """What the model predicts without its carry, which knows no features."""
-    layout, prompt = state.layout, rule.Batch.none(state.layout, rows.dtype)
+    layout = state.layout
 
     def kernel(state: ModelState, rows: Array) -> Array:
         parts = state.parts()
-
-        def fit(flat: Array) -> Array:
-            row = layout.row(flat)
-            _, now = parts.clock.tick(row.weight, row.memory)
-            return rule.guess(layout, parts, row, prompt, now).fits.learned[: layout.target.outputs]
-
-        return lax.map(fit, rows)
+        return lax.map(lambda flat: rule.guess(layout, parts, layout.row(flat)).fit, rows)
 
     return as_one_kernel(kernel, state, rows)

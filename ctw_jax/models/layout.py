@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from ctw_jax.models.codes import LIMBS
-from ctw_jax.models.targets import Target
+from ctw_jax.models.rule.targets import Target
 
 
 class Row(NamedTuple):

@@ -14,11 +14,12 @@ from ctw_jax._numerics.printing import brief
 from ctw_jax._numerics.pytrees import Frozen, is_traced, static
 from ctw_jax._support import checks
 from ctw_jax.learners.base import MAX_BYTES
-from ctw_jax.models import chunks, names, programs, readings, stored
 from ctw_jax.models.layout import Layout
-from ctw_jax.models.programs import Answer
+from ctw_jax.models.rule.targets import Label, Number, Target
+from ctw_jax.models.running import chunks, names, programs, readings
+from ctw_jax.models.running.programs import Answer
 from ctw_jax.models.state import ModelState
-from ctw_jax.models.targets import Label, Number, Target
+from ctw_jax.models.storage import slots
 
 TREES, DEPTH = 16, 7
 LONGEST_MEMORY = 1e6  # Beyond this, a sum in float32 would round away what a row adds to it.
@@ -68,7 +69,7 @@ class Model(Frozen):
                 "features, and the first has the place 0"
             )
         dtype = jax.dtypes.canonicalize_dtype(float)
-        leaves = jax.tree.leaves(stored.shapes(layout, dtype))
+        leaves = jax.tree.leaves(slots.shapes(layout, dtype))
         if (needed := sum(math.prod(leaf.shape) for leaf in leaves) * dtype.itemsize) > max_bytes:
             raise ValueError(
                 f"{self} on {features:,} features needs {needed:,} bytes ({needed / 2**30:,.1f} "

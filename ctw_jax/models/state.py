@@ -7,20 +7,20 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from ctw_jax._numerics.printing import array_type, brief
 from ctw_jax._numerics.pytrees import Frozen, static
-from ctw_jax.models import migration, stored
 from ctw_jax.models.layout import Layout
-from ctw_jax.models.rule import Parts
+from ctw_jax.models.rule.row import Parts
+from ctw_jax.models.rule.terms.inherited import Inherited
+from ctw_jax.models.storage import opening, slots
 
 
 class ModelState(Frozen):
     """All that a `regressor` or a `classifier` has learned, as an immutable pytree of arrays.
 
-    `stored.py` has the format.
+    `storage/slots.py` has the format.
 
     Attributes:
       splits: the table of the trees' splits.
@@ -28,7 +28,8 @@ class ModelState(Frozen):
       quantiles: that of the quantiles' bettors, if there are any.
       labels: that of the labels, if there are any.
       sample: some of the rows, for `explain`.
-      packed: all other arrays of the parts, end to end.
+      packed: most other arrays of the parts, end to end.
+      added: the rest, by their paths.
       counters: `skipped`, `bad_labels` and `wild`.
       inherited: what the state had learned in the first layout, if it comes from that.
       layout: the model's structure.
@@ -40,28 +41,38 @@ class ModelState(Frozen):
     labels: Array | None
     sample: Array
     packed: Array
+    added: dict[str, Array]
     counters: Array
-    inherited: migration.Inherited | None
+    inherited: Inherited | None
     layout: Layout = static()
 
     @classmethod
     def of(cls, parts: Parts, names: Array, counters: Array, layout: Layout) -> "ModelState":
         """Packs the parts."""
-        tables: dict[str, Any] = dict.fromkeys(stored.TABLES) | stored.tables(parts)
-        packed = stored.packed(parts, names)
-        return cls(
-            **tables, packed=packed, counters=counters, inherited=parts.inherited, layout=layout
-        )
+        return cls(**slots.fields(parts, names), counters=counters, layout=layout)
 
     def parts(self) -> Parts:
         """Unpacks the parts."""
-        tables = {name: getattr(self, name) for name in stored.TABLES}
-        return stored.unpacked(self.layout, self.packed, tables).replace(inherited=self.inherited)
+        arrays = self.loose_arrays() | slots.unpacked(self.layout, self.packed)
+        parts = slots.with_arrays(slots.shapes(self.layout, self.packed.dtype), arrays)
+        if self.inherited is None:
+            return parts
+        return parts.replace(terms=parts.terms | {"inherited": self.inherited})
 
     def with_parts(self, parts: Parts) -> "ModelState":
         """Returns the state with other parts."""
-        names = self.packed[stored.names_slot(self.layout)]
+        names = self.packed[slots.names_slot(self.layout)]
         return self.of(parts, names, self.counters, self.layout)
+
+    def loose_arrays(self) -> dict[str, Array]:
+        """Returns the arrays that are kept outside the vector, by their paths in the parts."""
+        tables = {path: getattr(self, name) for name, path in slots.TABLES.items()}
+        return {path: table for path, table in tables.items() if table is not None} | self.added
+
+    def with_arrays(self, arrays: dict[str, Array]) -> "ModelState":
+        """Undoes `loose_arrays`."""
+        tables = {name: arrays.get(path) for name, path in slots.TABLES.items()}
+        return self.replace(**tables, added={path: arrays[path] for path in self.added})
 
     @property
     def skipped(self) -> Array:
@@ -95,25 +106,17 @@ class ModelState(Frozen):
         Raises:
           ValueError: if they are not those of a state like this one.
         """
-        if "sample" not in arrays:
-            return self._checked(_upgraded(self.layout, arrays))
-        if (version := int(np.max(arrays["packed"][..., 0]))) != stored.VERSION:
-            raise ValueError(f"the state has the layout {version}; upgrade ctw_jax to open it")
-        fields = {name: arrays.get(name) for name in (*stored.TABLES, "packed", "counters")}
-        old = arrays.get("inherited")
-        return self._checked(self.replace(**fields, inherited=old and migration.Inherited(**old)))
-
-    def _checked(self, other: "ModelState") -> "ModelState":
-        for name in (*stored.TABLES, "packed", "counters"):
-            found, wanted = (array_type(getattr(state, name)) for state in (other, self))
-            if found != wanted:
-                raise ValueError(f"the stored {name} is {found}, but {self.kind} has {wanted}")
-        return other
+        state = self.replace(**opening.opened(self.layout, arrays))
+        found, wanted = _types(state), _types(self)
+        for name in wanted:
+            if found[name] != wanted[name]:
+                raise ValueError(
+                    f"the stored {name} is {found[name]}, but {self.kind} has {wanted[name]}"
+                )
+        return state
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        if "sample" not in fields:
-            fields = vars(jax.device_get(_upgraded(fields["layout"], fields)))
-        vars(self).update(fields)
+        vars(self).update(opening.opened(fields["layout"], fields), layout=fields["layout"])
 
     def __repr__(self) -> str:
         size = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(self))
@@ -124,14 +127,6 @@ class ModelState(Frozen):
         )
 
 
-def _upgraded(layout: Layout, arrays: Mapping[str, Any]) -> ModelState:
-    """Converts a state of the first layout, or a batch of them."""
-
-    def upgrade(old: dict[str, Array]) -> ModelState:
-        if old["packed"].ndim > 1:
-            return jax.vmap(upgrade)(old)
-        return ModelState.of(*migration.upgraded(layout, **old), layout)
-
-    old = migration.checked(layout, arrays)
-    with jax.enable_x64(old["packed"].dtype == np.float64):
-        return jax.jit(upgrade)(old)
+def _types(state: ModelState) -> dict[str, str]:
+    fields = {name: getattr(state, name) for name in (*slots.TABLES, "packed", "counters")}
+    return {name: array_type(array) for name, array in (fields | state.added).items()}

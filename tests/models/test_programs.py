@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import ctw_jax as cj
-from ctw_jax.models import programs
-from ctw_jax.models.rule import Batch
+from ctw_jax.models.rule.row import Batch
+from ctw_jax.models.running import programs
 
 
 def lowered_run(model, features):

@@ -10,7 +10,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 import ctw_jax as cj
-from ctw_jax.models import stored
+from ctw_jax.models.storage import slots
 
 from helpers import assert_close, assert_same
 from stored import (
@@ -77,13 +77,32 @@ def test_arrays_of_another_model_are_refused(tmp_path):
         MODELS["regressor"].init(4).restored(arrays)
 
 
-def test_every_array_of_the_parts_has_a_slot():
+def test_the_paths_that_states_are_stored_under_stay():
     models = cj.regressor(categorical=[0], quantiles=[0.5]), cj.classifier(3)
     paths = set()
     for model in models:
-        parts = stored.shapes(model._layout(3), np.dtype("float32"))
-        paths |= {stored._dotted(path) for path, _ in jax.tree.leaves_with_path(parts)}
-    assert paths == {*stored.SLOTS.values(), *stored.TABLES.values()}
+        paths |= slots.by_path(slots.shapes(model._layout(3), np.dtype("float32"))).keys()
+    added = {"signature"}
+    assert paths == {*slots.SLOTS.values(), *slots.TABLES.values(), *added}
+
+
+@pytest.mark.parametrize(("quantiles", "categorical"), [([0.2, 0.9], [3]), ([0.1, 0.9], [2])])
+def test_a_model_of_the_same_shapes_is_told_from_the_right_one(quantiles, categorical):
+    arrays = vars(SECOND["regressor"].init(4))
+    other = cj.regressor(quantiles=quantiles, categorical=categorical, **SMALL)
+    with pytest.raises(ValueError, match="the state is of another model than regressor"):
+        other.init(4).restored(arrays)
+
+
+def test_a_pickle_of_a_later_release_is_refused():
+    state = jax.device_get(SECOND["regressor"].init(4))
+    later = {
+        "has the layout 4; upgrade": {"packed": np.append(4, state.packed[1:]).astype("float32")},
+        "has terms.new.table, which": {"added": state.added | {"terms.new.table": np.ones(3)}},
+    }
+    for message, changes in later.items():
+        with pytest.raises(ValueError, match=message):
+            pickle.loads(pickle.dumps(state.replace(**changes)))
 
 
 def test_states_in_a_file_predict_as_they_did():

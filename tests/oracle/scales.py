@@ -145,7 +145,7 @@ class Classes:
 
 
 class Number:
-    """A target that is a number. The outputs are its mean, and the log size of that mean's error."""
+    """A target that is a number. The outputs are its mean, and the log size of its error."""
 
     outputs, learned_outputs = 1, 2
 

@@ -4,13 +4,18 @@ If the target goes on growing with the feature, the slope becomes that of the li
 are slips, or the effect levels off, it stays small.
 """
 
+from typing import Self
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.pytrees import Frozen
-from ctw_jax.models.columns import BODY
+from ctw_jax.models.layout import Layout
+from ctw_jax.models.rule.columns import BODY
+from ctw_jax.models.rule.targets import Number
+from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
 
 _REACH = 3  # A value counts as at most this many times the largest that has been learned from.
 _FADING = 0.99  # A tail's size keeps this share at each visit, since the body's edge moves.
@@ -29,25 +34,29 @@ class Tails(Frozen):
     sizes: Array
     largest: Array
 
-    @staticmethod
-    def start(features: int, dtype: np.dtype) -> "Tails":
-        return Tails(*[jnp.zeros(features, dtype)] * 3)
+    @classmethod
+    def start(cls, layout: Layout, key: Array, dtype: np.dtype) -> Self | None:
+        # The error of a probability cannot say how far a logit has overshot.
+        if not isinstance(layout.target, Number):
+            return None
+        zeros = jnp.zeros(layout.numbers, dtype)
+        return cls(zeros, zeros, zeros)
 
-    def value(self, tail: Array, units: Array) -> Array:
-        """Returns what the parts of a row's features that lie beyond their bodies add."""
-        return jnp.sum(self.slopes * self._within_reach(tail, units))
+    def read(self, scene: Scene) -> Reading:
+        reach = _REACH * jnp.maximum(self.largest, BODY * scene.units)
+        tail = jnp.clip(scene.numbers.tail, -reach, reach)
+        return Reading(scene.widened(jnp.sum(self.slopes * tail)[None]), tail)
 
-    def learn(self, tail: Array, units: Array, error: Array, weight: Array) -> "Tails":
-        """Returns the tails after a step of least squares on a row of this `weight`."""
-        tail = jnp.where(weight > 0, self._within_reach(tail, units), 0)
+    def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
+        """Takes a step of least squares."""
+        units, error = lesson.scene.units, lesson.errors.of_line[0]
+        weight = lesson.scene.now.weight * lesson.errors.weight[0]
+        tail = jnp.where(weight > 0, reading.notes, 0)
         grown = jnp.hypot(_FADING * self.sizes, jnp.sqrt(weight) * tail)
         sizes = jnp.where(tail != 0, grown, self.sizes)
         scales = jnp.hypot(sizes, BODY * units)
         scaled = ratio(tail, scales)
         move = weight * error / jnp.maximum(weight * jnp.sum(scaled**2), 1)
         slopes = self.slopes + move * ratio(scaled, scales)
-        return Tails(slopes, sizes, jnp.maximum(self.largest, jnp.abs(tail)))
-
-    def _within_reach(self, tail: Array, units: Array) -> Array:
-        reach = _REACH * jnp.maximum(self.largest, BODY * units)
-        return jnp.clip(tail, -reach, reach)
+        largest = jnp.maximum(self.largest, jnp.abs(tail))
+        return self.replace(slopes=slopes, sizes=sizes, largest=largest), {}

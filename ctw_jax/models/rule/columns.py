@@ -9,7 +9,7 @@ from jax import Array
 from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.pytrees import Frozen, select
 from ctw_jax.learners.units import FIRST, Units
-from ctw_jax.models.clock import Moment
+from ctw_jax.models.rule.clock import Moment
 
 BODY = 5  # The body of a distribution is within this many units of its mean. The rest is its tail.
 RECENCY = 4  # A running mean gives a row this many times its share, so it outgrows a bad start.

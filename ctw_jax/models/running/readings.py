@@ -12,7 +12,7 @@ from ctw_jax._support.arrays import as_numbers
 from ctw_jax._support.checks import BadInputWarning
 from ctw_jax.models import codes
 from ctw_jax.models.layout import Layout
-from ctw_jax.models.targets import Label, Target
+from ctw_jax.models.rule.targets import Label, Target
 
 _COARSE = 0.1  # Predictions are too coarse if their spacing is this share of the target's spread.
 

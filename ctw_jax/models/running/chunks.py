@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ctw_jax._numerics.pytrees import PyTree, is_traced
-from ctw_jax.models import batches, programs
-from ctw_jax.models.batches import Tally
-from ctw_jax.models.programs import Answer
-from ctw_jax.models.rule import Batch
+from ctw_jax.models.rule.row import Batch
+from ctw_jax.models.running import batches, programs
+from ctw_jax.models.running.batches import Tally
+from ctw_jax.models.running.programs import Answer
 from ctw_jax.models.state import ModelState
 
 # A chunk has about so many numbers. Learning copies the tables once for each, so it takes more.
@@ -47,12 +47,12 @@ def update(state: ModelState, rows: Any) -> ModelState:
         return (state, total), served
 
     (_, total), served = _fold(serve, (state, Tally.none(layout, rows.dtype)), rows, _TO_PREDICT)
-    packed, batch = programs.open_batch(state, total)
+    packed, added, batch = programs.open_batch(state, total)
     xp = jnp if is_traced((rows, served)) else np
     rows = xp.column_stack([rows[:, :-1], served])
     with np.errstate(invalid="ignore"):
         order = batches.mixed_order(programs.is_usable(layout, layout.row(rows)))
-    return _learn(state.replace(packed=packed), rows[order], batch)[0]
+    return _learn(state.replace(packed=packed, added=added), rows[order], batch)[0]
 
 
 def _learn(state: ModelState, rows: Any, batch: Batch) -> tuple[ModelState, Answer]:

@@ -1,5 +1,7 @@
 """The linear part of a model. It takes Newton steps, at a rate that is a coin bettor's wealth."""
 
+from typing import Self
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -7,10 +9,12 @@ from jax import Array, lax
 from ctw_jax._numerics.flattening import ratio, root
 from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._xla.solving import dot, inverse
-from ctw_jax.models.clock import Moment
-from ctw_jax.models.coins import Coin, FeatureCoins
-from ctw_jax.models.columns import BODY, Numbers
-from ctw_jax.models.targets import Errors
+from ctw_jax.models.layout import Layout
+from ctw_jax.models.rule.clock import Moment
+from ctw_jax.models.rule.coins import Coin, FeatureCoins
+from ctw_jax.models.rule.columns import BODY, Numbers
+from ctw_jax.models.rule.targets import Errors
+from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
 
 BLOCK = 16  # The line knows the correlations within blocks of at most this many features.
 RIDGE = 15  # It acts as if it had also seen this many rows in which no feature mattered.
@@ -93,11 +97,15 @@ class Line(Frozen):
     sums: Array
     squares: Array
 
-    @staticmethod
-    def start(outputs: int, features: int, dtype: np.dtype) -> "Line":
+    @classmethod
+    def start(cls, layout: Layout, key: Array, dtype: np.dtype) -> Self:
+        outputs, features = layout.target.learned_outputs, layout.numbers
         vectors = jnp.zeros((outputs, features + 1), dtype)
         numbers = jnp.zeros(outputs, dtype)
-        return Line(Covariance.start(features, dtype), vectors, numbers, vectors, numbers)
+        return cls(Covariance.start(features, dtype), vectors, numbers, vectors, numbers)
+
+    def read(self, scene: Scene) -> Reading:
+        return Reading(self.value(scene.numbers.body))
 
     def value(self, body: Array) -> Array:
         """Returns the outputs for a row that is this far from the mean."""
@@ -109,26 +117,11 @@ class Line(Frozen):
         bold = bettor.replace(duals=_BOLDNESS * bettor.duals)
         return bold.ratios(_coin(errors.of_line, errors, numbers.trust * now.weight))
 
-    def learn(
-        self,
-        numbers: Numbers,
-        shift: Array,
-        units: Array,
-        errors: Errors,
-        ceiling: Array,
-        now: Moment,
-    ) -> "Line":
-        """Returns the line after a row.
-
-        Args:
-          numbers: the row's features.
-          shift: how far the row has moved their mean.
-          units: their units after the row.
-          errors: the model's errors.
-          ceiling: the highest rate that each output may have.
-          now: the row's moment.
-        """
-        ceiling = jnp.clip(HASTE * now.share, ceiling, 1)
+    def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
+        numbers, now, errors = lesson.scene.numbers, lesson.scene.now, lesson.errors
+        units = lesson.columns.units.known
+        shift = lesson.columns.mean - lesson.scene.columns.mean
+        ceiling = jnp.clip(HASTE * now.share, lesson.ceiling, 1)
         weight = numbers.trust * now.weight
         body = numbers.body - shift
         line = self.replace(covariance=self.covariance.add(body, units, weight, now))
@@ -152,7 +145,8 @@ class Line(Frozen):
         won = self.rate * line.winnings(numbers._replace(body=body), errors, now)
         bettor = bettor.add(_coin(errors.of_line, errors, weight), _MEMORY)
         rate = jnp.clip(won, now.share, ceiling)
-        return Line(line.covariance, weights, rate, bettor.sums, bettor.squares)
+        line = line.replace(weights=weights, rate=rate, sums=bettor.sums, squares=bettor.squares)
+        return line, {}
 
     def _bettor(self, body: Array) -> FeatureCoins:
         return FeatureCoins(self.sums, self.squares, *self.covariance.whiten(body), _PRIOR)

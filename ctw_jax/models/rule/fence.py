@@ -14,7 +14,7 @@ from jax import Array
 
 from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax.learners.units import Units
-from ctw_jax.models.columns import BODY, RECENCY
+from ctw_jax.models.rule.columns import BODY, RECENCY
 
 NEAREST, _FURTHEST = 30, 1e6  # The fence stands between so many typical errors from the prediction.
 _UNIT_MEMORY = 30  # The unit covers about this many errors.

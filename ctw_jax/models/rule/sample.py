@@ -6,8 +6,8 @@ from jax import Array
 
 from ctw_jax._numerics.hashing import dice, hashed
 from ctw_jax._xla.rows import Patch
-from ctw_jax.models.clock import Moment
 from ctw_jax.models.codes import LIMBS
+from ctw_jax.models.rule.clock import Moment
 
 _NUMBERS = 2**16  # The sample has about this many numbers,
 _ROWS = 64, 8192  # and from so many rows to so many.

@@ -13,9 +13,9 @@ from ctw_jax._xla.rows import Patch, read_rows_now
 from ctw_jax._xla.solving import dot
 from ctw_jax.contexts.shape import TreeShape
 from ctw_jax.learners.ctw import Nodes, weigh
-from ctw_jax.models.clock import Moment
-from ctw_jax.models.coins import Coin, FeatureCoins
-from ctw_jax.models.splits import CANDIDATES, Review, Walk, at_level
+from ctw_jax.models.rule.clock import Moment
+from ctw_jax.models.rule.coins import Coin, FeatureCoins
+from ctw_jax.models.rule.splits import CANDIDATES, Review, Walk, at_level
 
 STAKE = 15  # After n rows, the trees have a wealth of at least this many units over n.
 _PRIOR = 12  # A node starts as if its coins' squares added up to this.

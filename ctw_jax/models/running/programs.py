@@ -19,11 +19,15 @@ from ctw_jax._xla.kernel_hint import as_one_kernel
 from ctw_jax._xla.meshes import on_current_mesh
 from ctw_jax._xla.rows import patched, scatter_rows, write_rows
 from ctw_jax._xla.transforms import in_turns
-from ctw_jax.models import batches, codes, rule, stored
-from ctw_jax.models.batches import Tally
+from ctw_jax.models import codes
 from ctw_jax.models.layout import Layout, Row
-from ctw_jax.models.rule import Batch, Parts, Patches
+from ctw_jax.models.rule import row as rule
+from ctw_jax.models.rule.row import Batch, Parts
+from ctw_jax.models.rule.term import Patches
+from ctw_jax.models.running import batches
+from ctw_jax.models.running.batches import Tally
 from ctw_jax.models.state import ModelState
+from ctw_jax.models.storage import slots
 
 Answer = tuple[Array, Array | None]  # This is a prediction, and the quantiles if there are any.
 
@@ -37,15 +41,13 @@ def init(layout: Layout, seed: Array, dtype: np.dtype) -> ModelState:
 @jax.jit
 def predict(state: ModelState, rows: Array, count: Array | None = None) -> Answer:
     """Answers one row, or each of several."""
-    layout, prompt = state.layout, Batch.none(state.layout, rows.dtype)
+    layout = state.layout
 
     def kernel(state: ModelState, rows: Array, count: Array | None) -> Answer:
         parts = state.parts()
 
         def step(nothing: None, flat: Array) -> tuple[None, Answer]:
-            row = layout.row(flat)
-            _, now = parts.clock.tick(row.weight, row.memory)
-            return None, rule.answer(layout, parts, rule.guess(layout, parts, row, prompt, now))
+            return None, rule.answer(layout, parts, rule.guess(layout, parts, layout.row(flat)))
 
         return step(None, rows)[1] if rows.ndim == 1 else _loop(step, None, rows, count)[1]
 
@@ -64,8 +66,8 @@ def run(
     ) -> tuple[ModelState, Answer]:
         def step(carry: tuple[Parts, Array], flat: Array) -> tuple[tuple[Parts, Array], Answer]:
             parts, counters, patches, answer = _play(layout, *carry, layout.row(flat), batch)
-            tables = _patched(stored.tables(parts), patches, write_rows)
-            return (stored.with_tables(parts, tables), counters), answer
+            tables = _patched(slots.by_path(parts), patches, write_rows)
+            return (slots.with_arrays(parts, tables), counters), answer
 
         (parts, counters), answers = _loop(step, (state.parts(), state.counters), rows, count)
         return state.with_parts(parts).replace(counters=counters), answers
@@ -78,15 +80,17 @@ def run(
 def _update(state: ModelState, flat: Array) -> ModelState:
     layout, prompt = state.layout, Batch.none(state.layout, flat.dtype)
 
-    def kernel(state: ModelState, flat: Array) -> tuple[Array, Array, Patches]:
+    def kernel(state: ModelState, flat: Array) -> tuple[Array, dict[str, Array], Array, Patches]:
         played = _play(layout, state.parts(), state.counters, layout.row(flat), prompt)
         parts, counters, patches, _ = played
-        return state.with_parts(parts).packed, counters, patches
+        new = state.with_parts(parts)
+        small = {path: array for path, array in new.added.items() if path not in patches}
+        return new.packed, small, counters, patches
 
     # The tables are written outside the kernel, as XLA copies all that a kernel returns.
-    packed, counters, patches = as_one_kernel(kernel, state, flat)
-    tables = _patched({name: getattr(state, name) for name in patches}, patches, scatter_rows)
-    return state.replace(**tables, packed=packed, counters=counters)
+    packed, small, counters, patches = as_one_kernel(kernel, state, flat)
+    tables = _patched(state.loose_arrays(), patches, scatter_rows)
+    return state.with_arrays(tables | small).replace(packed=packed, counters=counters)
 
 
 update, update_in_place = jax.jit(_update), jax.jit(_update, donate_argnums=0)
@@ -97,7 +101,7 @@ def serve(
     state: ModelState, total: Tally, rows: Array, count: Array | None = None
 ) -> tuple[Tally, Array]:
     """Adds the rows of a batch to its tally, and returns the fit that each was served."""
-    layout, prompt = state.layout, Batch.none(state.layout, rows.dtype)
+    layout = state.layout
 
     def kernel(
         state: ModelState, total: Tally, rows: Array, count: Array | None
@@ -106,10 +110,9 @@ def serve(
 
         def step(total: Tally, flat: Array) -> tuple[Tally, Array]:
             row, usable, _ = _screened(layout, layout.row(flat))
-            _, now = parts.clock.tick(row.weight, row.memory)
-            guessed = rule.guess(layout, parts, row, prompt, now)
-            _, errors = rule.judge(layout, parts, guessed, row)
-            added = jax.tree.map(jnp.add, total, batches.tally(parts, guessed, errors, now))
+            guessed = rule.guess(layout, parts, row)
+            _, errors = rule.judge(layout, parts, guessed)
+            added = jax.tree.map(jnp.add, total, batches.tally(parts, guessed, errors))
             return select(usable, added, total), guessed.fits.whole[0]
 
         return _loop(step, total, rows, count)
@@ -118,10 +121,11 @@ def serve(
 
 
 @jax.jit
-def open_batch(state: ModelState, total: Tally) -> tuple[Array, Batch]:
-    """Returns the state's vector once a batch has paid the bets on recency, and its terms."""
+def open_batch(state: ModelState, total: Tally) -> tuple[Array, dict[str, Array], Batch]:
+    """Returns the state's small arrays once a batch has paid the bets on recency, and its terms."""
     parts, batch = batches.opened(state.parts(), total)
-    return state.with_parts(parts).packed, batch
+    opened = state.with_parts(parts)
+    return opened.packed, opened.added, batch
 
 
 def is_usable(layout: Layout, row: Row) -> Any:
@@ -146,15 +150,13 @@ def _play(
 ) -> tuple[Parts, Array, Patches, Answer]:
     """Answers a row and then learns from it, or counts it if it is of no use."""
     row, usable, reasons = _screened(layout, row)
-    clock, now = parts.clock.tick(row.weight, row.memory)
-    guessed = rule.guess(layout, parts, row, batch, now)
-    gauge, errors = rule.judge(layout, parts, guessed, row)
-    learned, patches = rule.learn(parts, guessed, errors, row, batch, now)
+    guessed = rule.guess(layout, parts, row, batch)
+    learned, patches, errors = rule.learn(layout, parts, guessed, batch)
 
     def chosen(new: Array, old: Array) -> Array:
         return old if new is old else jnp.where(usable, new, old)
 
-    new = jax.tree.map(chosen, learned.replace(clock=clock, gauge=gauge), parts)
+    new = jax.tree.map(chosen, learned, parts)
     for own in patches.values():
         own[:] = [patch._replace(places=jnp.where(usable, patch.places, 0)) for patch in own]
     counters = counted(counters, jnp.append(reasons, usable & errors.wild))
@@ -162,9 +164,9 @@ def _play(
 
 
 def _patched(
-    tables: dict[str, Array], patches: Patches, write: Callable[..., Array]
+    arrays: dict[str, Array], patches: Patches, write: Callable[..., Array]
 ) -> dict[str, Array]:
-    return {name: patched(table, patches[name], write) for name, table in tables.items()}
+    return {path: patched(arrays[path], own, write) for path, own in patches.items()}
 
 
 def _loop(

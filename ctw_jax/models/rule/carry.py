@@ -10,8 +10,8 @@ from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._numerics.sums import faded
 from ctw_jax._xla.solving import dot, inverse
-from ctw_jax.models.columns import BODY
-from ctw_jax.models.targets import Errors
+from ctw_jax.models.rule.columns import BODY
+from ctw_jax.models.rule.targets import Errors
 
 _RIDGE = 5  # The carry acts as if it had also seen this many rows on which it was of no use.
 _MEMORY = 10_000  # It remembers about this many rows,

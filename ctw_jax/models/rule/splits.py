@@ -21,7 +21,7 @@ from ctw_jax._numerics.pytrees import Frozen, PyTree, static
 from ctw_jax._numerics.sums import faded
 from ctw_jax._xla.rows import Patch, read_rows
 from ctw_jax.contexts.shape import TreeShape
-from ctw_jax.models.clock import Moment
+from ctw_jax.models.rule.clock import Moment
 
 CANDIDATES = 8
 FIRST_REVIEW = 1.5  # A node is first reviewed when the sizes of its coins add up to this mass,

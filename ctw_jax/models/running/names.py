@@ -8,8 +8,9 @@ import numpy as np
 
 from ctw_jax._numerics.hashing import EXACT
 from ctw_jax._numerics.pytrees import is_traced
-from ctw_jax.models import readings, stored
+from ctw_jax.models.running import readings
 from ctw_jax.models.state import ModelState
+from ctw_jax.models.storage import slots
 
 
 def checked(state: ModelState, given: Any) -> ModelState:
@@ -22,7 +23,7 @@ def checked(state: ModelState, given: Any) -> ModelState:
     if not names or is_traced(state):
         return state
     hashes = np.array([1 + zlib.crc32(repr(str(name)).encode()) % (EXACT - 1) for name in names])
-    packed, slot = np.asarray(state.packed), stored.names_slot(state.layout)
+    packed, slot = np.asarray(state.packed), slots.names_slot(state.layout)
     known = packed[slot]
     if np.array_equal(hashes, known):
         return state

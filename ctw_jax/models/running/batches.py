@@ -18,11 +18,10 @@ import numpy as np
 from jax import Array
 
 from ctw_jax._numerics.flattening import ratio
-from ctw_jax.models.carry import Evidence
-from ctw_jax.models.clock import Moment
 from ctw_jax.models.layout import Layout
-from ctw_jax.models.rule import Batch, Guess, Parts
-from ctw_jax.models.targets import Errors
+from ctw_jax.models.rule.carry import Evidence
+from ctw_jax.models.rule.row import Batch, Guess, Parts
+from ctw_jax.models.rule.targets import Errors
 
 _LARGEST_WIN = 2  # A batch moves the ceiling by at most this factor, as one row could the rate.
 _WITHHELD = 0.75  # The trees do not learn this share of a batch's total error.
@@ -52,12 +51,12 @@ class Tally(NamedTuple):
         return Tally(zeros(()), zeros(outputs), evidence, zeros((2, outputs)))
 
 
-def tally(parts: Parts, guessed: Guess, errors: Errors, now: Moment) -> Tally:
+def tally(parts: Parts, guessed: Guess, errors: Errors) -> Tally:
     """Returns what one row says."""
-    fit = guessed.fits.learned[: len(errors.served)]
-    weight = jnp.where(errors.wild, 0, now.weight * guessed.numbers.trust)
-    winnings = parts.line.winnings(guessed.numbers, errors, now)
-    evidence = parts.carry.evidence(fit, errors, weight)
+    numbers, now = guessed.scene.numbers, guessed.scene.now
+    weight = jnp.where(errors.wild, 0, now.weight * numbers.trust)
+    winnings = parts.terms["line"].winnings(numbers, errors, now)
+    evidence = parts.carry.evidence(guessed.fit, errors, weight)
     sizes = jnp.maximum(jnp.stack([errors.of_fit, -errors.of_fit]), 0)
     return Tally(now.weight, jnp.log(winnings), evidence, now.weight * sizes)
 
@@ -65,7 +64,7 @@ def tally(parts: Parts, guessed: Guess, errors: Errors, now: Moment) -> Tally:
 def opened(parts: Parts, total: Tally) -> tuple[Parts, Batch]:
     """Pays the bets on recency, and returns the terms on which the batch's rows are learned."""
     won = jnp.clip(jnp.exp(total.log_winnings), 1 / _LARGEST_WIN, _LARGEST_WIN)
-    ceiling = jnp.minimum(parts.line.rate * won, 1)
+    ceiling = jnp.minimum(parts.terms["line"].rate * won, 1)
     # The errors' size and the quantiles must be those of served predictions. But a model that has
     # yet to see most of its rows has served nothing like what it will serve next.
     served = parts.clock.rows / (parts.clock.rows + total.rows + 1)

@@ -15,9 +15,10 @@ from ctw_jax._numerics.pytrees import Frozen, static
 from ctw_jax._xla.rows import Patch
 from ctw_jax.contexts.shape import TreeShape
 from ctw_jax.learners.ctw import Nodes
-from ctw_jax.models.bettors import Bettors, Outcome
-from ctw_jax.models.clock import Moment
-from ctw_jax.models.splits import Review, Walk
+from ctw_jax.models.rule.bettors import Bettors, Outcome
+from ctw_jax.models.rule.clock import Moment
+from ctw_jax.models.rule.splits import Review, Walk
+from ctw_jax.models.rule.targets import Errors
 
 _RECENT = 64  # A mean is ranked among this many earlier ones,
 _RANKS = np.array([0.2, 0.4, 0.6, 0.8])  # and the nodes see on which side of these ranks it lies.
@@ -30,10 +31,12 @@ class Band(NamedTuple):
     Attributes:
       offsets: how far each lies above the mean. They may cross.
       nodes: the bettors on the row's way.
+      mean: the row's mean.
     """
 
     offsets: Array
     nodes: Nodes
+    mean: Array
 
 
 class Quantiles(Frozen):
@@ -62,12 +65,14 @@ class Quantiles(Frozen):
         sides = jnp.clip(2 * (rank - ranks) / ranks[0], -1, 1) - (1 - 2 * ranks)
         nodes = self.bettors.read(walk, shape, sides)
         normal = np.array(list(map(statistics.NormalDist(0, _SPREAD).inv_cdf, self.levels)))
-        return Band(typical_error * (normal.astype(mean.dtype) + self.bettors.action(nodes)), nodes)
+        offsets = typical_error * (normal.astype(mean.dtype) + self.bettors.action(nodes))
+        return Band(offsets, nodes, mean)
 
     def learn(
-        self, band: Band, walk: Walk, mean: Array, error: Array, review: Review, now: Moment
+        self, band: Band, walk: Walk, errors: Errors, review: Review, now: Moment
     ) -> tuple["Quantiles", list[Patch]]:
-        """Returns the part after a target that was `error` above `mean`, and its patches."""
+        """Returns the part after a row, and its patches."""
+        mean, error = band.mean, errors.shown
         levels, ones = jnp.asarray(self.levels, mean.dtype), jnp.ones_like(band.offsets)
         coins = (levels - (error < band.offsets)) / jnp.sqrt(4 * levels * (1 - levels))
         # These coins are bounded already. A cut would bias them against an outer level's misses.

@@ -5,7 +5,7 @@ among a few cells, and a new one takes the cell that has had the fewest rows of 
 keeps the labels that matter most, however many there are.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,17 +16,18 @@ from ctw_jax._numerics.hashing import hashed
 from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._numerics.sums import faded
 from ctw_jax._xla.rows import Patch, read_rows_now
-from ctw_jax.models.clock import Moment
 from ctw_jax.models.codes import LIMBS
-from ctw_jax.models.targets import Errors, Target
+from ctw_jax.models.layout import Layout
+from ctw_jax.models.rule.clock import Moment
+from ctw_jax.models.rule.targets import Target
+from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
 
 SLOPES = 8  # A label has its own slope on each of so many numeric features, from the first.
 NUMBERS = 2_400_000  # The table has at most this many numbers, for all columns of labels together.
 _MOST_CELLS = 2**17
 _WAYS = 4  # A code may be in any of this many cells.
-_KEY = (
-    LIMBS + 1
-)  # A cell's key is its code, and then 1 plus its column, so that an empty one has 0.
+# A cell's key is its code, and then 1 plus its column, so that an empty one has 0.
+_KEY = LIMBS + 1
 _FIRST_PRIORS = 0.05, 0.001  # The variance of effects and of slopes at first, over the noise's.
 _PRIORS = 1e-5, 3.0  # A prior stays within this range.
 _PRIOR_RATE = 0.2  # A payoff moves the log prior by this, over the root of the number of rows.
@@ -76,15 +77,6 @@ class Found(NamedTuple):
     cells: Cells
     features: Array
 
-    @property
-    def effects(self) -> Array:
-        """What each label adds to each output, `[columns, outputs]`, without its slopes."""
-        return self.cells.terms[:, : self.cells.curvature.shape[-1]]
-
-    def value(self) -> Array:
-        """Returns what all the labels add to each output."""
-        return _by_output(self.cells.terms * self.features, self.effects.shape[-1])
-
 
 def table_shape(target: Target, numbers: int) -> tuple[int, int]:
     """The number of rows, which is a spare one and a power of two, and the width of each."""
@@ -108,14 +100,25 @@ class Labels(Frozen):
     priors: Array
     payoffs: Array
 
-    @staticmethod
-    def start(target: Target, columns: int, numbers: int, dtype: np.dtype) -> "Labels":
+    @classmethod
+    def start(cls, layout: Layout, key: Array, dtype: np.dtype) -> Self | None:
+        target, columns, numbers = layout.target, len(layout.categorical), layout.numbers
+        if not columns:
+            return None
         table, outputs = jnp.zeros(table_shape(target, numbers), dtype), target.learned_outputs
         terms = Cells.of(table, outputs).terms.shape[-1]
         priors = jnp.where(jnp.arange(terms) < outputs, *_FIRST_PRIORS).astype(dtype)
-        return Labels(table, jnp.tile(priors, (columns, 1)), jnp.zeros((columns, terms), dtype))
+        return cls(table, jnp.tile(priors, (columns, 1)), jnp.zeros((columns, terms), dtype))
 
-    def find(self, codes: Array, numbers: Array, outputs: int, now: Moment) -> Found:
+    def read(self, scene: Scene) -> Reading:
+        """The trees are offered each label's effect on each output that stands for the target."""
+        numbers = ratio(scene.numbers.body, scene.units)
+        found = self._find(scene.row.codes, numbers, scene.target.learned_outputs, scene.now)
+        share = _by_output(found.cells.terms * found.features, scene.target.learned_outputs)
+        effects = found.cells.terms[:, : scene.target.outputs]
+        return Reading(share, found, offers=(effects.ravel(),))
+
+    def _find(self, codes: Array, numbers: Array, outputs: int, now: Moment) -> Found:
         """Looks up a row's `codes`, `[columns, LIMBS]`. Its `numbers` are in their units."""
         keys = jnp.column_stack([codes, jnp.arange(1, len(codes) + 1, dtype=codes.dtype)])
         first = 1 + (hashed(*keys.T) & np.uint32(len(self.table) - 1 - _WAYS)).astype(np.int32)
@@ -129,9 +132,10 @@ class Labels(Frozen):
         features = jnp.concatenate([jnp.ones(outputs, codes.dtype), numbers])
         return Found(first + way, cells._replace(key=keys), features[: cells.terms.shape[-1]])
 
-    def learn(self, found: Found, errors: Errors, now: Moment) -> tuple["Labels", list[Patch]]:
+    def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
         """Returns the priors after a row, and its cells after a Newton step."""
-        cells, features = found.cells, found.features
+        places, cells, features = reading.notes
+        errors, now = lesson.errors, lesson.scene.now
         outputs = len(errors.of_fit)
 
         def by_term(values: Array) -> Array:
@@ -156,8 +160,8 @@ class Labels(Frozen):
 
         stamps = jnp.full_like(cells.stamp, now.stamp)
         rows = faded(cells.rows, span) + now.weight
-        patch = Patch(found.places, (cells.key, stamps[:, None], rows[:, None], curvature, terms))
-        return self.replace(priors=priors, payoffs=payoffs), [patch]
+        patch = Patch(places, (cells.key, stamps[:, None], rows[:, None], curvature, terms))
+        return self.replace(priors=priors, payoffs=payoffs), {"table": [patch]}
 
 
 def _by_output(terms: Array, outputs: int) -> Array:

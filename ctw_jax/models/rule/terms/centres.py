@@ -5,6 +5,8 @@ earlier ones still hold where they were, and they learn that those have gone. A 
 by the rows of its own class, so it stays.
 """
 
+from typing import Self
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,8 +15,11 @@ from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._xla.solving import dot
 from ctw_jax.learners.units import Units
-from ctw_jax.models.clock import Moment
-from ctw_jax.models.columns import BODY, RECENCY, UNIT_MEMORY
+from ctw_jax.models.layout import Layout
+from ctw_jax.models.rule.clock import Moment
+from ctw_jax.models.rule.columns import BODY, RECENCY, UNIT_MEMORY
+from ctw_jax.models.rule.targets import Label
+from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
 
 _FIRST_WEIGHT = 0.3  # The weight starts at this over the root of the number of features.
 _PRIOR = 10  # Its curvature starts at this,
@@ -39,9 +44,12 @@ class Centres(Frozen):
     weight: Array
     curvature: Array
 
-    @staticmethod
-    def start(classes: int, numbers: int, dtype: np.dtype) -> "Centres":
-        return Centres(
+    @classmethod
+    def start(cls, layout: Layout, key: Array, dtype: np.dtype) -> Self | None:
+        if not isinstance(layout.target, Label):
+            return None
+        classes, numbers = layout.target.classes, layout.numbers
+        return cls(
             jnp.zeros((classes, numbers), dtype),
             jnp.zeros(classes, dtype),
             Units.unknown((numbers,), dtype),
@@ -49,7 +57,16 @@ class Centres(Frozen):
             jnp.full((), _PRIOR, dtype),
         )
 
-    def nearness(self, values: Array) -> Array:
+    def read(self, scene: Scene) -> Reading:
+        nearness = self._nearness(scene.numbers.values)
+        return Reading(self.weight * nearness, nearness)
+
+    def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
+        scene = lesson.scene
+        weighed = self._weighed(reading.notes, lesson.fit, lesson.kept, scene.now)
+        return weighed._moved(scene.numbers.values, scene.row.target[0], scene.now), {}
+
+    def _nearness(self, values: Array) -> Array:
         """Returns each output's logit as naive Bayes gives it, but with no far value decisive."""
         distances = jnp.clip(ratio(values - self.centres, self.units.known), -BODY, BODY)
         logs = -dot(distances, distances) / 2
@@ -58,8 +75,8 @@ class Centres(Frozen):
         logits = sureness * (logs - usual)
         return logits[1:] - logits[:1] if len(logits) == 2 else logits
 
-    def weighed(self, nearness: Array, fit: Array, error: Array, now: Moment) -> "Centres":
-        """Returns the part after the weight's step on a row."""
+    def _weighed(self, nearness: Array, fit: Array, error: Array, now: Moment) -> Self:
+        """Returns the term after the weight's step on a row."""
         push = jnp.sum(error * nearness)
         expected_square = jnp.sum(fit * nearness**2) - jnp.sum(fit * nearness) ** 2
         added = now.weight * (expected_square + push**2) / 2
@@ -67,8 +84,8 @@ class Centres(Frozen):
         weight = jnp.maximum(self.weight + now.weight * push / curvature, 0)
         return self.replace(weight=weight, curvature=curvature)
 
-    def moved(self, values: Array, label: Array, now: Moment) -> "Centres":
-        """Returns the part after a row of the class `label` has moved that class's centre."""
+    def _moved(self, values: Array, label: Array, now: Moment) -> Self:
+        """Returns the term after a row of the class `label` has moved that class's centre."""
         label = label.astype(np.int32)
         is_own = jnp.arange(len(self.rows), dtype=np.int32) == label
         rows = jnp.minimum(self.rows + now.weight * is_own, now.memory)

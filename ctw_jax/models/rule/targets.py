@@ -1,0 +1,218 @@
+"""The two kinds of target, a number and a class, and all in which their models differ.
+
+Pickled estimators name `Number` and `Label` by this module's path.
+"""
+
+import dataclasses
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ctw_jax._numerics.flattening import ratio
+from ctw_jax._numerics.pytrees import Frozen, select
+from ctw_jax.learners.units import FIRST
+from ctw_jax.models.rule.columns import BODY, Origin
+from ctw_jax.models.rule.fence import Fence
+
+HANDOVER = 0.1  # The line also learns this share of the trees' part, so that they keep no trend.
+_UNIT = 2.5  # A coin of 1 is this many typical errors, which is two deviations of normal noise.
+_LOG_ERRORS = -2, 8  # The error of a log size is cut to this range. A tiny size says little.
+_LARGEST_LOG = 30
+_LEAST_PROBABILITY = 1e-6  # With this much for each class, no probability rounds to 0 or 1.
+
+
+class Fits(NamedTuple):
+    """A model's answer to a row, on the scale of the target.
+
+    Attributes:
+      learned: each output of the line, the labels and the trees, through the link.
+      whole: the outputs that stand for the target, with the carry.
+      trees: the trees' part of each output, before the link.
+    """
+
+    learned: Array
+    whole: Array
+    trees: Array
+
+
+class Errors(NamedTuple):
+    """What a target shows. Arrays have an entry for each output that the model learns.
+
+    Attributes:
+      of_fit: the negative gradient of the loss, without the carry.
+      of_line: the same, as the line is to learn from it.
+      served: the same with the carry, for the outputs that stand for the target.
+      shown: the error of a number's prediction as the user got it, with no fence.
+      weight: how much the row should teach. It is 0 for a wild target.
+      unit: the error that makes a coin of 1 in the trees.
+      large: an error that is large for this row.
+      variance: the expected square of the coin.
+      curvature: the second derivative of the loss.
+      steepest: the largest that it can be.
+      wild: whether the target was wild.
+    """
+
+    of_fit: Array
+    of_line: Array
+    served: Array
+    shown: Array | None
+    weight: Array
+    unit: Array
+    large: Array
+    variance: Array
+    curvature: Array
+    steepest: float
+    wild: Array
+
+
+class Gauge(Frozen):
+    """What a regressor knows of its target.
+
+    Attributes:
+      origin: the point from which it is measured.
+      fence: the size of the errors.
+      signed: whether a target has been negative. Until then, no prediction is.
+    """
+
+    origin: Origin
+    fence: Fence
+    signed: Array
+
+    def typical_error(self, fits: Fits) -> Array:
+        """The size of the error that is expected on a row."""
+        log_size = jnp.clip(fits.learned[1], -_LARGEST_LOG, _LARGEST_LOG)
+        return self.fence.errors.known * jnp.exp(log_size)
+
+    def floored(self, fit: Array) -> Array:
+        """Lifts a fit that stands for a negative number to 0, unless targets may be negative."""
+        zero = self.origin.measure(jnp.zeros_like(self.origin.reading))
+        return jnp.where(self.signed, fit, jnp.maximum(fit, zero))
+
+    def shown(self, fit: Array) -> Array:
+        """Returns a fit as the user gets it."""
+        value = self.origin.locate(fit)
+        return jnp.where(self.signed, value, jnp.maximum(value, 0))
+
+
+@dataclasses.dataclass(frozen=True)
+class Number:
+    """A target that is a number. Its loss is the squared error, so a model learns its mean.
+
+    A model learns a second output by the same rule: the log of its own error's size, over the
+    typical size. That tells the fence which rows may be far off, and gives the quantiles a scale.
+    """
+
+    outputs: ClassVar[int] = 1
+    learned_outputs: ClassVar[int] = 2
+
+    def spell(self) -> tuple[Any, ...]:
+        """The name and the first arguments of the call that makes such a model."""
+        return ("regressor",)
+
+    def accepts(self, value: Any) -> Any:
+        """Whether a value that is not NaN can be learned from."""
+        return abs(value) < math.inf
+
+    def start(self, dtype: np.dtype) -> Gauge:
+        return Gauge(Origin.unknown((), dtype), Fence.start(dtype), jnp.zeros((), bool))
+
+    def link(self, outputs: Array) -> Array:
+        """Returns the means that some outputs stand for."""
+        return outputs
+
+    def prediction(self, gauge: Gauge, fits: Fits) -> Array:
+        """Returns the prediction as the user gets it."""
+        return gauge.shown(fits.whole[0])
+
+    def judge(self, gauge: Gauge, fits: Fits, reading: Array, calm: Array) -> tuple[Gauge, Errors]:
+        """Returns the gauge after the target `reading`, and the errors of `fits`."""
+        target, recent = gauge.origin.measure(reading), gauge.fence.errors.known
+        typical = gauge.typical_error(fits)
+        # A target of 0 says only that the fit should be no higher, as a lower one is shown as 0.
+        both = jnp.stack([fits.learned[0], fits.whole[0]])
+        fit, whole = jnp.where(reading[0] == 0, gauge.floored(both), both)
+        fence, verdict = gauge.fence.judge(target, whole, jnp.maximum(typical, recent))
+
+        sized = verdict.fresh & (typical > 0)
+        log_error = jnp.log(jnp.where(sized, ratio(jnp.abs(target - whole), typical), 1))
+        error, served = jnp.where(verdict.wild, 0, verdict.target - jnp.stack([fit, whole]))
+        of_fit = jnp.stack([error, jnp.clip(log_error, *_LOG_ERRORS)])
+        handover = jnp.where(verdict.wild, 0, HANDOVER * fits.trees[0])
+
+        unit = jnp.where(recent > 0, recent, jnp.abs(error))
+        errors = Errors(
+            of_fit=of_fit,
+            of_line=of_fit + jnp.append(handover, 0),
+            served=served[None],
+            shown=target - gauge.floored(fits.whole[0]),
+            weight=jnp.stack([jnp.where(verdict.wild, 0, calm), sized]),
+            unit=_UNIT * jnp.append(unit, 1),
+            large=BODY * jnp.append(jnp.maximum(unit, typical), 1),
+            variance=jnp.full_like(of_fit, 0.25),
+            curvature=jnp.ones_like(of_fit),
+            steepest=1.0,
+            wild=verdict.wild & (recent > 0),
+        )
+        fence = select(gauge.origin.seen < FIRST, gauge.fence, fence)
+        return Gauge(gauge.origin.add(reading), fence, gauge.signed | (reading[0] < 0)), errors
+
+
+@dataclasses.dataclass(frozen=True)
+class Label:
+    """A target that is one of `classes`. The outputs are logits, and the loss is the log loss.
+
+    The methods are as in `Number`. An error is a coin as it stands, as it lies between -1 and 1, so
+    there is no gauge.
+    """
+
+    classes: int
+
+    @property
+    def outputs(self) -> int:
+        return 1 if self.classes == 2 else self.classes
+
+    @property
+    def learned_outputs(self) -> int:
+        return self.outputs
+
+    def spell(self) -> tuple[Any, ...]:
+        return "classifier", self.classes
+
+    def accepts(self, value: Any) -> Any:
+        return (value >= 0) & (value < self.classes) & (value % 1 == 0)
+
+    def start(self, dtype: np.dtype) -> None:
+        return None
+
+    def link(self, outputs: Array) -> Array:
+        return jax.nn.sigmoid(outputs) if self.classes == 2 else jax.nn.softmax(outputs)
+
+    def prediction(self, gauge: None, fits: Fits) -> Array:
+        shares = jnp.concatenate([1 - fits.whole, fits.whole]) if self.classes == 2 else fits.whole
+        return _LEAST_PROBABILITY + (1 - self.classes * _LEAST_PROBABILITY) * shares
+
+    def judge(self, gauge: None, fits: Fits, reading: Array, calm: Array) -> tuple[None, Errors]:
+        classes = jnp.arange(self.classes, dtype=reading.dtype)[-self.outputs :]
+        target = (classes == reading[0]).astype(reading.dtype)
+        of_fit, ones = target - fits.learned, jnp.ones_like(target)
+        curvature = fits.learned * (1 - fits.learned)
+        return None, Errors(
+            of_fit=of_fit,
+            of_line=of_fit,
+            served=target - fits.whole,
+            shown=None,
+            weight=ones,
+            unit=ones,
+            large=ones,
+            variance=curvature,
+            curvature=curvature,
+            steepest=0.25,
+            wild=jnp.zeros((), bool),
+        )
+
+
+Target = Number | Label

@@ -1,0 +1,95 @@
+"""The interface of a term, which is one part of the sum that a model predicts."""
+
+from typing import Any, NamedTuple, Protocol, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ctw_jax._xla.rows import Patch
+from ctw_jax.models.layout import Layout, Row
+from ctw_jax.models.rule.clock import Moment
+from ctw_jax.models.rule.columns import Columns, Numbers
+from ctw_jax.models.rule.quantiles import Band
+from ctw_jax.models.rule.targets import Errors, Target
+
+Patches = dict[str, list[Patch]]  # These are the patches for each table, by its path.
+
+
+class Scene(NamedTuple):
+    """A row, as a term sees it before its target is known.
+
+    Attributes:
+      row: the row as it came.
+      numbers: its numeric features, as bodies and tails.
+      columns: what is known of those features.
+      now: the row's weight and its place in time.
+      target: the kind of target.
+      offers: those of the terms that have been read so far.
+    """
+
+    row: Row
+    numbers: Numbers
+    columns: Columns
+    now: Moment
+    target: Target
+    offers: tuple[Array, ...] = ()
+
+    @property
+    def units(self) -> Array:
+        """The unit of each numeric feature, or 0 where there is none yet."""
+        return self.columns.units.known
+
+    def widened(self, share: Array) -> Array:
+        """Turns a share of the outputs that stand for the target into one of all outputs."""
+        return jnp.pad(share, (0, self.target.learned_outputs - len(share)))
+
+
+class Reading(NamedTuple):
+    """What a term makes of a row.
+
+    Attributes:
+      share: what it adds to each output.
+      notes: whatever it found on the way and needs again to learn.
+      offers: vectors on which the trees may split, as they do on the row's numbers.
+    """
+
+    share: Array
+    notes: Any = None
+    offers: tuple[Array, ...] = ()
+
+
+class Lesson(NamedTuple):
+    """A row, once its target is known. All terms learn from the one error of their sum.
+
+    Attributes:
+      scene: the row as the terms read it.
+      columns: what is known of the features after it.
+      fit: the sum of the terms through the link, for the outputs that stand for the target.
+      errors: the errors of that sum.
+      kept: the part of each error that a quick term may learn. In a batch it is not the whole.
+      ceiling: the highest rate that each output of the line may have.
+      band: the row's quantiles, if the model has any.
+    """
+
+    scene: Scene
+    columns: Columns
+    fit: Array
+    errors: Errors
+    kept: Array
+    ceiling: Array
+    band: Band | None
+
+
+class Term(Protocol):
+    """A pytree of arrays with these three methods. docs/architecture.md shows how to add one."""
+
+    @classmethod
+    def start(cls, layout: Layout, key: Array, dtype: np.dtype) -> Self | None:
+        """Returns the term before the first row, when it adds 0, or None if it is of no use."""
+
+    def read(self, scene: Scene) -> Reading:
+        """Returns its share of the sum for a row."""
+
+    def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
+        """Returns the term after a row. A large table stays as it was, and gets patches."""

@@ -1,0 +1,84 @@
+"""The trees: CTW bettors whose context is a row's way down a tree of splits."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ctw_jax._numerics.flattening import ratio
+from ctw_jax._numerics.pytrees import Frozen
+from ctw_jax.learners.ctw import Nodes
+from ctw_jax.models.layout import Layout
+from ctw_jax.models.rule.bettors import Bettors, Outcome
+from ctw_jax.models.rule.columns import BODY
+from ctw_jax.models.rule.quantiles import Band, Quantiles
+from ctw_jax.models.rule.splits import CANDIDATES, Splits, Walk
+from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
+
+
+class Way(NamedTuple):
+    """The row as the trees see it, its way down each of them, and the bettors on that way."""
+
+    seen: Array
+    walk: Walk
+    nodes: Nodes
+
+
+class Trees(Frozen):
+    """The trees, and all that bets on them.
+
+    Attributes:
+      splits: the trees' branches.
+      bettors: those on the outputs. Their errors decide where the trees grow.
+      quantiles: those on the quantiles, if there are any. They are no part of the sum.
+    """
+
+    splits: Splits
+    bettors: Bettors
+    quantiles: Quantiles | None
+
+    @classmethod
+    def start(cls, layout: Layout, key: Array, dtype: np.dtype) -> Self:
+        target, trees, depth = layout.target, layout.trees, layout.depth
+        widths = layout.numbers, len(layout.categorical), target.outputs
+        levels = layout.quantiles
+        return cls(
+            Splits.start(trees, depth, widths, key, dtype),
+            Bettors.start(trees, depth, target.learned_outputs, 0, dtype),
+            Quantiles.start(levels, trees, depth, dtype) if levels else None,
+        )
+
+    def read(self, scene: Scene) -> Reading:
+        seen = jnp.concatenate([scene.numbers.values, *scene.offers])
+        walk = self.splits.walk(seen)
+        nodes = self.bettors.read(walk, self.splits.shape)
+        return Reading(self.bettors.action(nodes), Way(seen, walk, nodes))
+
+    def band(self, reading: Reading, mean: Array, typical_error: Array) -> Band | None:
+        """Returns the quantiles of a row, for which this `mean` and this error are expected."""
+        if self.quantiles is None:
+            return None
+        return self.quantiles.band(reading.notes.walk, self.splits.shape, mean, typical_error)
+
+    def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
+        seen, walk, nodes = reading.notes
+        errors, now, outputs = lesson.errors, lesson.scene.now, len(lesson.fit)
+        patches: Patches = {}
+
+        coins = jnp.abs(ratio(errors.of_fit, errors.unit))[:outputs]
+        mass = now.weight * jnp.minimum(coins.sum() / min(outputs, 2), BODY)
+        sums = nodes.coins.sums[:, :, :outputs, :CANDIDATES]
+        splits, patches["splits.table"], review = self.splits.grow(walk, seen, sums, mass, now)
+
+        outcome = Outcome(
+            lesson.kept, errors.weight, errors.unit, errors.variance, errors.curvature
+        )
+        bettors, patches["bettors.table"] = self.bettors.learn(nodes, walk, outcome, review, now)
+
+        quantiles = self.quantiles
+        if quantiles is not None and lesson.band is not None:
+            quantiles, patches["quantiles.bettors.table"] = quantiles.learn(
+                lesson.band, walk, errors, review, now
+            )
+        return self.replace(splits=splits, bettors=bettors, quantiles=quantiles), patches

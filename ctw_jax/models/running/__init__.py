@@ -1,0 +1,1 @@
+"""How the rule is run: rows in, compiled programs, chunks and batches."""
