@@ -4,15 +4,16 @@ import functools
 import time
 
 import jax
+import numpy as np
 import optax
 
 import ctw_jax as cj
 
 from jobs import text
-from jobs.job import descend
+from jobs.job import Job, descend
 from optimizer_quality import PLAIN_SOAP, cosine
 from printing import header, show
-from timing import side_by_side
+from timing import seconds
 
 STEPS = 2400  # One run takes 4 to 8 minutes on one core.
 PEAKS = (1e-3, 3e-3)
@@ -29,24 +30,27 @@ def settled(path: tuple, leaf: jax.Array) -> jax.Array:
     return leaf + SETTLED if jax.tree_util.keystr(path).endswith(".count") else leaf
 
 
-def step_times() -> dict[str, float]:
-    """The seconds of a settled step with its gradient."""
-    job, calls = text.large_transformer(TIMED_STEPS), {}
-    params, batches = job.inputs(0)
+def step_ratios(job: Job, repeats: int) -> str:
+    """Says how long a settled step with its gradient takes, over Adam's."""
+    (params, batches), calls = job.inputs(0), {}
     for name, tx in OPTIMIZERS.items():
-        state = jax.tree.map_with_path(settled, tx.init(params))
+        carry = params, jax.tree.map_with_path(settled, tx.init(params))
         scan = jax.jit(functools.partial(jax.lax.scan, descend(job.loss, tx)))
-        calls[name] = functools.partial(scan, (params, state), batches)
-    return {name: total / TIMED_STEPS for name, total in side_by_side(calls, repeats=3).items()}
+        calls[name] = functools.partial(scan.lower(carry, batches).compile(), carry, batches)
+    times = [[seconds(call) for call in calls.values()] for _ in range(repeats)]
+    adam, *others = np.median(times, axis=0)
+    return ", ".join(
+        f"{name} {time / adam:.2f}" for name, time in zip(list(calls)[1:], others, strict=True)
+    )
 
 
 def train(name: str, tx: optax.GradientTransformation, steps: int) -> float:
     """Prints a row for one run, and returns its seconds."""
     start = time.perf_counter()
     loss = text.large_transformer(steps).scorer(lambda _: tx)(None, 0)
-    seconds = time.perf_counter() - start
-    show(name, [f"{steps:,}", f"{seconds:.0f}", f"{loss:.3f}"])
-    return seconds
+    elapsed = time.perf_counter() - start
+    show(name, [f"{steps:,}", f"{elapsed:.0f}", f"{loss:.3f}"])
+    return elapsed
 
 
 def train_adam(peak: float, steps: int) -> float:
@@ -54,9 +58,7 @@ def train_adam(peak: float, steps: int) -> float:
 
 
 if __name__ == "__main__":
-    times = step_times()
-    ratios = {name: seconds / times["Adam"] for name, seconds in times.items()}
-    print("A step over Adam's:", ", ".join(f"{name} {x:.2f}" for name, x in ratios.items()))
+    print("A step over Adam's:", step_ratios(text.large_transformer(TIMED_STEPS), repeats=3))
     header("optimizer", "steps", "seconds", "loss on fresh text")
     soap_seconds = train("`ctw_soap`", OPTIMIZERS["`ctw_soap`"], STEPS)
     train("`ctw_adam`", OPTIMIZERS["`ctw_adam`"], STEPS)

@@ -1,6 +1,5 @@
 """The optimizers' memory, step time and compiling time, beside Adam's."""
 
-import functools
 import subprocess
 import sys
 from collections.abc import Callable
@@ -11,8 +10,7 @@ import optax
 import ctw_jax as cj
 
 from jobs import networks
-from jobs.job import descend
-from large_transformer import TIMED_STEPS, settled
+from large_transformer import TIMED_STEPS, step_ratios
 from timing import seconds, side_by_side
 
 STEPS = 10
@@ -92,16 +90,8 @@ def print_steps() -> None:
 
 def print_wide_step() -> None:
     """A settled step with its gradient, on a transformer of width 768 and 2,048 tokens."""
-    job, calls = networks.gpt(768, 1, TIMED_STEPS, batch=2048 // networks.LENGTH), {}
-    params, batches = job.inputs(0)
-    for name in ("adam", "ctw_adam", "ctw_soap"):
-        tx = OPTIMIZERS[name]
-        carry = params, jax.tree.map_with_path(settled, tx.init(params))
-        scan = jax.jit(functools.partial(jax.lax.scan, descend(job.loss, tx)))
-        calls[name] = functools.partial(scan.lower(carry, batches).compile(), carry, batches)
-    times = {name: seconds(call) for name, call in calls.items()}
-    for name, time in times.items():
-        print(f"At width 768, a step of {name} takes {time / times['adam']:.2f} times Adam's.")
+    job = networks.gpt(768, 1, TIMED_STEPS, batch=2048 // networks.LENGTH)
+    print("At width 768, a step over Adam's:", step_ratios(job, repeats=1))
 
 
 def print_compiling(models: dict[str, list[tuple]]) -> None:
