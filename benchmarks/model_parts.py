@@ -1,48 +1,124 @@
-"""What each part of the models earns: the loss without it, over the loss with it."""
+"""What each term and each constant of the models earns: the loss without it, over the loss with it.
 
+The constants are traced, so a case is compiled once for all variants. Only the cases that are in
+view take part, as parts are kept or deleted by these figures.
+"""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
 from unittest import mock
 
 import jax
+import numpy as np
 
-from model_quality import ours
+import ctw_jax as cj
+from ctw_jax.models.rule import carry, fence, splits, targets, watch
+from ctw_jax.models.rule.batch import Batch
+from ctw_jax.models.rule.terms import TERMS, centres, labels, line, tails
+from ctw_jax.models.running import programs
+
+from model_quality import model_of as stream_model
 from printing import geometric_mean, header, show
 from streams import sets, tables
 from streams.peers import score
 from table_quality import model_of as table_model
 
-# Each variant replaces one name inside the package.
-VARIANTS = {
-    "no trees": ("ctw_jax.models.rule.bettors.STAKE", 0),
-    "CTW's weights held at their prior": ("ctw_jax.learners.ctw.log", lambda ratios: 0 * ratios),
-    "no labels": ("ctw_jax.models.rule.terms.labels.Labels.learn", lambda self, *_: (self, [])),
-    "no carry": ("ctw_jax.models.rule.carry.Carry.value", lambda self, fit: 0 * fit),
-    # A bettor that loses everything leaves the rate at its floor, which is that of least squares.
-    "no bettor on the line's rate": ("ctw_jax.models.rule.terms.line.Line.winnings", lambda *_: 0),
+ROWS = 12_000  # A long table is cut to this many.
+NEVER = 1e15
+# Each of these values switches off the clause that its constant belongs to.
+CONSTANTS = {
+    "the line learns none of the trees' part": (targets, "HANDOVER", 0),
+    "no ridge on the line": (line, "RIDGE", 0),
+    "no bettor on the line's rate": (line, "_BOLDNESS", 0),
+    "that bettor never forgets": (line, "_MEMORY", NEVER),
+    "no steady rate on the level": (line, "_STEADY", 0),
+    "no limit on a tail's reach": (tails, "_REACH", NEVER),
+    "a tail's size never fades": (tails, "_FADING", 1),
+    "the centres' weight never forgets": (centres, "_MEMORY", NEVER),
+    "a centre counts in full at once": (centres, "_HALF_SURE", 1e-6),
+    "the labels' priors stay as they start": (labels, "_PRIOR_RATE", 0),
+    "their first steps are not tempered": (labels, "_DELAY", 0),
+    "their payoffs never fade": (labels, "_PAYOFF_MEMORY", NEVER),
+    "a node waits for no mass at first": (splits, "FIRST_REVIEW", 1e-6),
+    "nor for any growth": (splits, "GROWTH", 0),
+    "no node splits anew": (splits, "RESPLIT", NEVER),
+    "no favoured columns": (splits, "FAVOUR", 1e-4),
+    "a light node names favourites too": (splits, "_SURE", 0),
+    "sides are steps, and not ramps": (splits, "_STEEPNESS", 1e3),
+    "the carry never forgets": (carry, "_MEMORY", NEVER),
+    "it forgets the size of its cues at once": (carry, "_POWER_MEMORY", 1),
+    "no jumps": (fence, "_MOST_JUMPS", 0),
+    "never lost": (watch, "_LOST", NEVER),
 }
+SILENCED = ["line", "tails", "centres", "labels", "trees"]
+VARIANTS = [*(f"no {name}" for name in SILENCED), "no carry", *CONSTANTS]
 
 
-def losses(cases: dict) -> dict[str, float]:
-    jax.clear_caches()
-    found = {}
-    for name, case in cases.items():
-        if isinstance(case, tables.Table):
-            found[name] = case.loss(table_model(case).run(case.X, case.y).predictions)
-        else:
-            found[name] = score(case, ours(case))
-    return found
+@contextlib.contextmanager
+def switched(is_off: dict[str, jax.Array]) -> Iterator[None]:
+    """Puts each variant in place wherever its traced flag is set."""
+
+    def silenced(read: Callable, flag: jax.Array) -> Callable:
+        def quiet_read(term, scene):
+            reading = read(term, scene)
+            offers = tuple(~flag * offer for offer in reading.offers)
+            return reading._replace(share=~flag * reading.share, offers=offers)
+
+        return quiet_read
+
+    value = carry.Carry.value
+    changes = [(carry.Carry, "value", lambda *own: ~is_off["no carry"] * value(*own))]
+    for name in SILENCED:
+        changes.append((TERMS[name], "read", silenced(TERMS[name].read, is_off[f"no {name}"])))
+    for variant, (module, name, off) in CONSTANTS.items():
+        changes.append((module, name, jax.numpy.where(is_off[variant], off, getattr(module, name))))
+    with contextlib.ExitStack() as stack:
+        for change in changes:
+            stack.enter_context(mock.patch.object(*change))
+        yield
+
+
+@jax.jit
+def predictions(is_off: dict[str, jax.Array], state: cj.ModelState, rows: jax.Array) -> jax.Array:
+    with switched(is_off):
+        return programs.run.__wrapped__(Batch.none(state.layout, rows.dtype), state, rows)[1][0]
+
+
+def ratios(model: cj.Model, X: np.ndarray, y: np.ndarray, loss: Callable) -> np.ndarray:
+    state = model.init(X.shape[1])
+    rows = model._rows(state, X, X, y, None)
+    losses = []
+    for chosen in [None, *VARIANTS]:
+        is_off = {variant: variant == chosen for variant in VARIANTS}
+        losses.append(loss(np.asarray(predictions(is_off, state, rows))))
+    return np.nan_to_num(np.divide(losses[1:], losses[0]), nan=np.inf)
+
+
+def of_table(table: tables.Table) -> np.ndarray:
+    table = table._replace(frame=table.frame[:ROWS], y=table.y[:ROWS])
+    return ratios(table_model(table), table.X, table.y, table.loss)
+
+
+def of_stream(stream: sets.Stream) -> np.ndarray:
+    X = np.asarray(stream.X, float)
+    return ratios(stream_model(stream), X, stream.y, lambda found: score(stream, found))
 
 
 def main() -> None:
-    groups = tables.HELD_OUT, sets.HELD_OUT, sets.CORE
-    cases = {name: load() for group in groups for name, load in group.items()}
-    whole = losses(cases)
-    header("variant", "held-out long tables", "held-out streams", "core streams", "worst")
-    for variant, change in VARIANTS.items():
-        with mock.patch(*change):
-            ratios = {name: loss / whole[name] for name, loss in losses(cases).items()}
-        means = [f"{geometric_mean(map(ratios.get, group)):.3f}" for group in groups]
-        worst = max(ratios, key=ratios.get)
-        show(variant, [*means, f"{worst}, {ratios[worst]:.2f}"])
+    groups = {"table": (tables.IN_VIEW, of_table), "stream": (sets.CORE | sets.FURTHER, of_stream)}
+    found: dict[str, dict] = {kind: {} for kind in groups}
+    for kind, (cases, measure) in groups.items():
+        for name, load in cases.items():
+            found[kind][f"{name} ({kind})"] = own = measure(load())
+            print(name, own.round(3).tolist(), file=sys.stderr, flush=True)
+
+    cases = found["table"] | found["stream"]
+    means = [geometric_mean(group.values()) for group in found.values()]
+    header("variant", "long tables", "short streams", "worst")
+    for k, variant in enumerate(VARIANTS):
+        worst = max(cases, key=lambda name: cases[name][k])
+        show(variant, [*(f"{own[k]:.3f}" for own in means), f"{worst}, {cases[worst][k]:.2f}"])
 
 
 if __name__ == "__main__":

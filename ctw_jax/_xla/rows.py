@@ -41,9 +41,10 @@ def patched(table: Array, patches: Sequence[Patch], write: Callable[..., PyTree]
 
 
 def write_rows(tables: PyTree, index: Array, rows: PyTree) -> PyTree:
-    """Writes `rows` `[k, ...]` into each table `[n, ...]`, at the k distinct places `index`.
+    """Writes `rows` `[k, ...]` into each table `[n, ...]`, at the k places `index`.
 
-    The rows of a table may come as a tuple of pieces, as in a `Patch`.
+    If a place comes twice, either of its rows may be kept. The rows of a table may come as a tuple
+    of pieces, as in a `Patch`.
     """
     if not on_one_cpu():
         return scatter_rows(tables, index, rows)
@@ -74,7 +75,7 @@ def scatter_rows(tables: PyTree, index: Array, rows: PyTree) -> PyTree:
 
     def scatter(table: Array, rows: PyTree) -> Array:
         rows = jnp.concatenate(rows, axis=-1) if isinstance(rows, tuple) else rows
-        return table.at[index].set(rows, unique_indices=True)
+        return table.at[index].set(rows)
 
     return jax.tree.map(scatter, tables, rows)
 

@@ -24,6 +24,7 @@ from ctw_jax.models.storage import slots
 TREES, DEPTH = 16, 7
 LONGEST_MEMORY = 1e6  # Beyond this, a sum in float32 would round away what a row adds to it.
 _SHORTEST_MEMORY = 10
+_MOST_LEVELS = 50  # The size of a deeper tree could not even be counted.
 
 
 class ModelResult(Frozen):
@@ -68,6 +69,8 @@ class Model(Frozen):
                 f"categorical has the place {self.categorical[-1]}, but there are only {features} "
                 "features, and the first has the place 0"
             )
+        if self.depth + math.log2(self.trees) > _MOST_LEVELS:
+            raise ValueError(f"{self} fits in no memory, as each level of depth doubles the trees")
         dtype = jax.dtypes.canonicalize_dtype(float)
         leaves = jax.tree.leaves(slots.shapes(layout, dtype))
         if (needed := sum(math.prod(leaf.shape) for leaf in leaves) * dtype.itemsize) > max_bytes:

@@ -7,7 +7,7 @@ import ctw_jax as cj
 
 from oracle import Oracle
 
-ROWS, BATCH = 600, 40
+ROWS, BATCH = 800, 40
 RNG = np.random.default_rng(0)
 # There are enough features for two blocks of the line. One is skewed, and the last two are labels.
 X = np.column_stack([RNG.normal(size=(ROWS, 18)), RNG.integers(6, size=(ROWS, 2))])
@@ -17,6 +17,7 @@ NUMBERS = np.maximum(SIGNAL + RNG.normal(size=ROWS), 0)
 NUMBERS[[100, 200, 250]] = 1e4, -9999, np.nan
 NUMBERS[280:300] += 500
 NUMBERS[310] = -1
+NUMBERS[540:] = 1 + NUMBERS[540:] / 1000  # A regressor is lost after this.
 X[RNG.random(X.shape) < 0.02] = np.nan
 WEIGHTS = RNG.lognormal(0, 0.7, ROWS)
 WEIGHTS[150] = 1000
@@ -24,8 +25,8 @@ WEIGHTS[150] = 1000
 SHAPE = {"trees": 3, "depth": 3, "categorical": (18, 19), "memory": 400, "seed": 5}
 CASES = {
     "numbers": (0, NUMBERS, {"quantiles": (0.1, 0.8)}),
-    "two classes": (2, 1.0 * (NUMBERS > 3), {}),
-    "three classes": (3, 1.0 * np.digitize(NUMBERS, [1, 5]), {}),
+    "two classes": (2, 1.0 * (SIGNAL > 3), {}),
+    "three classes": (3, 1.0 * np.digitize(SIGNAL, [1, 5]), {}),
 }
 
 
@@ -48,3 +49,4 @@ def test_rows_and_batches_give_the_oracles_predictions(x64, classes, y, options)
             rows = slice(start, start + BATCH)
             state = model.update(state, X[rows], y[rows], sample_weight=WEIGHTS[rows])
             oracle.learn_batch(X[rows], y[rows], WEIGHTS[rows])
+    assert classes or min(guess.row.clock.memory for guess in guesses) == 30

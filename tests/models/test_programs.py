@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ctw_jax as cj
-from ctw_jax.models.rule.row import Batch
+from ctw_jax.models.rule.batch import Batch
 from ctw_jax.models.running import programs
 
 
@@ -82,3 +82,8 @@ def test_no_number_of_rows_compiles_anew():
 def test_wide_models_stay_small(model, features, most):
     state = jax.eval_shape(lambda: model.init(features))
     assert sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state)) < most
+
+
+def test_a_depth_that_no_memory_holds_is_refused():
+    with pytest.raises(ValueError, match="each level of depth doubles"):
+        cj.regressor(depth=2000).init(3)

@@ -10,6 +10,7 @@ import ctw_jax as cj
 from ctw_jax._xla.solving import inverse
 from ctw_jax.analysis.features import _earnings
 from ctw_jax.contexts.shape import TreeShape
+from ctw_jax.models.rule import sample
 
 pytestmark = pytest.mark.long_loop
 RNG = np.random.default_rng(0)
@@ -106,8 +107,15 @@ def test_a_rare_flag_is_as_important_as_its_real_values_make_it():
     x = np.column_stack([X[:, :4], flag])
     found = cj.explain(cj.regressor().run(x, 20 * flag + NOISE).state)
     chance_of_differing = 2 * flag.mean() * (1 - flag.mean())
-    # The state's sample has some 35 flagged rows, so their share is known only to about a sixth.
-    assert found.importances[4] == pytest.approx(20 * chance_of_differing, rel=1 / 3)
+    assert found.importances[4] == pytest.approx(20 * chance_of_differing, rel=0.15)
+
+
+@pytest.mark.parametrize("rows", [3000, 24_000])
+def test_the_sample_covers_early_and_late_rows_alike(rows):
+    x = np.column_stack([np.arange(rows), np.zeros((rows, 4))])
+    values, _ = sample.rows(np.asarray(cj.regressor().run(x, np.ones(rows)).state.sample), 5)
+    quarters, _ = np.histogram(values[:, 0], 4, (-1, rows))
+    np.testing.assert_allclose(quarters, min(rows, 8191) / 4, rtol=0.1)
 
 
 def test_a_split_earns_what_its_children_won_beyond_their_parent():

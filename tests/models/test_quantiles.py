@@ -86,9 +86,22 @@ def coverage_in_batches(shock):
     return np.mean(inside[LATER])
 
 
-def test_a_band_that_is_served_for_a_batch_holds_the_88_per_cent_that_the_docs_state():
-    assert abs(coverage_in_batches(shock=0) - 0.88) < 0.02
+def test_a_band_that_is_served_for_a_batch_holds_its_share():
+    assert coverage_in_batches(shock=0) == pytest.approx(0.9, abs=0.02)
 
 
-def test_a_shock_that_a_batch_shares_costs_the_coverage_that_the_docs_state():
-    assert 0.65 < coverage_in_batches(shock=1) < 0.8
+def test_it_nearly_does_so_where_the_rows_of_each_batch_share_a_shock():
+    assert coverage_in_batches(shock=1) == pytest.approx(0.9, abs=0.04)
+
+
+@pytest.mark.parametrize("first", [0.0, 7.5])
+def test_a_band_gets_its_width_after_a_thousand_equal_targets(first):
+    y = np.where(np.arange(ROWS) < 1000, first, 50 + 5 * X[:, 0] + 4 * NOISE)[:6000]
+    low, _, high = np.asarray(MODEL.run(X[:6000], y).quantiles)[4000:].T
+    assert np.mean(high - low) == pytest.approx(4 * np.ptp(NORMAL), rel=0.15)
+
+
+def test_no_quantile_of_rare_claims_is_far_above_the_largest_claim():
+    y = (NOISE > 1.9) * np.exp(3 + 0.8 * X[:, 4])
+    quantiles = np.asarray(MODEL.run(X[:4000, [0, 1, 2, 3, 0]], y[:4000]).quantiles)
+    assert quantiles[500:].max() < 1.5 * y[:4000].max()

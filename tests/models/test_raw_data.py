@@ -129,6 +129,51 @@ def test_rows_with_missing_features_are_used(gap):
     assert MODEL.run(x, Y).state.skipped == 0
 
 
+def test_the_first_row_may_come_again_and_again():
+    rows = np.r_[0, 0, 1, 0, 2, 0, 6:ROWS]
+    assert excess(X[rows], 20 + Y[rows], between(1000), noise=NOISE[rows]) < 1.1
+
+
+@pytest.mark.parametrize("rows", [4, 30, 100, 1000])
+def test_a_target_that_is_stuck_at_a_code_is_followed_there_and_back(rows):
+    y = changed(Y, between(2000, 2000 + rows), 9999)
+    predictions = np.asarray(MODEL.run(X, y).predictions)
+    assert np.abs(predictions).max() < 1.1 * 9999
+    assert excess(X, y, between(2500 + rows)) < 1.1
+
+
+def test_a_meter_that_idles_and_runs_in_turns_is_soon_followed():
+    y = np.where(T // 200 % 2, 5000, 2) + NOISE / 10
+    predictions = np.asarray(MODEL.run(X, y).predictions)
+    assert predictions.max() < 3 * 5000
+    assert np.abs(predictions - y)[T % 200 >= 20].mean() < 0.01 * 5000
+
+
+def test_a_code_in_every_tenth_row_is_no_jump():
+    is_code = np.random.default_rng(0).random(ROWS) < 0.1
+    assert excess(X, changed(Y, is_code, 9999), between(1000) & ~is_code) < 1.2
+
+
+def test_a_large_effect_of_a_flag_that_stays_on_for_long_is_learned():
+    flag = T // 200 % 2
+    x = changed(X, (slice(None), 3), flag)
+    is_switch = between(4000) & (T % 200 < 5)
+    assert excess(x, x @ WEIGHTS + 1000 * flag + NOISE, is_switch, noise=np.full(ROWS, 1000)) < 0.1
+
+
+def test_a_slip_below_zero_allows_no_negative_prediction():
+    y = changed(np.random.default_rng(0).poisson(np.exp(X[:, 0] - 1)), 2000, -9999)
+    assert MODEL.run(X, y).predictions.min() >= 0
+
+
+@pytest.mark.parametrize("row", [0, 1000])
+@pytest.mark.parametrize("memory", [500, None])
+def test_one_heavy_row_does_not_make_all_later_ones_light(row, memory):
+    y = np.where(T < 3000, 3, -3) * X[:, 0] + 2 * np.abs(X[:, 1]) * (T >= 3000) + NOISE
+    result = cj.regressor(memory=memory).run(X, y, sample_weight=changed(np.ones(ROWS), row, 1e4))
+    assert np.abs(result.predictions - y)[5000:].mean() < 1.2 * np.abs(NOISE).mean()
+
+
 def test_left_alone_it_stays_as_good_on_a_steady_stream():
     y = Y + 4 * np.sin(2 * X[:, 0]) * (X[:, 1] > 0)
     state = MODEL.run(X, changed(y, T >= 5000, np.nan)).state

@@ -14,6 +14,8 @@ from ctw_jax.models.storage import slots
 
 from helpers import assert_close, assert_same
 from stored import (
+    AWKWARD,
+    AWKWARD_TARGETS,
     CODED,
     FIXTURES,
     GRADES,
@@ -82,7 +84,11 @@ def test_the_paths_that_states_are_stored_under_stay():
     paths = set()
     for model in models:
         paths |= slots.by_path(slots.shapes(model._layout(3), np.dtype("float32"))).keys()
-    added = {"signature"}
+    added = {"signature", "clock.count", "terms.trees.quantiles.shocks"}
+    added |= {f"gauge.{path}" for path in ("extent.ends", "extent.rows", "fence.last_error")}
+    added |= {
+        f"gauge.{path}" for path in ("fence.streak", "fence.jumps", "watch.means", "watch.is_lost")
+    }
     assert paths == {*slots.SLOTS.values(), *slots.TABLES.values(), *added}
 
 
@@ -203,3 +209,8 @@ def test_estimators_of_the_second_layout_predict_as_they_did_and_go_on(name, met
         return -np.log(found[y[LEARNED:, None] == estimator.classes_])
 
     assert_no_spike(name, loss, np.concatenate(served))
+
+
+def test_an_estimator_of_the_second_layout_finds_the_labels_that_it_learned():
+    estimator = pickle.loads(unzipped("labels-v2.pickle.gz"))
+    assert estimator.score(AWKWARD, AWKWARD_TARGETS) > 0.99

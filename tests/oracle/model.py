@@ -28,7 +28,7 @@ class Oracle:
         self.is_label = np.isin(np.arange(features), categorical)
         numbers, labels = features - len(categorical), len(categorical)
         self.target = Classes(classes) if classes else Number()
-        self.clock = Clock(memory)
+        self.clock, self.memory = Clock(), memory
         self.columns = Columns(numbers)
 
         self.line = Line(self.target.learned_outputs, numbers)
@@ -39,9 +39,10 @@ class Oracle:
         self.carry = Carry(self.target.outputs)
         self.quantiles = Quantiles(quantiles) if quantiles else None
 
-    def guess(self, x, clock, served=0.0, served_share=None):
+    def guess(self, x, weight, served=0.0, batch=None):
         """Adds up the terms, the trees and the carry."""
-        outputs = self.target.outputs
+        outputs, clock = self.target.outputs, copy.copy(self.clock)
+        clock.tick(weight, 30 if self.target.is_lost else self.memory)
         row = Seen(x[~self.is_label], x[self.is_label], self.columns, clock)
         cells = self.labels.find(row)[0] if self.labels else []
         seen = np.concatenate([row.values, *(cell.terms[:outputs] for cell in cells)])
@@ -52,27 +53,28 @@ class Oracle:
         learned = self.target.link(total)
         fit = learned[:outputs]
         whole = self.target.link(total[:outputs] + self.carry.read(fit))
-        if served_share is not None:
-            whole = fit + served_share * (served - fit)
+        if batch:
+            whole = fit + batch.served_share * (served - fit) + batch.shock
 
         guess = SimpleNamespace(row=row, seen=seen, ways=ways, trees=trees, quantiles=None)
         guess.learned, guess.fit, guess.whole = learned, fit, whole
         guess.prediction = self.target.prediction(whole)
         if self.quantiles:
             guess.mean = self.target.floored(whole[0])
-            typical = self.target.typical_error(learned)
-            guess.offsets = self.quantiles.offsets(ways, whole[0], typical)
-            guess.quantiles = np.sort(self.target.shown(guess.mean + guess.offsets))
+            guess.typical = self.target.typical_error(learned)
+            guess.offsets = self.quantiles.offsets(ways, whole[0], guess.typical)
+            wider = self.quantiles.widened(guess.offsets, self.target.fence.errors.known)
+            wider = np.clip(wider, -self.target.width, self.target.width)
+            guess.quantiles = np.sort(self.target.shown(guess.mean + wider))
         return guess
 
     def play(self, x, y, weight=1.0, served=0.0, batch=None):
         """Guesses a row, learns from it, and returns the guess."""
-        clock = copy.copy(self.clock)
-        clock.tick(weight)
-        guess = self.guess(x, clock, served, batch and batch.served_share)
+        guess = self.guess(x, weight, served, batch)
         if np.isnan(y):
             return guess
-        self.clock, row = clock, guess.row
+        row = guess.row
+        self.clock = clock = row.clock
         if self.quantiles:
             miss = self.target.origin.measure(y) - guess.mean
             coins = self.quantiles.coins(miss, guess.offsets)
@@ -92,7 +94,10 @@ class Oracle:
         self.trees.team.learn(guess.ways, (), lesson.kept, errors, clock)
         if self.quantiles:
             bounded = Errors(coins, coins, curvature=np.full_like(coins, 0.25))
+            bounded.weight = bounded.weight * (guess.typical > 0)
+            bounded.span = 30
             self.quantiles.learn(guess.ways, guess.whole[0], coins, bounded, clock)
+            self.quantiles.shocks *= 1 if batch else 0.99
         self.trees.grow(guess.seen, guess.ways, scores, errors, clock)
 
         if not (batch or errors.wild):
@@ -103,12 +108,11 @@ class Oracle:
 
     def learn_batch(self, X, y, weights):
         """Pays the bets on recency on what the rows were served, and then learns the rows."""
-        rows = winnings = products = push = sizes = 0
-        served = []
+        rows = winnings = products = push = sizes = shock = 0
+        served, scaled = [], []
         for x, target, weight in zip(X, y, weights, strict=True):
-            clock = copy.copy(self.clock)
-            clock.tick(weight)
-            guess = self.guess(x, clock)
+            guess = self.guess(x, weight)
+            clock = guess.row.clock
             errors = copy.deepcopy(self.target).judge(target, guess, self.carry.calm)
             trusted = 0 if errors.wild else clock.weight * guess.row.trust
             evidence = self.carry.evidence(guess.fit, errors, trusted)
@@ -118,6 +122,9 @@ class Oracle:
             winnings += np.log(self.line.winnings(guess.row, guess.row.body, errors))
             products, push = products + evidence[0], push + evidence[1]
             sizes += clock.weight * np.maximum([errors.of_fit, -errors.of_fit], 0)
+            shock += clock.weight * errors.served[0]
+            if self.quantiles and not errors.wild:
+                scaled.append(ratio(errors.served[0], errors.unit[0] / 2.5))
 
         # A model that has yet to see most of its rows has served nothing like what it will serve.
         share = self.clock.rows / (self.clock.rows + rows + 1)
@@ -125,6 +132,10 @@ class Oracle:
         batch = SimpleNamespace(served_share=share)
         batch.ceiling = np.minimum(self.line.rate * np.clip(np.exp(winnings), 0.5, 2), 1)
         batch.kept = 1 - 0.75 * share * ratio(np.maximum(sizes - sizes[::-1], 0), sizes)
+        sureness = share * rows / (rows + 10)
+        batch.shock = sureness * shock / rows
+        if self.quantiles:
+            self.quantiles.shock(scaled, sureness)
         for i in mixed_order(len(y)):
             self.play(X[i], y[i], weights[i], served[i], batch)
 

@@ -15,20 +15,25 @@ def ratio(numerator, denominator):
 class Clock:
     """Counts the rows, and measures each one's weight against the typical one."""
 
-    def __init__(self, memory):
-        self.memory = memory
-        self.stamp = 0
-        self.rows = 0.0
+    def __init__(self):
+        self.stamp = self.count = 0
+        self.rows = 0.0  # This is their effective number.
         self.typical = None
 
-    def tick(self, weight):
+    def tick(self, weight, memory):
         self.typical = self.typical or weight
-        relative = weight / self.typical
-        growth = (self.rows + relative**2) / (self.rows + relative)
-        self.rows = min((self.rows + relative) / growth, self.memory)
-        self.typical *= growth
+        weight = min(weight, 3 * np.sqrt(self.rows + 1) * self.typical)
+        share = RECENCY / (self.count + RECENCY)
+        old_mean = self.typical * ratio(self.rows, self.count)
+        mean = (1 - share) * old_mean + share * weight
+        mean_square = (1 - share) * old_mean * self.typical + share * weight**2
+
+        self.memory = memory
         self.stamp += 1
-        self.weight = relative / growth
+        self.count = min(self.count + 1, memory)
+        self.typical = mean_square / mean
+        self.rows = self.count * mean / self.typical
+        self.weight = weight / self.typical
         self.share = 1 / (self.rows + 1)
         self.heft = max(self.weight / 2, 1)
 
@@ -120,7 +125,8 @@ class Errors:
         self.weight = self.unit = self.large = np.ones_like(of_fit)
         self.curvature = self.variance = curvature
         self.steepest = 0.25
-        self.wild = False
+        self.span = np.full_like(of_fit, 50)
+        self.wild = self.is_lost = False
 
 
 class Classes:
@@ -128,6 +134,7 @@ class Classes:
 
     def __init__(self, classes):
         self.classes = classes
+        self.is_lost = False
         self.outputs = self.learned_outputs = 1 if classes == 2 else classes
 
     def link(self, outputs):
@@ -144,68 +151,122 @@ class Classes:
         return Errors(target - guess.learned, target - guess.whole, curvature)
 
 
+class Watch:
+    """A model is lost while its errors are far larger than the spread of the last targets."""
+
+    def __init__(self):
+        self.mean = self.spread = self.miss = 0.0
+        self.is_lost = False
+
+    def add(self, target, error, clock):
+        share = 1 / max(np.sqrt(clock.rows), 30)
+        self.spread += share * (abs(target - self.mean) - self.spread)
+        self.mean += share * (target - self.mean)
+        self.miss += share * (abs(error) - self.miss)
+        self.is_lost = self.miss > (1.5 if self.is_lost else 3) * self.spread
+
+
+class Fence:
+    """Tells slips, and jumps of the level, from the errors that are to be learned."""
+
+    def __init__(self):
+        self.errors = Unit(30)
+        self.distance = 30.0  # It stands this many typical errors from the prediction.
+        self.last = self.last_error = self.streak = self.jumps = 0
+        self.has_jumped = False
+
+    def judge(self, target, prediction, typical):
+        """Returns the target as far as it gets, whether it is wild, and whether it is news."""
+        error, step = target - prediction, abs(target - self.last)
+        size, reach = abs(error), self.distance * max(typical, self.errors.known)
+        if self.streak and abs(error - self.last_error) < size / 2:
+            self.streak += 1
+        else:
+            self.streak = int(size > reach > 0)
+        is_waiting = 1 < self.streak <= 6 and self.jumps < 3
+        self.has_jumped = is_waiting and self.streak == 6
+        self.jumps = (1 - 1 / 3000) * self.jumps + (self.streak == 6)
+        is_slip = size > reach and step > reach
+        is_fresh = step > 0 and size > 0 and not is_waiting
+
+        if is_slip:
+            self.distance = max(self.distance / 2, 30)
+        elif BODY * size > reach > 0 and not is_waiting:
+            self.distance = min(self.distance * 2, 1e6)
+        if is_fresh:
+            self.errors.add(size if reach else min(size, BODY * step))
+        self.last, self.last_error = target, error
+        stopped = prediction + np.clip(error, -reach, reach) if reach else target
+        return stopped, is_slip or is_waiting, is_fresh
+
+
 class Number:
     """A target that is a number. The outputs are its mean, and the log size of its error."""
 
     outputs, learned_outputs = 1, 2
 
     def __init__(self):
-        self.origin = Origin()
-        self.errors = Unit(30)
-        self.distance = 30.0  # The fence stands this many typical errors from the prediction.
-        self.last = 0.0
+        self.origin, self.fence, self.watch = Origin(), Fence(), Watch()
+        self.ends = []  # These are the least and the greatest target.
         self.signed = False
+
+    @property
+    def is_lost(self):
+        return self.watch.is_lost
+
+    @property
+    def width(self):
+        return np.ptp(self.ends or [0])
 
     def link(self, outputs):
         return outputs
 
     def typical_error(self, learned):
-        return self.errors.known * np.exp(np.clip(learned[1], -30, 30))
+        return self.fence.errors.known * np.exp(np.clip(learned[1], -30, 30))
 
     def floored(self, fit):
         """No prediction is negative until a target has been."""
         return fit if self.signed else max(fit, self.origin.measure(0.0))
 
     def shown(self, fit):
-        value = self.origin.point + fit
+        low, high = self.ends or (0, 0)
+        value = np.clip(self.origin.point + fit, low - 2 * self.width, high + 2 * self.width)
         return value if self.signed else np.maximum(value, 0)
 
     def prediction(self, whole):
         return self.shown(whole[0])
 
     def judge(self, y, guess, calm):
-        target, recent = self.origin.measure(y), self.errors.known
+        target, recent = self.origin.measure(y), self.fence.errors.known
         typical = self.typical_error(guess.learned)
         fit, whole = guess.learned[0], guess.whole[0]
         if y == 0:
             fit, whole = self.floored(fit), self.floored(whole)
-
-        size, reach = abs(target - whole), self.distance * max(typical, recent)
-        is_wild = size > reach and abs(target - self.last) > reach
-        is_fresh = target != self.last and size > 0
-        stopped = np.clip(target, whole - reach, whole + reach) if reach > 0 else target
+        stopped, is_wild, is_fresh = self.fence.judge(target, whole, typical)
 
         is_sized = is_fresh and typical > 0
-        log_error = np.clip(np.log(size / typical), -2, 8) if is_sized else 0
+        log_error = np.clip(np.log(abs(target - whole) / typical), -2, 8) if is_sized else 0
         error, served = (0, 0) if is_wild else (stopped - fit, stopped - whole)
         handover = 0 if is_wild else 0.1 * guess.trees[0]
         unit = recent or abs(error)
+        self.ends = [min([*self.ends, y]), max([*self.ends, y])]
+        if is_fresh and not is_wild:
+            self.watch.add(stopped, error, guess.row.clock)
 
         errors = Errors(np.array([error, log_error], float), np.array([served]), np.ones(2))
         errors.of_line = errors.of_fit + np.array([handover, 0])
         errors.weight = np.array([0 if is_wild else calm, is_sized], float)
         errors.unit = 2.5 * np.array([unit, 1])
         errors.large = BODY * np.array([max(unit, typical), 1])
+        errors.span = np.array([self.watch.spread if self.is_lost else self.width, 8])
         errors.variance = np.full(2, 0.25)
         errors.steepest = 1.0
         errors.wild = is_wild and recent > 0
+        errors.is_lost = self.is_lost
 
-        if self.origin.is_known:
-            is_close = BODY * size > reach > 0
-            growth = 0.5 if is_wild else 2 if is_close else 1
-            self.distance = np.clip(growth * self.distance, 30, 1e6)
-            self.errors.add(size if is_fresh else 0)
-            self.last = target
         self.origin.add(y)
-        self.signed = self.signed or y < 0
+        self.signed = self.signed or (y < 0 and not errors.wild)
+        if self.fence.has_jumped:  # The fit now stands for this target.
+            self.origin.point = y - guess.learned[0]
+            self.fence.last, self.fence.streak = guess.learned[0], 0
         return errors

@@ -5,6 +5,12 @@ import numpy as np
 from oracle.scales import BODY, RECENCY, Unit, ratio
 
 
+def bounded(slopes, steps, spans):
+    """No step of a feature may move an output by more than its span."""
+    steepest = np.where(steps > 0, ratio(spans, steps), np.inf)
+    return np.clip(slopes, -steepest, steepest)
+
+
 class Line:
     """Newton steps on the features' bodies, at a rate that is a bettor's wealth."""
 
@@ -51,8 +57,8 @@ class Line:
 
         turn = self.blocks[clock.stamp % len(self.blocks)]
         block = self.covariance[turn, turn]
-        ridge = max(15 * clock.share, 1e-4)
-        self.inverse[turn, turn] = np.linalg.inv(block + ridge * np.eye(len(block)))
+        self.ridge = max(15 * clock.share, 1e-4)
+        self.inverse[turn, turn] = np.linalg.inv(block + self.ridge * np.eye(len(block)))
 
     def learn(self, row, lesson):
         clock, errors = row.clock, lesson.errors
@@ -69,6 +75,8 @@ class Line:
 
         self.weights[:, -1] += self.weights[:, :-1] @ lesson.shift + move + steady
         self.weights[:, :-1] += np.outer(errors.weight * move, ratio(duals[:-1], lesson.units))
+        steps = lesson.units * np.sqrt(self.ridge)
+        self.weights[:, :-1] = bounded(self.weights[:, :-1], steps, errors.span[:, None])
 
         self.rate = np.clip(self.rate * self.winnings(row, body, errors), clock.share, ceiling)
         coin = self.coin(row, errors)
@@ -91,15 +99,14 @@ class Tails:
 
     def learn(self, row, lesson):
         weight = row.clock.weight * lesson.errors.weight[0]
-        if weight == 0:
-            return
-        tail = self.within_reach(row)
+        tail = self.within_reach(row) * (weight > 0)
         grown = np.hypot(0.99 * self.sizes, np.sqrt(weight) * tail)
         self.sizes = np.where(tail != 0, grown, self.sizes)
         scales = np.hypot(self.sizes, BODY * row.units)
         scaled = ratio(tail, scales)
         move = weight * lesson.errors.of_line[0] / max(weight * scaled @ scaled, 1)
         self.slopes = self.slopes + move * ratio(scaled, scales)
+        self.slopes = bounded(self.slopes, BODY * row.units, lesson.errors.span[0])
         self.largest = np.maximum(self.largest, np.abs(tail))
 
 
@@ -188,6 +195,8 @@ class Labels:
         self.payoffs += (payoff**2 - self.payoffs) / min(clock.rows, 1000)
         change = 0.2 * ratio(payoff, np.sqrt(self.payoffs * (clock.rows + 30)))
         self.priors = np.clip(self.priors * np.exp(change), 1e-5, 3)
+        if errors.is_lost:
+            self.priors[:] = 1
 
         added = weight * errors.curvature[self.owners]
         for cell in cells:
@@ -197,6 +206,7 @@ class Labels:
         reach = self.by_output(rates * features**2)[self.owners] * added
         for cell, rate in zip(cells, rates, strict=True):
             cell.terms = cell.terms + rate * push / np.maximum(reach, 1)
+            cell.terms = np.clip(cell.terms, -errors.span[self.owners], errors.span[self.owners])
 
 
 class Carry:

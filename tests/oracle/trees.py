@@ -74,13 +74,15 @@ class Team:
     def learn(self, ways, shared, error, errors, clock):
         weight, coin = clock.weight * errors.weight, ratio(error, errors.unit)
         square = weight * (coin**2 + errors.variance) / 2
-        won = self.winnings(weight * coin, self.mean_over(ways, shared, Bettor.bet))
+        bet = self.mean_over(ways, shared, Bettor.bet)
+        won = self.winnings(weight * coin, bet)
 
         # The coin is damped, so that the trees together do not pass the target.
         gain = self.mean_over(ways, shared, lambda bettor, f: f @ f / (bettor.squares + 12))
         reach = errors.weight * errors.curvature * ratio(self.wealth * gain, errors.unit)
         damped = weight * coin / (1 + clock.heft * reach)
         self.wealth = np.maximum(self.wealth * won, 15 * errors.unit * clock.share)
+        self.wealth /= np.maximum(ratio(self.wealth * np.abs(bet), errors.span), 1)
 
         for way in ways:
             bettors, features = self.on(way, shared)
@@ -193,9 +195,10 @@ class Quantiles:
 
     def __init__(self, levels):
         self.levels = np.array(levels)
-        self.normal = np.array([statistics.NormalDist(0, 1.5).inv_cdf(level) for level in levels])
+        self.normal = np.array([statistics.NormalDist().inv_cdf(level) for level in levels])
         self.team = Team(len(levels), shared=4, limit=np.inf)
         self.means = np.zeros(64)
+        self.shocks = 0.0  # This is the variance that a batch's rows share, in typical errors.
 
     def sides(self, mean):
         """Where a mean ranks among the last ones."""
@@ -203,7 +206,11 @@ class Quantiles:
         return np.clip(10 * (np.mean(self.means < mean) - ranks), -1, 1) - (1 - 2 * ranks)
 
     def offsets(self, ways, mean, typical_error):
-        return typical_error * (self.normal + self.team.action(ways, self.sides(mean)))
+        return typical_error * (1.5 * self.normal + self.team.action(ways, self.sides(mean)))
+
+    def widened(self, offsets, usual_error):
+        shock = self.normal * usual_error * np.sqrt(max(self.shocks, 0))
+        return offsets + np.sign(self.normal) * (np.hypot(offsets, shock) - np.abs(offsets))
 
     def coins(self, error, offsets):
         return (self.levels - (error < offsets)) / np.sqrt(4 * self.levels * (1 - self.levels))
@@ -211,3 +218,8 @@ class Quantiles:
     def learn(self, ways, mean, coins, errors, clock):
         self.team.learn(ways, self.sides(mean), coins, errors, clock)
         self.means[clock.stamp % 64] = mean
+
+    def shock(self, errors, sureness):
+        """Learns from a batch's served errors, in units of the typical one."""
+        shared = np.mean(errors) ** 2 - np.var(errors, ddof=1) / len(errors)
+        self.shocks += sureness * (min(shared, 25) - self.shocks) / 10

@@ -27,6 +27,7 @@ class Outcome(NamedTuple):
     error: Array
     weight: Array
     unit: Array
+    span: Array
     variance: Array
     curvature: Array
     limit: float = 1.0
@@ -71,8 +72,10 @@ class Bettors(Frozen):
         # With the coin's own square alone, a rare large coin would silence a node for long.
         square = weight * (coin**2 + outcome.variance) / 2
         whole = Coin(weight * coin, square, outcome.limit)
-        won = self.wealth * whole.winnings(nodes.bet().mean(axis=0))
-        wealth = jnp.maximum(won, STAKE * outcome.unit * now.share)
+        bet = nodes.bet().mean(axis=0)
+        wealth = jnp.maximum(self.wealth * whole.winnings(bet), STAKE * outcome.unit * now.share)
+        # However long it has won, no wealth may stake more than its output's whole span.
+        wealth /= jnp.maximum(ratio(wealth * jnp.abs(bet), outcome.span), 1)
 
         # The divisor keeps the trees together from passing the target.
         gain = ratio(self.wealth * _gain(nodes), outcome.unit)

@@ -6,10 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.hashing import EXACT, hashed
 from ctw_jax._numerics.pytrees import Frozen
 
-_HEAVIEST = 1e15  # A weight counts as at most this many typical ones, so that its square is finite.
+RECENCY = 4  # A running mean gives a row this many times its share, so it outgrows a bad start.
+_HEAVIEST = (
+    3  # After n rows, a weight counts as at most this many typical ones times the root of n.
+)
 
 
 class Moment(NamedTuple):
@@ -56,13 +60,16 @@ class Clock(Frozen):
     """The rows so far.
 
     Attributes:
-      rows: their effective number, which is the sum of their weights over `typical`.
+      count: their number, up to the memory.
+      rows: their effective number, which is that times their mean weight, over `typical`.
       typical: the mean of their weights, with each weighed by itself. So a few heavy rows among
-        many light ones count as a few rows, and only the ratios of the weights matter.
+        many light ones count as a few rows, and only the ratios of the weights matter. Both means
+        favour recent rows, so one heavy row does not make all later ones light.
       stamp: as in `Moment`.
       seed: decides the random draws.
     """
 
+    count: Array
     rows: Array
     typical: Array
     stamp: Array
@@ -71,7 +78,7 @@ class Clock(Frozen):
     @staticmethod
     def start(seed: Array, dtype: np.dtype) -> "Clock":
         zero = jnp.zeros((), dtype)
-        return Clock(zero, zero, zero, (hashed(seed) % np.uint32(EXACT)).astype(dtype))
+        return Clock(zero, zero, zero, zero, (hashed(seed) % np.uint32(EXACT)).astype(dtype))
 
     @property
     def key(self) -> Array:
@@ -80,9 +87,13 @@ class Clock(Frozen):
     def tick(self, weight: Array, memory: Array) -> tuple["Clock", Moment]:
         """Returns the clock after a row with a positive `weight`, and that row's moment."""
         typical = jnp.where(self.typical > 0, self.typical, weight)
-        relative = jnp.minimum(weight / typical, _HEAVIEST)
-        growth = (self.rows + relative**2) / (self.rows + relative)
-        rows = jnp.minimum((self.rows + relative) / growth, memory)
+        relative = jnp.minimum(weight / typical, _HEAVIEST * jnp.sqrt(self.rows + 1))
+        count = jnp.maximum(self.count, self.rows)  # A state of an earlier release has no count.
+        share, old_mean = RECENCY / (count + RECENCY), ratio(self.rows, count)
+        mean = old_mean + share * (relative - old_mean)
+        growth = (old_mean + share * (relative**2 - old_mean)) / mean
+        count = jnp.minimum(count + 1, memory)
+        rows = count * mean / growth
         stamp = jnp.where(self.stamp < EXACT - 1, self.stamp + 1, 0)
-        clock = Clock(rows, typical * growth, stamp, self.seed)
+        clock = Clock(count, rows, typical * growth, stamp, self.seed)
         return clock, Moment(relative / growth, rows, memory, stamp, clock.key)

@@ -9,10 +9,9 @@ from jax import Array
 from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.pytrees import Frozen, select
 from ctw_jax.learners.units import FIRST, Units
-from ctw_jax.models.rule.clock import Moment
+from ctw_jax.models.rule.clock import RECENCY, Moment
 
 BODY = 5  # The body of a distribution is within this many units of its mean. The rest is its tail.
-RECENCY = 4  # A running mean gives a row this many times its share, so it outgrows a bad start.
 UNIT_MEMORY = 200  # A feature's unit covers about this many values.
 _LARGEST = 1e36  # Values stop here, so that a few of them can be added up in float32.
 
@@ -48,6 +47,10 @@ class Origin(Frozen):
     def locate(self, distance: Array) -> Array:
         """Undoes `measure`."""
         return self.reading[0] + (self.reading[1] + distance)
+
+    def moved(self, reading: Array, distance: Array) -> "Origin":
+        """Returns the origin from which `reading` lies at this `distance`."""
+        return self.replace(reading=jnp.stack([reading[0], reading[1] - distance]))
 
     def add(self, reading: Array) -> "Origin":
         """Returns the origin after a reading, in which a value that is not finite is missing."""

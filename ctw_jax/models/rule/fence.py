@@ -4,6 +4,10 @@ The largest values of a skewed target make up much of its mean, so they must not
 slip must not be learned at all. The two differ in what lies between them and the usual errors: a
 real tail thins out, and slips lie beyond a gap. So a fence around the prediction moves out when an
 error comes close to it from inside, and moves back in when one lands outside.
+
+Several like errors beyond the fence, one after another, are a jump of the level. If the terms
+learned from them, each would take a share of the jump, and keep it long after the level came back.
+But jumps that keep coming may well be the effect of a feature, so those are left to the terms.
 """
 
 from typing import NamedTuple
@@ -13,11 +17,15 @@ import numpy as np
 from jax import Array
 
 from ctw_jax._numerics.pytrees import Frozen
+from ctw_jax._numerics.sums import faded
 from ctw_jax.learners.units import Units
-from ctw_jax.models.rule.columns import BODY, RECENCY
+from ctw_jax.models.rule.clock import RECENCY
+from ctw_jax.models.rule.columns import BODY
 
 NEAREST, _FURTHEST = 30, 1e6  # The fence stands between so many typical errors from the prediction.
 _UNIT_MEMORY = 30  # The unit covers about this many errors.
+_JUMP = 6  # This many like errors beyond the fence are a jump,
+_MOST_JUMPS, _JUMPS_MEMORY = 3, 3000  # unless there have been so many within about so many rows.
 
 
 class Verdict(NamedTuple):
@@ -26,12 +34,14 @@ class Verdict(NamedTuple):
     Attributes:
       target: the target, or the point where the fence stopped it.
       wild: whether it must not be learned from.
+      jumped: whether it shows that the level has jumped.
       fresh: whether it differs from both the last target and the prediction. The others say nothing
         of the errors' size, or that of a target which is mostly 0 would shrink to nothing.
     """
 
     target: Array
     wild: Array
+    jumped: Array
     fresh: Array
 
 
@@ -42,27 +52,46 @@ class Fence(Frozen):
       errors: their typical size of late.
       distance: how many typical errors from the prediction the fence stands.
       last: the last target.
+      last_error: its error.
+      streak: how many like errors in a row have been beyond the fence.
+      jumps: how many such streaks have lately been long enough for a jump.
     """
 
     errors: Units
     distance: Array
     last: Array
+    last_error: Array
+    streak: Array
+    jumps: Array
 
     @staticmethod
     def start(dtype: np.dtype) -> "Fence":
-        return Fence(Units.unknown((), dtype), jnp.full((), NEAREST, dtype), jnp.zeros((), dtype))
+        zero = jnp.zeros((), dtype)
+        return Fence(Units.unknown((), dtype), zero + NEAREST, zero, zero, zero, zero)
 
     def judge(self, target: Array, prediction: Array, typical: Array) -> tuple["Fence", Verdict]:
         """Returns the fence after a row on which an error of the size `typical` was expected."""
-        size = jnp.abs(target - prediction)
-        reach = self.distance * typical
-        # A target that stays near the last one, however far out that was, shows a real jump.
-        wild = (size > reach) & (jnp.abs(target - self.last) > reach)
-        fresh = (target != self.last) & (size > 0)
+        error, step = target - prediction, jnp.abs(target - self.last)
+        size, reach = jnp.abs(error), self.distance * typical
+        is_beyond = (size > reach) & (reach > 0)
+        is_alike = jnp.abs(error - self.last_error) < size / 2
+        streak = jnp.where(is_alike & (self.streak > 0), self.streak + 1, is_beyond)
+        is_long = streak == _JUMP
+        jumps = faded(self.jumps, _JUMPS_MEMORY) + is_long
+        is_waiting = (streak > 1) & (streak <= _JUMP) & (self.jumps < _MOST_JUMPS)
+        jumped = is_long & is_waiting
+
+        # A target that stays near the last one is no slip, however far off the prediction is.
+        is_slip = (size > reach) & (step > reach)
+        fresh = (target != self.last) & (size > 0) & ~is_waiting
         stopped = jnp.clip(target, prediction - reach, prediction + reach)
 
-        close = (BODY * size > reach) & (reach > 0)
-        distance = self.distance * jnp.where(wild, 0.5, jnp.where(close, 2, 1))
-        errors = self.errors.add(jnp.where(fresh, size, 0), BODY, _UNIT_MEMORY, RECENCY)
-        fence = Fence(errors, jnp.clip(distance, NEAREST, _FURTHEST), target)
-        return fence, Verdict(jnp.where(reach > 0, stopped, target), wild, fresh)
+        close = (BODY * size > reach) & (reach > 0) & ~is_waiting
+        distance = self.distance * jnp.where(is_slip, 0.5, jnp.where(close, 2, 1))
+        # Until the fence stands, nothing has been learned, and a jump would pass for usual errors.
+        usual = jnp.where(reach > 0, size, jnp.minimum(size, BODY * step))
+        errors = self.errors.add(jnp.where(fresh, usual, 0), BODY, _UNIT_MEMORY, RECENCY)
+        fence = Fence(errors, jnp.clip(distance, NEAREST, _FURTHEST), target, error, streak, jumps)
+        return fence, Verdict(
+            jnp.where(reach > 0, stopped, target), is_slip | is_waiting, jumped, fresh
+        )

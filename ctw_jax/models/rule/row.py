@@ -10,10 +10,11 @@ from jax import Array
 from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax.models.layout import Layout, Row
 from ctw_jax.models.rule import sample
+from ctw_jax.models.rule.batch import Batch
 from ctw_jax.models.rule.carry import Carry
 from ctw_jax.models.rule.clock import Clock
 from ctw_jax.models.rule.columns import Columns
-from ctw_jax.models.rule.quantiles import Band
+from ctw_jax.models.rule.quantiles import Band, Expected
 from ctw_jax.models.rule.targets import Errors, Fits
 from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
 from ctw_jax.models.rule.terms import TERMS
@@ -39,28 +40,6 @@ class Parts(Frozen):
     carry: Carry
     sample: Array
     signature: Array
-
-
-class Batch(NamedTuple):
-    """How a row is learned if its label came together with others. `batches.py` says why.
-
-    Attributes:
-      late: whether it did.
-      ceiling: the highest rate that each output of the line may have.
-      served: how far the fit that the row was served stands in for the model's present one.
-      kept: the shares of a positive and of a negative error that the trees learn, `[2, outputs]`.
-    """
-
-    late: Any
-    ceiling: Any
-    served: Any
-    kept: Any
-
-    @staticmethod
-    def none(layout: Layout, dtype: np.dtype) -> "Batch":
-        """The terms for a row whose label came at once."""
-        ones = np.ones((2, layout.target.learned_outputs), dtype)
-        return Batch(np.False_, ones[0], np.zeros((), dtype), ones)
 
 
 class Guess(NamedTuple):
@@ -101,7 +80,7 @@ def signature(layout: Layout) -> np.uint32:
 def guess(layout: Layout, parts: Parts, row: Row, batch: Batch | None = None) -> Guess:
     """Adds up the terms, and then the carry."""
     target = layout.target
-    clock, now = parts.clock.tick(row.weight, row.memory)
+    clock, now = parts.clock.tick(row.weight, target.memory(parts.gauge, row.memory))
     numbers = parts.columns.read(row.numbers)
     scene = Scene(row, numbers, parts.columns, now, target)
 
@@ -115,29 +94,32 @@ def guess(layout: Layout, parts: Parts, row: Row, batch: Batch | None = None) ->
     fit = learned[: target.outputs]
     whole = target.link(outputs[: target.outputs] + parts.carry.value(fit))
     if batch is not None:
-        whole = jnp.where(batch.late, fit + batch.served * (row.served - fit), whole)
+        served = fit + batch.served * (row.served - fit) + batch.shock
+        whole = jnp.where(batch.late, served, whole)
     fits = Fits(learned, whole, readings["trees"].share)
 
     band = None
     if layout.quantiles:
-        typical_error = parts.gauge.typical_error(fits)
-        band = parts.terms["trees"].band(readings["trees"], whole[0], typical_error)
+        gauge = parts.gauge
+        expected = Expected(whole[0], gauge.typical_error(fits), gauge.fence.errors.known)
+        band = parts.terms["trees"].band(readings["trees"], expected)
     return Guess(fits, band, scene, readings, clock)
 
 
 def answer(layout: Layout, parts: Parts, guessed: Guess) -> tuple[Array, Array | None]:
     """Returns the prediction and the quantiles as the user gets them, but not yet sorted."""
-    prediction = layout.target.prediction(parts.gauge, guessed.fits)
+    now = guessed.scene.now
+    prediction = layout.target.prediction(parts.gauge, guessed.fits, now)
     if guessed.band is None:
         return prediction, None
-    mean = parts.gauge.floored(guessed.band.mean)
-    return prediction, parts.gauge.shown(mean + guessed.band.offsets)
+    band = guessed.band
+    return prediction, parts.gauge.quantiles(band.mean, band.offsets + band.margins, now)
 
 
 def judge(layout: Layout, parts: Parts, guessed: Guess) -> tuple[Any, Errors]:
     """Returns the next gauge, and the errors of the guess."""
-    target = guessed.scene.row.target
-    return layout.target.judge(parts.gauge, guessed.fits, target, parts.carry.calm)
+    target, now = guessed.scene.row.target, guessed.scene.now
+    return layout.target.judge(parts.gauge, guessed.fits, target, parts.carry.calm, now)
 
 
 def learn(
@@ -154,7 +136,7 @@ def learn(
     gauge, errors = judge(layout, parts, guessed)
     columns = parts.columns.add(row.numbers, numbers, now)
     kept = errors.of_fit * jnp.where(errors.of_fit > 0, batch.kept[0], batch.kept[1])
-    lesson = Lesson(scene, columns, fit, errors, kept, batch.ceiling, guessed.band)
+    lesson = Lesson(scene, columns, fit, errors, kept, batch, guessed.band)
 
     terms, patches = {}, {"sample": sample.offer(parts.sample, numbers.values, row.codes, now)}
     for name, reading in guessed.readings.items():

@@ -20,10 +20,13 @@ def start(numbers: int, labels: int, dtype: np.dtype) -> Array:
 
 
 def offer(table: Array, values: Array, codes: Array, now: Moment) -> list[Patch]:
-    """Gives a row a place among all those remembered, and keeps it if that is in the table."""
-    place = 1 + dice(hashed(now.key), (1,), values.dtype) * now.rows / now.weight
+    """Fills the table in order. Then a row may replace any other, with the chance it is due."""
+    size = jnp.minimum(len(table) - 1, now.memory)
+    chance, draw = dice(hashed(now.key), (2,), values.dtype)
+    replaced = jnp.where(chance * now.rows < size * now.weight, 1 + draw * size, 0)
+    place = jnp.minimum(jnp.where(now.stamp <= size, now.stamp, replaced), size)
     row = jnp.concatenate([jnp.ones(1, values.dtype), values, codes.ravel()])
-    return [Patch(jnp.where(place < len(table), place, 0).astype(np.int32), (row[None],))]
+    return [Patch(place[None].astype(np.int32), (row[None],))]
 
 
 def rows(table: np.ndarray, numbers: int) -> tuple[np.ndarray, np.ndarray]:

@@ -15,13 +15,17 @@ from jax import Array
 from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.pytrees import Frozen, select
 from ctw_jax.learners.units import FIRST
+from ctw_jax.models.rule.clock import Moment
 from ctw_jax.models.rule.columns import BODY, Origin
+from ctw_jax.models.rule.extent import Extent
 from ctw_jax.models.rule.fence import Fence
+from ctw_jax.models.rule.watch import LOST_MEMORY, Watch
 
 HANDOVER = 0.1  # The line also learns this share of the trees' part, so that they keep no trend.
-_UNIT = 2.5  # A coin of 1 is this many typical errors, which is two deviations of normal noise.
+UNIT = 2.5  # A coin of 1 is this many typical errors, which is two deviations of normal noise.
 _LOG_ERRORS = -2, 8  # The error of a log size is cut to this range. A tiny size says little.
 _LARGEST_LOG = 30
+_LOG_SPAN, _LOGIT_SPAN = 8, 50  # These are the spans of a log size and of a logit.
 _LEAST_PROBABILITY = 1e-6  # With this much for each class, no probability rounds to 0 or 1.
 
 
@@ -43,6 +47,7 @@ class Errors(NamedTuple):
     """What a target shows. Arrays have an entry for each output that the model learns.
 
     Attributes:
+      target: that of the first output, as the fence lets it be learned.
       of_fit: the negative gradient of the loss, without the carry.
       of_line: the same, as the line is to learn from it.
       served: the same with the carry, for the outputs that stand for the target.
@@ -50,12 +55,15 @@ class Errors(NamedTuple):
       weight: how much the row should teach. It is 0 for a wild target.
       unit: the error that makes a coin of 1 in the trees.
       large: an error that is large for this row.
+      span: how far the output ranges. The bounds on what the terms learn follow from it.
       variance: the expected square of the coin.
       curvature: the second derivative of the loss.
       steepest: the largest that it can be.
       wild: whether the target was wild.
+      is_lost: whether the model is, as `Watch` tells.
     """
 
+    target: Array
     of_fit: Array
     of_line: Array
     served: Array
@@ -63,10 +71,12 @@ class Errors(NamedTuple):
     weight: Array
     unit: Array
     large: Array
+    span: Array
     variance: Array
     curvature: Array
     steepest: float
     wild: Array
+    is_lost: Array
 
 
 class Gauge(Frozen):
@@ -75,11 +85,15 @@ class Gauge(Frozen):
     Attributes:
       origin: the point from which it is measured.
       fence: the size of the errors.
-      signed: whether a target has been negative. Until then, no prediction is.
+      extent: the range of the targets.
+      watch: whether the model is lost.
+      signed: whether a target that was no slip has been negative. Until then, no prediction is.
     """
 
     origin: Origin
     fence: Fence
+    extent: Extent
+    watch: Watch
     signed: Array
 
     def typical_error(self, fits: Fits) -> Array:
@@ -87,15 +101,25 @@ class Gauge(Frozen):
         log_size = jnp.clip(fits.learned[1], -_LARGEST_LOG, _LARGEST_LOG)
         return self.fence.errors.known * jnp.exp(log_size)
 
+    def after_jump(self, reading: Array, fit: Array) -> "Gauge":
+        """Moves the origin so that `fit` stands for the target. No term then needs to change."""
+        fence = self.fence.replace(last=fit, streak=jnp.zeros_like(fit))
+        return self.replace(origin=self.origin.moved(reading, fit), fence=fence)
+
     def floored(self, fit: Array) -> Array:
         """Lifts a fit that stands for a negative number to 0, unless targets may be negative."""
         zero = self.origin.measure(jnp.zeros_like(self.origin.reading))
         return jnp.where(self.signed, fit, jnp.maximum(fit, zero))
 
-    def shown(self, fit: Array) -> Array:
+    def shown(self, fit: Array, now: Moment) -> Array:
         """Returns a fit as the user gets it."""
-        value = self.origin.locate(fit)
+        value = self.extent.within_reach(self.origin.locate(fit), now)
         return jnp.where(self.signed, value, jnp.maximum(value, 0))
+
+    def quantiles(self, mean: Array, offsets: Array, now: Moment) -> Array:
+        """Returns them as the user gets them. None is further from the mean than targets range."""
+        width = self.extent.width(now)
+        return self.shown(self.floored(mean) + jnp.clip(offsets, -width, width), now)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,17 +142,24 @@ class Number:
         return abs(value) < math.inf
 
     def start(self, dtype: np.dtype) -> Gauge:
-        return Gauge(Origin.unknown((), dtype), Fence.start(dtype), jnp.zeros((), bool))
+        origin, signed = Origin.unknown((), dtype), jnp.zeros((), bool)
+        return Gauge(origin, Fence.start(dtype), Extent.start(dtype), Watch.start(dtype), signed)
+
+    def memory(self, gauge: Gauge, longest: Array) -> Array:
+        """Returns how many rows the model is to remember at present."""
+        return jnp.where(gauge.watch.is_lost, jnp.minimum(longest, LOST_MEMORY), longest)
 
     def link(self, outputs: Array) -> Array:
         """Returns the means that some outputs stand for."""
         return outputs
 
-    def prediction(self, gauge: Gauge, fits: Fits) -> Array:
+    def prediction(self, gauge: Gauge, fits: Fits, now: Moment) -> Array:
         """Returns the prediction as the user gets it."""
-        return gauge.shown(fits.whole[0])
+        return gauge.shown(fits.whole[0], now)
 
-    def judge(self, gauge: Gauge, fits: Fits, reading: Array, calm: Array) -> tuple[Gauge, Errors]:
+    def judge(
+        self, gauge: Gauge, fits: Fits, reading: Array, calm: Array, now: Moment
+    ) -> tuple[Gauge, Errors]:
         """Returns the gauge after the target `reading`, and the errors of `fits`."""
         target, recent = gauge.origin.measure(reading), gauge.fence.errors.known
         typical = gauge.typical_error(fits)
@@ -143,22 +174,31 @@ class Number:
         of_fit = jnp.stack([error, jnp.clip(log_error, *_LOG_ERRORS)])
         handover = jnp.where(verdict.wild, 0, HANDOVER * fits.trees[0])
 
+        extent = gauge.extent.add(reading[0])
+        watch = gauge.watch.add(verdict.target, error, now)
+        watch = select(verdict.fresh & ~verdict.wild, watch, gauge.watch)
+        span = jnp.where(watch.is_lost, watch.spread, extent.width(now))
         unit = jnp.where(recent > 0, recent, jnp.abs(error))
         errors = Errors(
+            target=whole + served,
             of_fit=of_fit,
             of_line=of_fit + jnp.append(handover, 0),
             served=served[None],
             shown=target - gauge.floored(fits.whole[0]),
             weight=jnp.stack([jnp.where(verdict.wild, 0, calm), sized]),
-            unit=_UNIT * jnp.append(unit, 1),
+            unit=UNIT * jnp.append(unit, 1),
             large=BODY * jnp.append(jnp.maximum(unit, typical), 1),
+            span=jnp.append(span, _LOG_SPAN),
             variance=jnp.full_like(of_fit, 0.25),
             curvature=jnp.ones_like(of_fit),
             steepest=1.0,
             wild=verdict.wild & (recent > 0),
+            is_lost=watch.is_lost,
         )
         fence = select(gauge.origin.seen < FIRST, gauge.fence, fence)
-        return Gauge(gauge.origin.add(reading), fence, gauge.signed | (reading[0] < 0)), errors
+        signed = gauge.signed | ((reading[0] < 0) & ~errors.wild)
+        gauge = Gauge(gauge.origin.add(reading), fence, extent, watch, signed)
+        return select(verdict.jumped, gauge.after_jump(reading, fits.learned[0]), gauge), errors
 
 
 @dataclasses.dataclass(frozen=True)
@@ -188,19 +228,25 @@ class Label:
     def start(self, dtype: np.dtype) -> None:
         return None
 
+    def memory(self, gauge: None, longest: Array) -> Array:
+        return longest
+
     def link(self, outputs: Array) -> Array:
         return jax.nn.sigmoid(outputs) if self.classes == 2 else jax.nn.softmax(outputs)
 
-    def prediction(self, gauge: None, fits: Fits) -> Array:
+    def prediction(self, gauge: None, fits: Fits, now: Moment) -> Array:
         shares = jnp.concatenate([1 - fits.whole, fits.whole]) if self.classes == 2 else fits.whole
         return _LEAST_PROBABILITY + (1 - self.classes * _LEAST_PROBABILITY) * shares
 
-    def judge(self, gauge: None, fits: Fits, reading: Array, calm: Array) -> tuple[None, Errors]:
+    def judge(
+        self, gauge: None, fits: Fits, reading: Array, calm: Array, now: Moment
+    ) -> tuple[None, Errors]:
         classes = jnp.arange(self.classes, dtype=reading.dtype)[-self.outputs :]
         target = (classes == reading[0]).astype(reading.dtype)
         of_fit, ones = target - fits.learned, jnp.ones_like(target)
         curvature = fits.learned * (1 - fits.learned)
         return None, Errors(
+            target=target[0],
             of_fit=of_fit,
             of_line=of_fit,
             served=target - fits.whole,
@@ -208,10 +254,12 @@ class Label:
             weight=ones,
             unit=ones,
             large=ones,
+            span=_LOGIT_SPAN * ones,
             variance=curvature,
             curvature=curvature,
             steepest=0.25,
             wild=jnp.zeros((), bool),
+            is_lost=jnp.zeros((), bool),
         )
 
 

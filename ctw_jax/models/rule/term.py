@@ -8,6 +8,7 @@ from jax import Array
 
 from ctw_jax._xla.rows import Patch
 from ctw_jax.models.layout import Layout, Row
+from ctw_jax.models.rule.batch import Batch
 from ctw_jax.models.rule.clock import Moment
 from ctw_jax.models.rule.columns import Columns, Numbers
 from ctw_jax.models.rule.quantiles import Band
@@ -68,7 +69,7 @@ class Lesson(NamedTuple):
       fit: the sum of the terms through the link, for the outputs that stand for the target.
       errors: the errors of that sum.
       kept: the part of each error that a quick term may learn. In a batch it is not the whole.
-      ceiling: the highest rate that each output of the line may have.
+      batch: the terms of the batch that the row is in.
       band: the row's quantiles, if the model has any.
     """
 
@@ -77,8 +78,13 @@ class Lesson(NamedTuple):
     fit: Array
     errors: Errors
     kept: Array
-    ceiling: Array
+    batch: Batch
     band: Band | None
+
+    def bounded(self, slopes: Array, steps: Array) -> Array:
+        """Cuts `slopes` `[outputs, features]`, so that no step moves an output beyond its span."""
+        steepest = self.errors.span[: len(slopes), None] / jnp.where(steps > 0, steps, 1)
+        return jnp.where(steps > 0, jnp.clip(slopes, -steepest, steepest), slopes)
 
 
 class Term(Protocol):

@@ -8,6 +8,10 @@ mixed order, while the carry's weights stand still and the line's rate has a cei
 The trees follow a level quickly too, so forty frauds in a batch of their own would lift all scores.
 So the errors of the sign that prevails in a batch are scaled down for them, until only a fixed
 share of the batch's total error is left. As all batches have the same share, it causes no bias.
+
+The rows of a batch may share a shock that no feature foretells, such as a day's weather.
+The size of the errors and the quantiles are learned without it, and the quantiles are served wider
+by as much as such shocks have been.
 """
 
 import functools
@@ -19,12 +23,14 @@ from jax import Array
 
 from ctw_jax._numerics.flattening import ratio
 from ctw_jax.models.layout import Layout
+from ctw_jax.models.rule.batch import Batch
 from ctw_jax.models.rule.carry import Evidence
-from ctw_jax.models.rule.row import Batch, Guess, Parts
-from ctw_jax.models.rule.targets import Errors
+from ctw_jax.models.rule.row import Guess, Parts
+from ctw_jax.models.rule.targets import UNIT, Errors
 
 _LARGEST_WIN = 2  # A batch moves the ceiling by at most this factor, as one row could the rate.
 _WITHHELD = 0.75  # The trees do not learn this share of a batch's total error.
+_FEW = 10  # A batch of this many rows says half as much of its shock as a large one.
 _ODD = np.uint32(0x9E3779B1)
 
 
@@ -36,19 +42,23 @@ class Tally(NamedTuple):
       log_winnings: those of each output's rate.
       evidence: that for the carry.
       errors: the sizes of the positive errors, and those of the negative ones, `[2, outputs]`.
+      shock: the sum of the errors as they were served.
+      moments: the sums of 1, of those errors in typical errors, and of their squares.
     """
 
     rows: Array
     log_winnings: Array
     evidence: Evidence
     errors: Array
+    shock: Array
+    moments: Array
 
     @staticmethod
     def none(layout: Layout, dtype: np.dtype) -> "Tally":
         zeros: Any = functools.partial(np.zeros, dtype=dtype)
         evidence = Evidence(zeros((3, 3)), zeros(3))
         outputs = layout.target.learned_outputs
-        return Tally(zeros(()), zeros(outputs), evidence, zeros((2, outputs)))
+        return Tally(zeros(()), zeros(outputs), evidence, zeros((2, outputs)), zeros(()), zeros(3))
 
 
 def tally(parts: Parts, guessed: Guess, errors: Errors) -> Tally:
@@ -58,7 +68,9 @@ def tally(parts: Parts, guessed: Guess, errors: Errors) -> Tally:
     winnings = parts.terms["line"].winnings(numbers, errors, now)
     evidence = parts.carry.evidence(guessed.fit, errors, weight)
     sizes = jnp.maximum(jnp.stack([errors.of_fit, -errors.of_fit]), 0)
-    return Tally(now.weight, jnp.log(winnings), evidence, now.weight * sizes)
+    shock, scaled = now.weight * errors.served[0], ratio(errors.served[0], errors.unit[0] / UNIT)
+    moments = jnp.stack([jnp.ones_like(scaled), scaled, scaled**2]) * ~errors.wild
+    return Tally(now.weight, jnp.log(winnings), evidence, now.weight * sizes, shock, moments)
 
 
 def opened(parts: Parts, total: Tally) -> tuple[Parts, Batch]:
@@ -73,7 +85,22 @@ def opened(parts: Parts, total: Tally) -> tuple[Parts, Batch]:
     carry = parts.carry.taught(Evidence(*(share * x for x in total.evidence)), served)
     surplus = jnp.maximum(total.errors - total.errors[::-1], 0)
     kept = 1 - served * _WITHHELD * ratio(surplus, total.errors)
-    return parts.replace(carry=carry), Batch(jnp.array(True), ceiling, served, kept)
+    # In a batch of a few rows, the mean error is mostly their own noise.
+    sureness = served * total.rows / (total.rows + _FEW)
+    shock = sureness * ratio(total.shock, total.rows)
+    trees = parts.terms["trees"]
+    if trees.quantiles is not None:
+        quantiles = trees.quantiles.shocked(_shared_variance(*total.moments), sureness)
+        trees = trees.replace(quantiles=quantiles)
+    parts = parts.replace(carry=carry, terms=parts.terms | {"trees": trees})
+    return parts, Batch(jnp.array(True), ceiling, served, kept, shock)
+
+
+def _shared_variance(count: Array, total: Array, squares: Array) -> Array:
+    """The variance of what some errors have in common."""
+    mean = ratio(total, count)
+    within = ratio(squares - mean * total, count - 1)
+    return mean**2 - ratio(within, count)
 
 
 def mixed_order(usable: Any) -> Any:

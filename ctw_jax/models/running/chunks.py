@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ctw_jax._numerics.pytrees import PyTree, is_traced
-from ctw_jax.models.rule.row import Batch
+from ctw_jax.models.rule.batch import Batch
 from ctw_jax.models.running import batches, programs
 from ctw_jax.models.running.batches import Tally
 from ctw_jax.models.running.programs import Answer
@@ -36,17 +36,25 @@ def run(state: ModelState, rows: Any) -> tuple[ModelState, Answer]:
     return state, jax.device_put(answers)
 
 
+def serve(state: ModelState, rows: Any) -> tuple[Tally, tuple[Any, Any]]:
+    """Returns the tally of a batch, and each row's fit and target as `programs.serve` has them."""
+
+    def program(carry: tuple[ModelState, Tally], *chunk: Any) -> tuple[PyTree, Any]:
+        total, served = programs.serve(*carry, *chunk)
+        return (state, total), served
+
+    start = state, Tally.none(state.layout, rows.dtype)
+    (_, total), served = _fold(program, start, rows, _TO_PREDICT)
+    return total, served
+
+
 def update(state: ModelState, rows: Any) -> ModelState:
     """Learns a batch of rows whose labels came together, as `batches.py` describes."""
     layout = state.layout
     if not len(rows):
         return state
 
-    def serve(carry: tuple[ModelState, Tally], *chunk: Any) -> tuple[PyTree, Any]:
-        total, served = programs.serve(*carry, *chunk)
-        return (state, total), served
-
-    (_, total), served = _fold(serve, (state, Tally.none(layout, rows.dtype)), rows, _TO_PREDICT)
+    total, (served, _) = serve(state, rows)
     packed, added, batch = programs.open_batch(state, total)
     xp = jnp if is_traced((rows, served)) else np
     rows = xp.column_stack([rows[:, :-1], served])

@@ -22,7 +22,8 @@ from ctw_jax._xla.transforms import in_turns
 from ctw_jax.models import codes
 from ctw_jax.models.layout import Layout, Row
 from ctw_jax.models.rule import row as rule
-from ctw_jax.models.rule.row import Batch, Parts
+from ctw_jax.models.rule.batch import Batch
+from ctw_jax.models.rule.row import Parts
 from ctw_jax.models.rule.term import Patches
 from ctw_jax.models.running import batches
 from ctw_jax.models.running.batches import Tally
@@ -30,6 +31,7 @@ from ctw_jax.models.state import ModelState
 from ctw_jax.models.storage import slots
 
 Answer = tuple[Array, Array | None]  # This is a prediction, and the quantiles if there are any.
+Served = tuple[Array, Array]  # This is the fit of the first output, and `Errors.target`.
 
 
 @functools.partial(jax.jit, static_argnames=["layout", "dtype"])
@@ -99,21 +101,21 @@ update, update_in_place = jax.jit(_update), jax.jit(_update, donate_argnums=0)
 @jax.jit
 def serve(
     state: ModelState, total: Tally, rows: Array, count: Array | None = None
-) -> tuple[Tally, Array]:
-    """Adds the rows of a batch to its tally, and returns the fit that each was served."""
+) -> tuple[Tally, Served]:
+    """Adds the rows of a batch to its tally, and returns what each was served."""
     layout = state.layout
 
     def kernel(
         state: ModelState, total: Tally, rows: Array, count: Array | None
-    ) -> tuple[Tally, Array]:
+    ) -> tuple[Tally, Served]:
         parts = state.parts()
 
-        def step(total: Tally, flat: Array) -> tuple[Tally, Array]:
+        def step(total: Tally, flat: Array) -> tuple[Tally, Served]:
             row, usable, _ = _screened(layout, layout.row(flat))
             guessed = rule.guess(layout, parts, row)
             _, errors = rule.judge(layout, parts, guessed)
             added = jax.tree.map(jnp.add, total, batches.tally(parts, guessed, errors))
-            return select(usable, added, total), guessed.fits.whole[0]
+            return select(usable, added, total), (guessed.fits.whole[0], errors.target)
 
         return _loop(step, total, rows, count)
 

@@ -16,8 +16,8 @@ from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._xla.solving import dot
 from ctw_jax.learners.units import Units
 from ctw_jax.models.layout import Layout
-from ctw_jax.models.rule.clock import Moment
-from ctw_jax.models.rule.columns import BODY, RECENCY, UNIT_MEMORY
+from ctw_jax.models.rule.clock import RECENCY, Moment
+from ctw_jax.models.rule.columns import BODY, UNIT_MEMORY
 from ctw_jax.models.rule.targets import Label
 from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
 

@@ -150,6 +150,8 @@ class Labels(Frozen):
         payoffs = self.payoffs + share * (payoff**2 - self.payoffs)
         change = _PRIOR_RATE * ratio(payoff, jnp.sqrt(payoffs * (now.rows + _DELAY)))
         priors = jnp.clip(self.priors * jnp.exp(change), *_PRIORS)
+        # A narrow prior would keep the terms of a model that is lost from being learned anew.
+        priors = jnp.where(errors.is_lost, 1, priors)
 
         span, added = now.span_since(cells.stamp), weight * errors.curvature
         curvature = faded(cells.curvature, span[:, None]) + added
@@ -157,6 +159,7 @@ class Labels(Frozen):
         # Together, the steps of all labels must not pass the target.
         reach = _by_output(rates * features**2, outputs) * added
         terms = cells.terms + rates * push / by_term(jnp.maximum(reach, 1))
+        terms = jnp.clip(terms, -by_term(errors.span), by_term(errors.span))
 
         stamps = jnp.full_like(cells.stamp, now.stamp)
         rows = faded(cells.rows, span) + now.weight

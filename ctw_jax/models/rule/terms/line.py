@@ -61,7 +61,7 @@ class Covariance(Frozen):
         blocks = old + share * (row[:, None] * row[..., None] - old)
 
         turn = lax.rem(now.stamp.astype(np.int32), np.int32(len(blocks)))
-        renewed = inverse(blocks[turn], jnp.maximum(RIDGE * now.share, _LEAST_RIDGE))
+        renewed = inverse(blocks[turn], _ridge(now))
         inverses = lax.dynamic_update_index_in_dim(self.inverses, renewed, turn, 0)
         return Covariance(units, blocks, inverses)
 
@@ -121,7 +121,7 @@ class Line(Frozen):
         numbers, now, errors = lesson.scene.numbers, lesson.scene.now, lesson.errors
         units = lesson.columns.units.known
         shift = lesson.columns.mean - lesson.scene.columns.mean
-        ceiling = jnp.clip(HASTE * now.share, lesson.ceiling, 1)
+        ceiling = jnp.clip(HASTE * now.share, lesson.batch.ceiling, 1)
         weight = numbers.trust * now.weight
         body = numbers.body - shift
         line = self.replace(covariance=self.covariance.add(body, units, weight, now))
@@ -140,7 +140,9 @@ class Line(Frozen):
         # is mostly one way. A steady rate beside it keeps the total of the errors near 0.
         steady = now.weight * _STEADY / (now.rows + _STEADY_DELAY)
         at_mean = self.value(shift) + rate * moves + steady / now.heft * errors.of_line
-        weights = jnp.column_stack([self.weights[:, :-1] + slopes, at_mean])
+        # Features that are nearly the same may need large slopes, as far as the ridge allows.
+        slopes = lesson.bounded(self.weights[:, :-1] + slopes, units * jnp.sqrt(_ridge(now)))
+        weights = jnp.column_stack([slopes, at_mean])
 
         won = self.rate * line.winnings(numbers._replace(body=body), errors, now)
         bettor = bettor.add(_coin(errors.of_line, errors, weight), _MEMORY)
@@ -150,6 +152,10 @@ class Line(Frozen):
 
     def _bettor(self, body: Array) -> FeatureCoins:
         return FeatureCoins(self.sums, self.squares, *self.covariance.whiten(body), _PRIOR)
+
+
+def _ridge(now: Moment) -> Array:
+    return jnp.maximum(RIDGE * now.share, _LEAST_RIDGE)
 
 
 def _coin(error: Array, errors: Errors, weight: Array) -> Coin:

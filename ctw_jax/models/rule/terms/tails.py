@@ -57,6 +57,6 @@ class Tails(Frozen):
         scales = jnp.hypot(sizes, BODY * units)
         scaled = ratio(tail, scales)
         move = weight * error / jnp.maximum(weight * jnp.sum(scaled**2), 1)
-        slopes = self.slopes + move * ratio(scaled, scales)
+        slopes = lesson.bounded((self.slopes + move * ratio(scaled, scales))[None], BODY * units)[0]
         largest = jnp.maximum(self.largest, jnp.abs(tail))
         return self.replace(slopes=slopes, sizes=sizes, largest=largest), {}

@@ -12,7 +12,7 @@ from ctw_jax.learners.ctw import Nodes
 from ctw_jax.models.layout import Layout
 from ctw_jax.models.rule.bettors import Bettors, Outcome
 from ctw_jax.models.rule.columns import BODY
-from ctw_jax.models.rule.quantiles import Band, Quantiles
+from ctw_jax.models.rule.quantiles import Band, Expected, Quantiles
 from ctw_jax.models.rule.splits import CANDIDATES, Splits, Walk
 from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
 
@@ -55,11 +55,11 @@ class Trees(Frozen):
         nodes = self.bettors.read(walk, self.splits.shape)
         return Reading(self.bettors.action(nodes), Way(seen, walk, nodes))
 
-    def band(self, reading: Reading, mean: Array, typical_error: Array) -> Band | None:
-        """Returns the quantiles of a row, for which this `mean` and this error are expected."""
+    def band(self, reading: Reading, expected: Expected) -> Band | None:
+        """Returns the quantiles of a row, if the model has any."""
         if self.quantiles is None:
             return None
-        return self.quantiles.band(reading.notes.walk, self.splits.shape, mean, typical_error)
+        return self.quantiles.band(reading.notes.walk, self.splits.shape, expected)
 
     def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
         seen, walk, nodes = reading.notes
@@ -72,13 +72,13 @@ class Trees(Frozen):
         splits, patches["splits.table"], review = self.splits.grow(walk, seen, sums, mass, now)
 
         outcome = Outcome(
-            lesson.kept, errors.weight, errors.unit, errors.variance, errors.curvature
+            lesson.kept, errors.weight, errors.unit, errors.span, errors.variance, errors.curvature
         )
         bettors, patches["bettors.table"] = self.bettors.learn(nodes, walk, outcome, review, now)
 
         quantiles = self.quantiles
         if quantiles is not None and lesson.band is not None:
             quantiles, patches["quantiles.bettors.table"] = quantiles.learn(
-                lesson.band, walk, errors, review, now
+                lesson.band, walk, errors, lesson.batch, review, now
             )
         return self.replace(splits=splits, bettors=bettors, quantiles=quantiles), patches

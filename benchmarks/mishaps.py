@@ -1,0 +1,44 @@
+"""How often the models run away after a mishap, or are slow to return, on 1,000 streams."""
+
+import sys
+
+import numpy as np
+
+from printing import header, show
+from streams import mishaps
+
+FIRST_SEED = 10_000  # No stream from this seed on had a part in any choice.
+STREAMS = {
+    "rows": 250,
+    "labels": 250,
+    "weights": 200,
+    "batches": 100,
+    "classes": 150,
+    "classes in batches": 50,
+}
+
+
+def summary(outcomes: list[mishaps.Outcome]) -> list[str]:
+    errors = [outcome.error for outcome in outcomes]
+    runaways = sum(outcome.has_run_away for outcome in outcomes)
+    slow = sum(outcome.is_slow for outcome in outcomes)
+    counts = [f"{count:,}" for count in (len(outcomes), runaways, slow)]
+    return [*counts, *(f"{of(errors):.2f}" for of in (np.mean, np.median, np.max))]
+
+
+def main() -> None:
+    header("way", "streams", "ran away", "slow", "mean error", "median", "worst")
+    everything: list[mishaps.Outcome] = []
+    for way, count in STREAMS.items():
+        first = FIRST_SEED + len(everything)
+        for seed in range(first, first + count):
+            stream = mishaps.draw(seed, way)
+            everything.append(outcome := mishaps.outcome(stream, way))
+            if outcome.has_run_away or outcome.is_slow:
+                print(f"{way}, {seed}: {stream.story}: {outcome}", file=sys.stderr)
+        show(way, summary(everything[-count:]))
+    show("**all**", summary(everything))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,24 @@
+"""No mishap makes a model run away or does lasting harm. benchmarks/mishaps.py draws many more."""
+
+import pytest
+
+from streams import mishaps
+
+pytestmark = pytest.mark.long_loop
+
+
+@pytest.mark.parametrize("way", mishaps.WAYS)
+def test_a_model_gets_over_any_mishap(way):
+    first = 10 * mishaps.WAYS.index(way)
+    for seed in range(first, first + (3 if "batches" in way else 10)):
+        stream = mishaps.draw(seed, way)
+        outcome = mishaps.outcome(stream, way)
+        assert not outcome.has_run_away, (stream.story, outcome)
+        assert not outcome.is_slow, (stream.story, outcome)
+
+
+@pytest.mark.parametrize("seed", [23, 44, 45, 97, 141])
+def test_labels_that_were_learned_from_targets_of_another_size_are_learned_anew(seed):
+    outcome = mishaps.outcome(mishaps.draw(seed, "labels"), "labels")
+    assert not outcome.has_run_away
+    assert not outcome.is_slow
