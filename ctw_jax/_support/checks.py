@@ -11,7 +11,7 @@ import numpy as np
 from ctw_jax._numerics.pytrees import PyTree, is_traced
 
 
-class BadInputWarning(RuntimeWarning):
+class BadInputWarning(RuntimeWarning, UserWarning):
     """Says that input was skipped, clipped or probably not read as it was meant."""
 
 

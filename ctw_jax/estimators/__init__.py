@@ -1,9 +1,10 @@
 """`regressor` and `classifier` as scikit-learn estimators. They need the `sklearn` extra.
 
-A table goes through three stages on its way to the model.
+A table goes through four stages on its way to the model.
 
     frames     any container    to a matrix of cells
     kinds      a column's cells to its kind, and to the numbers and labels that they stand for
+    labels     a label          to its code
     reader     all the columns  to the model's features
 """
 

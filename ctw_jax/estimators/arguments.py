@@ -17,6 +17,8 @@ from sklearn.utils.validation import column_or_1d
 def numbers(y: Any, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:
     """Returns a regressor's targets, and their weights."""
     y, own_weights = _weighed(y, sample_weight)
+    if y.dtype.kind in "mM":  # As a plain number, NaT would be the lowest that there is.
+        y = np.where(np.isnat(y), np.nan, y.astype(np.float64))
     if y.dtype.kind not in "biuf" or not len(y) or not np.isfinite(y).all():
         y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
     return y.astype(np.float64, copy=False), own_weights

@@ -32,14 +32,14 @@ def column_names(X: Any) -> list[Any]:
     """Returns the names of a frame's columns. Any other table has none."""
     if isinstance(X, pd.DataFrame):
         return X.columns.tolist()
-    return nw.from_native(X).columns if _is_frame(X) else []
+    return _frame(X).columns if _is_frame(X) else []
 
 
 def declared_labels(X: Any) -> set[int]:
     """Returns the places of the columns whose type says that they are categories."""
     if isinstance(X, pd.DataFrame):
         return {j for j, dtype in enumerate(X.dtypes) if isinstance(dtype, pd.CategoricalDtype)}
-    dtypes = nw.from_native(X).schema.dtypes() if _is_frame(X) else []
+    dtypes = _frame(X).schema.dtypes() if _is_frame(X) else []
     return {j for j, dtype in enumerate(dtypes) if dtype in (nw.Categorical, nw.Enum)}
 
 
@@ -54,7 +54,7 @@ def _matrix(X: Any) -> np.ndarray:
         return cells
     if not _is_frame(X):
         return np.asarray(X)
-    frame = nw.from_native(X, eager_only=True)
+    frame = _frame(X)
     cells = np.empty(frame.shape, object)
     for j, column in enumerate(frame.iter_columns()):
         cells[:, j] = np.fromiter(column.to_list(), object)
@@ -62,4 +62,16 @@ def _matrix(X: Any) -> np.ndarray:
 
 
 def _is_frame(X: Any) -> bool:
-    return not isinstance(X, np.ndarray | list | tuple) and nw.dependencies.is_into_dataframe(X)
+    if isinstance(X, np.ndarray | list | tuple):
+        return False
+    return _is_record_batch(X) or nw.dependencies.is_into_dataframe(X)
+
+
+def _is_record_batch(X: Any) -> bool:
+    arrow = nw.dependencies.get_pyarrow()
+    return arrow is not None and isinstance(X, arrow.RecordBatch)
+
+
+def _frame(X: Any) -> Any:
+    table = nw.dependencies.get_pyarrow().table(X) if _is_record_batch(X) else X
+    return nw.from_native(table, eager_only=True)

@@ -7,6 +7,7 @@ estimators name `Column` by this module's path, and hold the names of the kinds.
 import contextlib
 import dataclasses
 import datetime
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
@@ -15,6 +16,8 @@ import numpy as np
 import pandas as pd
 
 from ctw_jax._support.checks import BadInputWarning
+from ctw_jax.estimators.frames import EXACT
+from ctw_jax.tables.cells.errors import UnreadableError
 from ctw_jax.tables.time import DAY, SECOND, Spelling
 
 # These are the features that each kind of column offers to the model. Text such as "17" may be an
@@ -43,6 +46,7 @@ class Column:
       decimal: its decimal mark, once a cell has shown that.
       day_first: whether 01/02/2024 is in February, once a cell has shown that.
       zoned: whether its first time had a time zone.
+      had_only_words: whether it has labels because its first values were all words.
     """
 
     name: str
@@ -50,9 +54,12 @@ class Column:
     decimal: str | None = None
     day_first: bool | None = None
     zoned: bool = False
+    had_only_words: bool = False
 
     def settled(self, cells: np.ndarray) -> "Column":
         """Returns the column with whatever `cells` show of it that was not yet known."""
+        if self.had_only_words:
+            self._warn_of_amounts(cells)
         if cells.dtype != object:
             is_new = self.kind == "empty" and not np.isnan(cells).all()
             return dataclasses.replace(self, kind="numbers") if is_new else self
@@ -80,7 +87,8 @@ class Column:
         sample = spelling.sample(self._series(_hashable(cells)))
         if not sample:
             return self
-        kinds = spelling.kinds(sample)
+        self._warn_of_vectors(cells)
+        kinds = self._kinds(sample)
         if all(_duration(cell) is not None for cell in sample):
             return dataclasses.replace(self, kind="durations")
         if 2 * kinds.count("date") >= len(kinds):
@@ -91,17 +99,17 @@ class Column:
                 self, kind="times", day_first=spelling.day_first, zoned=zoned
             )
         if 2 * kinds.count("number") < len(kinds):
-            return dataclasses.replace(self, kind="labels")
-        return dataclasses.replace(self, kind=self._kind_of_numerals(cells, sample))
+            return dataclasses.replace(self, kind="labels", had_only_words="number" not in kinds)
+        return dataclasses.replace(self, kind=self._kind_of_numerals(cells))
 
     def _order(self, cells: np.ndarray) -> bool | None:
         return dataclasses.replace(self, kind="times").settled(cells).day_first
 
-    def _kind_of_numerals(self, cells: np.ndarray, sample: list[Any]) -> str:
+    def _kind_of_numerals(self, cells: np.ndarray) -> str:
         """Tells a column of plain amounts from one whose cells may be labels too."""
         both = dataclasses.replace(self, kind="numbers and labels").settled(cells)
         words, values = self._words(_not_plain(cells)), both.values(cells)
-        has_fractions = (values % 1 > 0).any()
+        has_fractions = (values[np.isfinite(values)] % 1 > 0).any()
         if words and has_fractions:
             warnings.warn(
                 f"column {self.name!r} has numbers and also text such as {words[0]!r}, so it is "
@@ -109,8 +117,37 @@ class Column:
                 BadInputWarning,
                 stacklevel=2,
             )
-        may_be_ids = not has_fractions and any(isinstance(cell, str) for cell in sample)
-        return both.kind if words or may_be_ids else "numbers"
+        is_text = np.array([isinstance(cell, str) for cell in cells]) & ~np.isnan(values)
+        may_be_ids = is_text.any() and not has_fractions
+        # As numbers, the versions 1.1 and 1.10 would be one.
+        has_twins = len({cell.strip() for cell in cells[is_text]}) > len(set(values[is_text]))
+        return both.kind if words or may_be_ids or has_twins else "numbers"
+
+    def _kinds(self, cells: list[Any]) -> list[str]:
+        pairs = zip(cells, self._spelling().kinds(cells), strict=True)
+        return ["text" if _overflows(cell) else kind for cell, kind in pairs]
+
+    def _warn_of_amounts(self, cells: np.ndarray) -> None:
+        if pd.api.types.infer_dtype(cells) not in ("floating", "integer", "mixed-integer-float"):
+            return
+        if (np.abs(cells[pd.notna(cells)].astype(float)) < EXACT).any():
+            warnings.warn(
+                f"column {self.name!r} had only words at first, so each of its numbers is read as "
+                "a label. If they are amounts, start anew with NaN in place of those words. If "
+                "they are labels, name the column in categorical_features.",
+                BadInputWarning,
+                stacklevel=2,
+            )
+
+    def _warn_of_vectors(self, cells: np.ndarray) -> None:
+        lists = (cell for cell in cells if isinstance(cell, list | tuple | np.ndarray))
+        if any(isinstance(entry, float | np.floating) for own in lists for entry in own):
+            warnings.warn(
+                f"column {self.name!r} has vectors, and each is read as one label. To learn from "
+                "their numbers, give each place a column of its own.",
+                BadInputWarning,
+                stacklevel=2,
+            )
 
     def _numbers(self, cells: np.ndarray) -> np.ndarray:
         values = np.full(len(cells), np.nan) if self.decimal == "," else _plain_numbers(cells)
@@ -129,7 +166,7 @@ class Column:
         """The distinct cells that are neither numbers nor gaps."""
         spelling = self._spelling()
         present = [cell for cell in pd.unique(_hashable(cells)) if not spelling.is_missing(cell)]
-        kinds = spelling.kinds(present)
+        kinds = self._kinds(present)
         return [cell for cell, kind in zip(present, kinds, strict=True) if kind != "number"]
 
     def _each_distinct(self, cells: np.ndarray, read: Callable[[Any], float]) -> np.ndarray:
@@ -172,14 +209,13 @@ class Column:
 
     @contextlib.contextmanager
     def _naming_the_remedy(self) -> Iterator[None]:
-        """`Spelling` says what is wrong, and then names a flag of the command, which is cut off."""
+        """`Spelling` says what is wrong, but its remedy is a flag of the command."""
         try:
             yield
-        except ValueError as error:
-            cause = str(error).partition("; set")[0].partition(". Mend")[0]
+        except UnreadableError as error:
             raise ValueError(
-                f"column {self.name!r}: {cause}. Convert it first, as with the arguments decimal, "
-                f"thousands and dayfirst of pandas.read_csv. {_AS_LABELS}"
+                f"column {self.name!r}: {error.cause}. Convert it first, as with the arguments "
+                f"decimal, thousands and dayfirst of pandas.read_csv. {_AS_LABELS}"
             ) from None
 
     def _spelling(self) -> Spelling:
@@ -198,9 +234,23 @@ def calendar(seconds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _plain_numbers(cells: np.ndarray) -> np.ndarray:
     """Reads at once the cells that need no tidying, and gives NaN for the others."""
     try:
-        return cells.astype(np.float64)
+        values = cells.astype(np.float64)
     except (TypeError, ValueError):
-        return pd.to_numeric(_hashable(cells), errors="coerce").astype(np.float64)
+        values = pd.to_numeric(_hashable(cells), errors="coerce").astype(np.float64)
+    for place in np.flatnonzero(np.isinf(values)):
+        if _overflows(cells[place]):
+            values[place] = np.nan
+    return values
+
+
+def _overflows(cell: Any) -> bool:
+    """Whether a cell is text such as 12e345, which is an ID, as no float is so large."""
+    if not isinstance(cell, str) or "e" not in cell.lower():
+        return False
+    try:
+        return math.isinf(float(cell))
+    except ValueError:
+        return False
 
 
 def _not_plain(cells: np.ndarray) -> np.ndarray:

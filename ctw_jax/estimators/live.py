@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ctw_jax.models.model import Model
+from ctw_jax.models.running.level import levelled
 from ctw_jax.models.state import ModelState
 
 _AT_ONCE = 2**23  # The model gets about this many features at a time, so that sparse ones fit.
@@ -63,6 +64,15 @@ class LiveState:
                 else:
                     state = model.run(x, y[rows], state, sample_weight=weight).state
             self._state = state
+
+    def level(self, model: Model, features: Any, y: np.ndarray, weights: np.ndarray) -> None:
+        """Moves a regressor's level, so that its predictions for these rows add up to `y`."""
+        size = _piece_size(features)
+        pieces = (slice(first, first + size) for first in range(0, len(y), size))
+        with jax.enable_x64():
+            tables = ((_dense(features[rows]), y[rows], weights[rows]) for rows in pieces)
+            flat = (model._rows(self._state, x, x, *rest) for x, *rest in tables)
+            self._state = levelled(self._state, flat)
 
 
 def _piece_size(features: Any) -> int:

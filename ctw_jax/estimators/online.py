@@ -1,5 +1,6 @@
 """The estimators. Pickles name their classes by this module's path."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import unique_labels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ctw_jax._support.checks import BadInputWarning
 from ctw_jax.analysis.features import ModelExplanation, explain_model
 from ctw_jax.estimators import arguments, frames
 from ctw_jax.estimators.encoding import Encoder
@@ -19,10 +21,12 @@ from ctw_jax.estimators.live import LiveState
 from ctw_jax.estimators.reader import Reader
 from ctw_jax.learners.base import MAX_BYTES
 from ctw_jax.models.model import DEPTH, TREES, Model, classifier, regressor
+from ctw_jax.models.rule.targets import Number
 from ctw_jax.models.state import ModelState
 
 # A model spends its first rows on finding the scales, so `fit` repeats a table with fewer rows.
 _FEWEST_ROWS = 100
+_SHORTEST_STRETCH = 100  # With a memory, `fit` shuffles at least this many rows among themselves.
 
 
 class _Online(BaseEstimator):
@@ -69,7 +73,8 @@ class _Online(BaseEstimator):
     def explain(self) -> ModelExplanation:
         """Says which features, labels and splits matter, as `explain` does."""
         check_is_fitted(self)
-        return explain_model(self.state_, self._encoder.names, self._encoder.spell)
+        pinned = self._pinned()
+        return explain_model(pinned.state_, pinned._encoder.names, pinned._encoder.spell)
 
     @staticmethod
     def _with_defaults() -> "_Online":
@@ -78,8 +83,42 @@ class _Online(BaseEstimator):
     def _make(self, **options: Any) -> Model:
         raise NotImplementedError
 
-    def _forget(self) -> None:
-        self.__dict__.pop("_live", None)
+    def _unfitted(self) -> Self:
+        """A copy for `fit` to work on. Until that has succeeded, the old model goes on serving."""
+        fresh = object.__new__(type(self))
+        vars(fresh).update(vars(self))
+        vars(fresh).pop("_live", None)
+        return fresh
+
+    def _become(self, fitted: Self) -> Self:
+        self.__dict__ = vars(fitted)
+        return self
+
+    def _pinned(self) -> Self:
+        """The estimator as it is now, whatever a `fit` on another thread does next."""
+        pinned = object.__new__(type(self))
+        pinned.__dict__ = vars(self)
+        return pinned
+
+    def _follow_parameters(self) -> None:
+        """Takes on a new `memory`, and warns of any parameter that a model cannot change."""
+        model = self._model
+        options = {"trees": self.trees, "depth": self.depth, "memory": self.memory}
+        wanted = self._make(categorical=model.categorical, seed=model.seed, **options)
+        names = ("trees", "depth", "quantiles")
+        changed = [name for name in names if getattr(wanted, name) != getattr(model, name)]
+        if isinstance(self._encoder, Reader) and self.categorical_features is not None:
+            columns = self._encoder.columns
+            places = arguments.places(self.categorical_features, [own.name for own in columns])
+            changed += ["categorical_features"] * any(columns[j].kind != "labels" for j in places)
+        if changed:
+            warnings.warn(
+                f"{changed[0]} has changed, but partial_fit goes on with the model as it began; "
+                "call fit, or start with a clone",
+                BadInputWarning,
+                stacklevel=2,
+            )
+        self._model = model.replace(memory=wanted.memory)
 
     def _start(self, X: Any, cells: Any, seed: int) -> ModelState:
         """Takes the columns from the first batch, and returns the first state."""
@@ -109,15 +148,28 @@ class _Online(BaseEstimator):
             random = check_random_state(self.random_state)
             live = LiveState(self._start(X, cells, random.randint(2**31 - 1)))
         else:
+            self._follow_parameters()
             live = self._live
         encoder, features = self._encoder.taught(cells, y)
         if whole and self.shuffle:
-            passes = -(-_FEWEST_ROWS // len(y))
-            order = np.concatenate([random.permutation(len(y)) for _ in range(passes)])
-            features, y, weights = features[order], y[order], weights[order]
-        live.learn(self._model, features, y, weights, as_batch=self.shuffle)
+            self._learn_table(live, features, y, weights, random)
+        else:
+            live.learn(self._model, features, y, weights, as_batch=self.shuffle)
         self._encoder, self._live = encoder, live
         return self
+
+    def _learn_table(
+        self, live: LiveState, features: Any, y: np.ndarray, weights: np.ndarray, random: Any
+    ) -> None:
+        """Learns the rows in a random order, but for a `memory` those of each stretch in turn."""
+        longest = max((self._model.memory or np.inf) / 2, _SHORTEST_STRETCH)
+        passes = -(-_FEWEST_ROWS // len(y))
+        for rows in np.array_split(np.arange(len(y)), max(int(len(y) / longest), 1)):
+            order = np.concatenate([random.permutation(rows) for _ in range(passes)])
+            live.learn(self._model, features[order], y[order], weights[order], as_batch=True)
+        if isinstance(self._model.target, Number):
+            remembered = slice(-int(self._model.memory or 0), None)
+            live.level(self._model, features[remembered], y[remembered], weights[remembered])
 
     def _answers(self, method: str, X: Any) -> np.ndarray:
         if not self.__sklearn_is_fitted__():
@@ -146,7 +198,7 @@ class CTWRegressor(RegressorMixin, _Online):
       random_state: decides the order in `fit`, and which splits the trees try.
       categorical_features: the columns of numbers that are IDs, as names, places or a mask. Text
         and pandas' categories are labels without this.
-      memory: as in `regressor`.
+      memory: as in `regressor`. With one, `fit` takes the later rows for the newer.
       quantiles: the levels for `predict_quantiles`.
       max_bytes: a model whose state would be larger is refused.
     """
@@ -175,8 +227,10 @@ class CTWRegressor(RegressorMixin, _Online):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Starts anew, and learns from each row once, or more often if there are under 100."""
         y, weights = arguments.numbers(y, sample_weight)
-        self._forget()
-        return self._learn(X, y, weights, whole=True)
+        fitted = self._unfitted()._learn(X, y, weights, whole=True)
+        if fitted._model.quantiles:
+            _warn_if_few(np.count_nonzero(weights))
+        return self._become(fitted)
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Learns from more rows."""
@@ -184,11 +238,11 @@ class CTWRegressor(RegressorMixin, _Online):
 
     def predict(self, X: Any) -> np.ndarray:
         """Returns the mean for each row."""
-        return self._answers("predict", X)
+        return self._pinned()._answers("predict", X)
 
     def predict_quantiles(self, X: Any) -> np.ndarray:
         """Returns each row's quantile at each level, `[rows, levels]`."""
-        return self._answers("predict_quantiles", X)
+        return self._pinned()._answers("predict_quantiles", X)
 
     @staticmethod
     def _with_defaults() -> "CTWRegressor":
@@ -234,13 +288,14 @@ class CTWClassifier(ClassifierMixin, _Online):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Starts anew, and learns from each row once, or more often if there are under 100."""
         y, weights = arguments.labels(y, sample_weight)
-        self._forget()  # If this fails, the old state must not get new classes.
-        self.classes_ = unique_labels(y)
-        codes = self._codes(y)
+        fresh = self._unfitted()
+        fresh.classes_ = unique_labels(y)
+        codes = fresh._codes(y)
         if self.class_weight == "balanced":
             weights = weights / np.maximum(np.bincount(codes, weights), np.finfo(float).tiny)[codes]
-            return self._learn(X, codes, weights, whole=True)
-        return self._learn(X, codes, self._by_class(codes, weights), whole=True)
+        else:
+            weights = fresh._by_class(codes, weights)
+        return self._become(fresh._learn(X, codes, weights, whole=True))
 
     def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
         """Learns from more rows. The first call must list all the `classes`."""
@@ -261,13 +316,15 @@ class CTWClassifier(ClassifierMixin, _Online):
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Returns each row's probabilities, in the sorted order of `classes_`."""
-        shares = self._answers("predict", X)[:, : len(self.classes_)]
+        pinned = self._pinned()
+        shares = pinned._answers("predict", X)[:, : len(pinned.classes_)]
         return shares / shares.sum(axis=1, keepdims=True)
 
     def predict(self, X: Any) -> np.ndarray:
         """Returns each row's most probable label."""
-        codes = self.predict_proba(X).argmax(axis=1)
-        return self.classes_[codes]
+        pinned = self._pinned()
+        codes = pinned.predict_proba(X).argmax(axis=1)
+        return pinned.classes_[codes]
 
     @staticmethod
     def _with_defaults() -> "CTWClassifier":
@@ -288,6 +345,16 @@ class CTWClassifier(ClassifierMixin, _Online):
             return weights
         own = compute_class_weight(self.class_weight, classes=self.classes_, y=self.classes_)
         return weights * arguments.weights("class_weight", own, len(own))[codes]
+
+
+def _warn_if_few(rows: int) -> None:
+    if rows < _FEWEST_ROWS:
+        warnings.warn(
+            f"{rows} rows are too few for quantiles, and the bands will be too narrow on new "
+            f"rows; give fit at least {_FEWEST_ROWS}",
+            BadInputWarning,
+            stacklevel=2,
+        )
 
 
 def _named(X: Any, cells: Any) -> Any:

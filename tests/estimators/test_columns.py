@@ -105,6 +105,32 @@ def test_ids_of_64_bits_stay_apart():
         assert len(set(features(container, labels={0})[:, 0])) == 3
 
 
+@pytest.mark.parametrize(
+    "names", [["12e345", "77e901", "a1b2c3", "00e412"], ["1.1", "1.10", "1.2", "1.20"]], ids=str
+)
+def test_labels_that_look_like_numbers_stay_apart(names):
+    found = features(column(names))
+    assert len(set(found[:, -1])) == len(names)
+    assert not np.isinf(found).any()
+
+
+@pytest.mark.parametrize("values", [[True, False], [0.1, 0.7], [1 / 3, 2 / 3]], ids=str)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_label_is_the_same_in_any_type(values, dtype):
+    first = column(values).assign(b="text")
+    expected = features(first, labels={0})
+    np.testing.assert_array_equal(features(first.astype({"a": dtype}), first, {0}), expected)
+    assert expected[0, 0] != expected[1, 0]
+
+
+def test_labels_that_differ_only_in_digits_beyond_float32_stay_apart():
+    assert len(set(features(column([1234567.1, 1234567.12]), labels={0})[:, 0])) == 2
+
+
+def test_a_record_batch_has_names():
+    assert frames.column_names(pa.record_batch({"b": [1.0], "a": [2.0]})) == ["b", "a"]
+
+
 def test_a_label_has_the_same_code_in_every_release():
     """A pickled estimator finds its labels by these codes."""
     assert features(column(["Bath", "Zürich"])).ravel().tolist() == [
@@ -141,6 +167,8 @@ def test_what_cannot_be_read_is_refused_by_its_column(first, later, message):
         ([1.5, 2.5, "broken"], [1.5], "column 'a' has numbers and also text such as 'broken'"),
         (DAYS, [1.7e9], "column 'a' had times at first, so its numbers are taken to be seconds"),
         (DAYS, DAYS.dt.tz_localize("UTC"), "column 'a' has times with and without a zone"),
+        (["pending"], [1.5, 2.5], "column 'a' had only words at first, .* start anew"),
+        ([[0.5, 1.5]], [[0.1, 0.2]], "column 'a' has vectors"),
         (["A1"], [2.0**62], "column 'a' has IDs in floats"),
     ],
 )
@@ -155,6 +183,15 @@ def test_only_so_many_texts_are_kept(monkeypatch):
     for batch in range(3):
         own, _ = own.taught(frames.cells_of(column([f"{batch}x{k}" for k in range(40)])), NOISE)
     assert len(own.texts) == 50
+
+
+def test_texts_are_kept_until_there_is_no_room_however_they_come(monkeypatch):
+    monkeypatch.setattr(reader, "MOST_NAMES", 50)
+    table = pd.DataFrame({"few": "all", "many": [f"x{k}" for k in range(45)]})
+    own = reader_of(table)
+    for rows in (30, 45):
+        own, _ = own.taught(frames.cells_of(table[:rows]), NOISE)
+    assert set(own.texts.values()) == {"all", *table.many}
 
 
 SHOPS = RNG.integers(0, 50, ROWS)

@@ -1,6 +1,7 @@
 """The estimators behave as scikit-learn's do. test_columns.py has their reading of frames."""
 
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils.estimator_checks import check_estimator
 
+from ctw_jax import BadInputWarning
 from ctw_jax.estimators import CTWClassifier, CTWRegressor
 
 pytestmark = pytest.mark.long_loop
@@ -139,6 +141,66 @@ def test_quantiles_hold_their_share_of_new_rows():
     model = CTWRegressor(quantiles=(0.1, 0.9)).fit(HOUSES[:1500], PRICES[:1500])
     low, high = model.predict_quantiles(HOUSES[1500:]).T
     assert np.mean((low < PRICES[1500:]) & (PRICES[1500:] < high)) == pytest.approx(0.8, abs=0.06)
+
+
+def test_too_few_rows_for_quantiles_draw_a_warning():
+    with pytest.warns(BadInputWarning, match="20 rows are too few for quantiles"):
+        CTWRegressor(quantiles=(0.1, 0.9)).fit(HOUSES[:20], PRICES[:20])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_after_fit_the_total_of_rare_claims_is_right(seed):
+    rng = np.random.default_rng(seed)
+    claims = (rng.random(ROWS) < 0.03) * rng.lognormal(7, 1, ROWS)
+    total = CTWRegressor().fit(HOUSES, claims).predict(HOUSES).sum()
+    assert total == pytest.approx(claims.sum(), rel=0.05)
+
+
+def test_a_slip_does_not_count_toward_that_total():
+    model = CTWRegressor().fit(HOUSES, np.where(np.arange(ROWS) == 7, 100 * PRICES, PRICES))
+    assert abs(np.mean(model.predict(HOUSES) - PRICES)) < 0.1
+
+
+def test_with_a_memory_fit_takes_the_last_rows_for_the_newest():
+    rents = HOUSES.town.map(RENTS).to_numpy()
+    model = CTWRegressor(memory=200).fit(
+        HOUSES, np.where(np.arange(ROWS) < 1000, -rents, rents) + NOISE
+    )
+    assert np.abs(model.predict(HOUSES) - rents).mean() < 1
+
+
+@pytest.mark.parametrize("change", [{"depth": 1}, {"categorical_features": ["rooms"]}], ids=str)
+def test_partial_fit_warns_of_a_parameter_that_it_cannot_follow(change):
+    model = CTWRegressor().partial_fit(HOUSES[:50], PRICES[:50]).set_params(**change)
+    with pytest.warns(BadInputWarning, match=f"{next(iter(change))} has changed"):
+        model.partial_fit(HOUSES[:50], PRICES[:50])
+
+
+def test_partial_fit_follows_a_new_memory():
+    def fitted(**options):
+        model = CTWRegressor().partial_fit(HOUSES[:50], PRICES[:50]).set_params(**options)
+        return model.partial_fit(HOUSES, PRICES).state_.parts().clock.rows
+
+    assert (fitted(), fitted(memory=100)) == pytest.approx((50 + ROWS, 100))
+
+
+def test_the_old_model_serves_during_a_refit_and_after_one_that_fails():
+    model = CTWRegressor().fit(HOUSES, PRICES)
+    expected = model.predict(HOUSES[:5])
+    with ThreadPoolExecutor() as pool:
+        refits = pool.submit(lambda: [model.fit(HOUSES, PRICES) for _ in range(3)])
+        while not refits.done():
+            np.testing.assert_array_equal(model.predict(HOUSES[:5]), expected)
+        refits.result()
+    with pytest.raises(ValueError, match="column 'size' has inf"):
+        model.fit(pd.DataFrame({"size": [1, np.inf]}), [1, 2])
+    np.testing.assert_array_equal(model.predict(HOUSES[:5]), expected)
+
+
+def test_a_target_that_is_a_missing_duration_is_refused_as_nan_is():
+    waits = pd.Series(pd.to_timedelta([1, None, 3], "s"))
+    with pytest.raises(ValueError, match="y contains NaN"):
+        CTWRegressor().fit(HOUSES[:3], waits)
 
 
 def test_a_default_one_hot_pipeline_works():

@@ -5,6 +5,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+from ctw_jax.tables.cells.errors import UnreadableError
+
 # People type three kinds of minus. Currencies and per cent signs say nothing about a number.
 _SIGNS = str.maketrans("\u2212\u2013\u2019", "--'")
 _DECORATION = re.compile(r"(US|R)?\$|[%£¥\u20a0-\u20bf]|^Rs\.? ?| (kr\.?|zł)$")
@@ -67,5 +69,7 @@ def decimal_mark(texts: Iterable[str], separator: str | None) -> str | None:
             # In a comma-separated file, 1.234 has a decimal point unless any cell says not.
             votes["."] += _WEAK_VOTE
     if doubtful and max(votes.values()) < 1:
-        raise ValueError(f"{doubtful!r} may have a decimal or a thousands mark; set --decimal")
+        raise UnreadableError(
+            f"{doubtful!r} may have a decimal or a thousands mark", "; set --decimal"
+        )
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ctw_jax.tables.cells import numerals
+from ctw_jax.tables.cells.errors import UnreadableError
 from ctw_jax.tables.cells.names import folded
 
 _MISSING = re.compile(
@@ -85,10 +86,11 @@ class CellReader:
             try:
                 values[code] = missing if self.is_missing(cell) else parse(cell)
             except (ValueError, TypeError, OverflowError):
-                raise ValueError(
+                raise UnreadableError(
                     f"{place(column, codes == code)}: {cell!r} in column {column.name!r} is not "
-                    f"{what}. Mend it, or if it means a missing value, name it with --na; --text "
-                    "reads a column as labels"
+                    f"{what}",
+                    ". Mend it, or if it means a missing value, name it with --na; --text reads a "
+                    "column as labels",
                 ) from None
         return values[codes]
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ctw_jax.tables.cells.errors import UnreadableError
 from ctw_jax.tables.cells.reading import CellReader, texts
 from ctw_jax.tables.time import moments
 from ctw_jax.tables.time.roles import speaks_of_date
@@ -47,7 +48,9 @@ class Spelling(CellReader):
         first, second, year = np.array([date.group(1, 3, 4) for date in dates], int).T
         day_first = _go_by_months(first, second, year)
         if day_first == _go_by_months(second, first, year):
-            raise ValueError(f"{doubtful!r} may have the day or the month first; set --date-order")
+            raise UnreadableError(
+                f"{doubtful!r} may have the day or the month first", "; set --date-order"
+            )
         self.day_first = day_first
         warnings.warn(
             f"dates such as {doubtful!r} are read with the {'day' if self.day_first else 'month'} "
