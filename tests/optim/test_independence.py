@@ -125,10 +125,8 @@ def test_a_level_finds_the_mean_of_rare_large_targets(name, chance, spread):
     assert levels(name, targets / targets.mean()).mean() == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.parametrize(
-    "name", ["ctw_adam", pytest.param("ctw_soap", marks=limit("rare targets mislead it more"))]
-)
-def test_a_network_finds_the_means_of_rare_large_targets(name):
+def answers_over_claims(name):
+    """A network's mean answer over the mean of rare, large targets, in each of eight runs."""
     rng = np.random.default_rng(0)
     rows = np.float32(rng.normal(size=(20_000, 16, 4)))
     chances = np.where(rows[..., 0] > 0, 0.0015, 0.0005)
@@ -141,4 +139,13 @@ def test_a_network_finds_the_means_of_rare_large_targets(name):
         weights = descend(name, jax.grad(squared_error), network(0), (rows, own))
         return answers(weights, UNSEEN).mean()
 
-    assert jax.lax.map(mean_answer, claims).mean() == pytest.approx(claims.mean(), rel=0.2)
+    return jax.lax.map(mean_answer, claims) / claims.mean()
+
+
+def test_a_network_finds_the_means_of_rare_large_targets():
+    assert answers_over_claims("ctw_adam").mean() == pytest.approx(1, abs=0.2)
+
+
+@limit("rare targets mislead it more")
+def test_under_soap_it_finds_them_in_every_run():
+    np.testing.assert_allclose(answers_over_claims("ctw_soap"), 1, atol=0.2)
