@@ -7,7 +7,7 @@ import numpy as np
 from printing import header, show
 from streams import mishaps
 
-FIRST_SEED = 10_000  # No stream from this seed on had a part in any choice.
+FIRST_SEED = 20_000  # No stream from this seed on had a part in any choice.
 STREAMS = {
     "rows": 250,
     "labels": 250,

@@ -30,15 +30,13 @@ NEVER = 1e15
 CONSTANTS = {
     "the line learns none of the trees' part": (targets, "HANDOVER", 0),
     "no ridge on the line": (line, "RIDGE", 0),
-    "no bettor on the line's rate": (line, "_BOLDNESS", 0),
-    "that bettor never forgets": (line, "_MEMORY", NEVER),
+    "the bettor on its rate never forgets": (line, "_MEMORY", NEVER),
     "no steady rate on the level": (line, "_STEADY", 0),
     "no limit on a tail's reach": (tails, "_REACH", NEVER),
     "a tail's size never fades": (tails, "_FADING", 1),
     "the centres' weight never forgets": (centres, "_MEMORY", NEVER),
     "a centre counts in full at once": (centres, "_HALF_SURE", 1e-6),
     "the labels' priors stay as they start": (labels, "_PRIOR_RATE", 0),
-    "their first steps are not tempered": (labels, "_DELAY", 0),
     "their payoffs never fade": (labels, "_PAYOFF_MEMORY", NEVER),
     "a node waits for no mass at first": (splits, "FIRST_REVIEW", 1e-6),
     "nor for any growth": (splits, "GROWTH", 0),
@@ -51,8 +49,9 @@ CONSTANTS = {
     "no jumps": (fence, "_MOST_JUMPS", 0),
     "never lost": (watch, "_LOST", NEVER),
 }
+NO_BETTOR = "no bettor on the line's rate"
 SILENCED = ["line", "tails", "centres", "labels", "trees"]
-VARIANTS = [*(f"no {name}" for name in SILENCED), "no carry", *CONSTANTS]
+VARIANTS = [*(f"no {name}" for name in SILENCED), "no carry", NO_BETTOR, *CONSTANTS]
 
 
 @contextlib.contextmanager
@@ -67,8 +66,12 @@ def switched(is_off: dict[str, jax.Array]) -> Iterator[None]:
 
         return quiet_read
 
-    value = carry.Carry.value
-    changes = [(carry.Carry, "value", lambda *own: ~is_off["no carry"] * value(*own))]
+    value, winnings = carry.Carry.value, line.Line.winnings
+    changes = [
+        (carry.Carry, "value", lambda *own: ~is_off["no carry"] * value(*own)),
+        # A bettor that loses everything leaves the rate at that of least squares.
+        (line.Line, "winnings", lambda *own: ~is_off[NO_BETTOR] * winnings(*own)),
+    ]
     for name in SILENCED:
         changes.append((TERMS[name], "read", silenced(TERMS[name].read, is_off[f"no {name}"])))
     for variant, (module, name, off) in CONSTANTS.items():

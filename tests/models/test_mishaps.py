@@ -1,6 +1,9 @@
 """No mishap makes a model run away or does lasting harm. benchmarks/mishaps.py draws many more."""
 
+import numpy as np
 import pytest
+
+import ctw_jax as cj
 
 from streams import mishaps
 
@@ -22,3 +25,12 @@ def test_labels_that_were_learned_from_targets_of_another_size_are_learned_anew(
     outcome = mishaps.outcome(mishaps.draw(seed, "labels"), "labels")
     assert not outcome.has_run_away
     assert not outcome.is_slow
+
+
+def test_a_wide_model_of_pure_noise_does_not_stay_lost():
+    rng = np.random.default_rng(0)
+    labels = rng.integers(0, [3, 30, 1000], (4000, 3))
+    x, y = np.column_stack([labels, rng.normal(size=(4000, 60))]), rng.normal(size=4000)
+    y[500:1000] *= 1000
+    errors = cj.regressor(categorical=[0, 1, 2]).run(x, y).predictions - y
+    assert errors[3500:].std() < 1.3

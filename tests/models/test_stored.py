@@ -84,11 +84,10 @@ def test_the_paths_that_states_are_stored_under_stay():
     paths = set()
     for model in models:
         paths |= slots.by_path(slots.shapes(model._layout(3), np.dtype("float32"))).keys()
-    added = {"signature", "clock.count", "terms.trees.quantiles.shocks"}
-    added |= {f"gauge.{path}" for path in ("extent.ends", "extent.rows", "fence.last_error")}
-    added |= {
-        f"gauge.{path}" for path in ("fence.streak", "fence.jumps", "watch.means", "watch.is_lost")
-    }
+    gauge = """extent.ends extent.rows fence.last_error fence.streak fence.jumps
+    watch.means watch.wait"""
+    added = ["signature", "clock.count", "terms.trees.quantiles.shocks"]
+    added += [f"gauge.{path}" for path in gauge.split()]
     assert paths == {*slots.SLOTS.values(), *slots.TABLES.values(), *added}
 
 

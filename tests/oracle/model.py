@@ -13,10 +13,10 @@ from oracle.trees import Quantiles, Trees
 class Seen:
     """A row as the terms see it."""
 
-    def __init__(self, numbers, codes, columns, clock):
+    def __init__(self, numbers, codes, columns, clock, span):
         self.numbers, self.codes, self.clock = numbers, codes, clock
         self.values, self.body, self.tail, self.trust = columns.read(numbers)
-        self.units = columns.units
+        self.units, self.span = columns.units, span
 
 
 class Oracle:
@@ -43,7 +43,8 @@ class Oracle:
         """Adds up the terms, the trees and the carry."""
         outputs, clock = self.target.outputs, copy.copy(self.clock)
         clock.tick(weight, 30 if self.target.is_lost else self.memory)
-        row = Seen(x[~self.is_label], x[self.is_label], self.columns, clock)
+        span = 0 if self.target.is_lost else self.target.width
+        row = Seen(x[~self.is_label], x[self.is_label], self.columns, clock, span)
         cells = self.labels.find(row)[0] if self.labels else []
         seen = np.concatenate([row.values, *(cell.terms[:outputs] for cell in cells)])
         ways = self.trees.ways(seen)

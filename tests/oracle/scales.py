@@ -124,6 +124,7 @@ class Errors:
         self.served = served
         self.weight = self.unit = self.large = np.ones_like(of_fit)
         self.curvature = self.variance = curvature
+        self.target = 0
         self.steepest = 0.25
         self.span = np.full_like(of_fit, 50)
         self.wild = self.is_lost = False
@@ -134,7 +135,7 @@ class Classes:
 
     def __init__(self, classes):
         self.classes = classes
-        self.is_lost = False
+        self.is_lost, self.width = False, 50
         self.outputs = self.learned_outputs = 1 if classes == 2 else classes
 
     def link(self, outputs):
@@ -152,10 +153,11 @@ class Classes:
 
 
 class Watch:
-    """A model is lost while its errors are far larger than the spread of the last targets."""
+    """A model is lost for a while once its errors are far larger than the targets' spread."""
 
     def __init__(self):
         self.mean = self.spread = self.miss = 0.0
+        self.wait = 300
         self.is_lost = False
 
     def add(self, target, error, clock):
@@ -163,7 +165,11 @@ class Watch:
         self.spread += share * (abs(target - self.mean) - self.spread)
         self.mean += share * (target - self.mean)
         self.miss += share * (abs(error) - self.miss)
-        self.is_lost = self.miss > (1.5 if self.is_lost else 3) * self.spread
+        if self.wait:
+            self.wait -= 1
+        elif self.miss > 2 * self.spread:
+            self.wait = 500
+        self.is_lost = self.wait > 300
 
 
 class Fence:
@@ -179,10 +185,10 @@ class Fence:
         """Returns the target as far as it gets, whether it is wild, and whether it is news."""
         error, step = target - prediction, abs(target - self.last)
         size, reach = abs(error), self.distance * max(typical, self.errors.known)
-        if self.streak and abs(error - self.last_error) < size / 2:
+        if self.streak and abs(error - self.last_error) < size / BODY:
             self.streak += 1
         else:
-            self.streak = int(size > reach > 0)
+            self.streak = int(size > reach)
         is_waiting = 1 < self.streak <= 6 and self.jumps < 3
         self.has_jumped = is_waiting and self.streak == 6
         self.jumps = (1 - 1 / 3000) * self.jumps + (self.streak == 6)
@@ -194,7 +200,7 @@ class Fence:
         elif BODY * size > reach > 0 and not is_waiting:
             self.distance = min(self.distance * 2, 1e6)
         if is_fresh:
-            self.errors.add(size if reach else min(size, BODY * step))
+            self.errors.add(size)
         self.last, self.last_error = target, error
         stopped = prediction + np.clip(error, -reach, reach) if reach else target
         return stopped, is_slip or is_waiting, is_fresh
@@ -252,14 +258,17 @@ class Number:
         self.ends = [min([*self.ends, y]), max([*self.ends, y])]
         if is_fresh and not is_wild:
             self.watch.add(stopped, error, guess.row.clock)
+        if self.is_lost:
+            self.ends = [y - self.watch.spread / 2, y + self.watch.spread / 2]
 
         errors = Errors(np.array([error, log_error], float), np.array([served]), np.ones(2))
         errors.of_line = errors.of_fit + np.array([handover, 0])
         errors.weight = np.array([0 if is_wild else calm, is_sized], float)
         errors.unit = 2.5 * np.array([unit, 1])
         errors.large = BODY * np.array([max(unit, typical), 1])
-        errors.span = np.array([self.watch.spread if self.is_lost else self.width, 8])
+        errors.span = np.array([self.width, 8])
         errors.variance = np.full(2, 0.25)
+        errors.target = whole + served
         errors.steepest = 1.0
         errors.wild = is_wild and recent > 0
         errors.is_lost = self.is_lost

@@ -73,7 +73,9 @@ class Line:
         move = rate * clock.weight * errors.of_line / errors.steepest / (1 + reach)
         steady = 25 / (clock.rows + 1000) * clock.weight / clock.heft * errors.of_line
 
-        self.weights[:, -1] += self.weights[:, :-1] @ lesson.shift + move + steady
+        level = self.weights[:, -1] + self.weights[:, :-1] @ lesson.shift + move + steady
+        centre = errors.target * (np.arange(len(level)) == 0)
+        self.weights[:, -1] = np.clip(level, centre - errors.span, centre + errors.span)
         self.weights[:, :-1] += np.outer(errors.weight * move, ratio(duals[:-1], lesson.units))
         steps = lesson.units * np.sqrt(self.ridge)
         self.weights[:, :-1] = bounded(self.weights[:, :-1], steps, errors.span[:, None])
@@ -167,12 +169,17 @@ class Labels:
         # This is the output that each of a cell's terms belongs to.
         self.owners = np.append(np.arange(self.outputs), np.zeros(self.slopes, int))
         self.cells = {}
-        self.priors = np.tile([0.05] * self.outputs + [0.001] * self.slopes, (columns, 1))
+        self.first_priors = [0.05] * self.outputs + [0.001] * self.slopes
+        self.priors = np.tile(self.first_priors, (columns, 1))
         self.payoffs = np.zeros_like(self.priors)
 
     def find(self, row):
-        keys = [(column, str(code)) for column, code in enumerate(row.codes)]
-        cells = [self.cells.setdefault(key, Cell(len(self.owners))) for key in keys]
+        """A label that is new, or whose effect is beyond the span, gets an empty cell."""
+        cells = []
+        for key in enumerate(map(str, row.codes)):
+            cell = self.cells.get(key)
+            is_sound = cell and abs(cell.terms[0]) <= row.span
+            cells.append(cell if is_sound else Cell(len(self.owners)))
         features = np.append(np.ones(self.outputs), ratio(row.body, row.units)[: self.slopes])
         return cells, features
 
@@ -186,6 +193,7 @@ class Labels:
     def learn(self, row, lesson):
         clock, errors = row.clock, lesson.errors
         cells, features = self.find(row)
+        self.cells.update(zip(enumerate(map(str, row.codes)), cells, strict=True))
         weight = (clock.weight * errors.weight)[self.owners]
         push = weight * errors.of_fit[self.owners] * features
 
@@ -193,10 +201,10 @@ class Labels:
         terms = np.array([cell.terms for cell in cells])
         payoff = ratio(push * terms, errors.unit[self.owners] ** 2)
         self.payoffs += (payoff**2 - self.payoffs) / min(clock.rows, 1000)
-        change = 0.2 * ratio(payoff, np.sqrt(self.payoffs * (clock.rows + 30)))
+        change = 0.2 * ratio(payoff, np.sqrt(self.payoffs * clock.rows))
         self.priors = np.clip(self.priors * np.exp(change), 1e-5, 3)
         if errors.is_lost:
-            self.priors[:] = 1
+            self.priors[:] = self.first_priors
 
         added = weight * errors.curvature[self.owners]
         for cell in cells:

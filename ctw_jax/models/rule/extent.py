@@ -13,6 +13,8 @@ _MARGIN = 2  # A prediction may lie this many times the range's width beyond eit
 class Extent(Frozen):
     """The least and the greatest target. Slips count too, so no real value is ever out of reach.
 
+    It starts anew while the model is lost.
+
     A state of an earlier release kept no range. So a range bounds nothing until it covers half of
     the rows that the model remembers.
 
@@ -31,6 +33,10 @@ class Extent(Frozen):
     def add(self, target: Array) -> "Extent":
         ends = jnp.stack([jnp.minimum(self.ends[0], target), jnp.maximum(self.ends[1], target)])
         return Extent(jnp.where(self.rows > 0, ends, target), self.rows + 1)
+
+    def around(self, target: Array, spread: Array) -> "Extent":
+        """Returns a range that starts anew from the last targets."""
+        return self.replace(ends=jnp.stack([target - spread / 2, target + spread / 2]))
 
     def width(self, now: Moment) -> Array:
         return jnp.where(2 * self.rows >= now.rows, self.ends[1] - self.ends[0], jnp.inf)

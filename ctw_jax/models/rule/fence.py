@@ -73,9 +73,8 @@ class Fence(Frozen):
         """Returns the fence after a row on which an error of the size `typical` was expected."""
         error, step = target - prediction, jnp.abs(target - self.last)
         size, reach = jnp.abs(error), self.distance * typical
-        is_beyond = (size > reach) & (reach > 0)
-        is_alike = jnp.abs(error - self.last_error) < size / 2
-        streak = jnp.where(is_alike & (self.streak > 0), self.streak + 1, is_beyond)
+        is_alike = jnp.abs(error - self.last_error) < size / BODY
+        streak = jnp.where(is_alike & (self.streak > 0), self.streak + 1, size > reach)
         is_long = streak == _JUMP
         jumps = faded(self.jumps, _JUMPS_MEMORY) + is_long
         is_waiting = (streak > 1) & (streak <= _JUMP) & (self.jumps < _MOST_JUMPS)
@@ -88,9 +87,7 @@ class Fence(Frozen):
 
         close = (BODY * size > reach) & (reach > 0) & ~is_waiting
         distance = self.distance * jnp.where(is_slip, 0.5, jnp.where(close, 2, 1))
-        # Until the fence stands, nothing has been learned, and a jump would pass for usual errors.
-        usual = jnp.where(reach > 0, size, jnp.minimum(size, BODY * step))
-        errors = self.errors.add(jnp.where(fresh, usual, 0), BODY, _UNIT_MEMORY, RECENCY)
+        errors = self.errors.add(jnp.where(fresh, size, 0), BODY, _UNIT_MEMORY, RECENCY)
         fence = Fence(errors, jnp.clip(distance, NEAREST, _FURTHEST), target, error, streak, jumps)
         return fence, Verdict(
             jnp.where(reach > 0, stopped, target), is_slip | is_waiting, jumped, fresh

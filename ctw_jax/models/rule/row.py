@@ -82,7 +82,7 @@ def guess(layout: Layout, parts: Parts, row: Row, batch: Batch | None = None) ->
     target = layout.target
     clock, now = parts.clock.tick(row.weight, target.memory(parts.gauge, row.memory))
     numbers = parts.columns.read(row.numbers)
-    scene = Scene(row, numbers, parts.columns, now, target)
+    scene = Scene(row, numbers, parts.columns, now, target, target.span(parts.gauge, now))
 
     readings: dict[str, Reading] = {}
     for name in filter(parts.terms.__contains__, TERMS):

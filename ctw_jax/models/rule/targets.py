@@ -149,6 +149,10 @@ class Number:
         """Returns how many rows the model is to remember at present."""
         return jnp.where(gauge.watch.is_lost, jnp.minimum(longest, LOST_MEMORY), longest)
 
+    def span(self, gauge: Gauge, now: Moment) -> Array:
+        """Returns the largest effect that can be believed. A model that is lost believes none."""
+        return jnp.where(gauge.watch.is_lost, 0, gauge.extent.width(now))
+
     def link(self, outputs: Array) -> Array:
         """Returns the means that some outputs stand for."""
         return outputs
@@ -177,7 +181,7 @@ class Number:
         extent = gauge.extent.add(reading[0])
         watch = gauge.watch.add(verdict.target, error, now)
         watch = select(verdict.fresh & ~verdict.wild, watch, gauge.watch)
-        span = jnp.where(watch.is_lost, watch.spread, extent.width(now))
+        extent = select(watch.is_lost, extent.around(reading[0], watch.spread), extent)
         unit = jnp.where(recent > 0, recent, jnp.abs(error))
         errors = Errors(
             target=whole + served,
@@ -188,7 +192,7 @@ class Number:
             weight=jnp.stack([jnp.where(verdict.wild, 0, calm), sized]),
             unit=UNIT * jnp.append(unit, 1),
             large=BODY * jnp.append(jnp.maximum(unit, typical), 1),
-            span=jnp.append(span, _LOG_SPAN),
+            span=jnp.append(extent.width(now), _LOG_SPAN),
             variance=jnp.full_like(of_fit, 0.25),
             curvature=jnp.ones_like(of_fit),
             steepest=1.0,
@@ -230,6 +234,9 @@ class Label:
 
     def memory(self, gauge: None, longest: Array) -> Array:
         return longest
+
+    def span(self, gauge: None, now: Moment) -> Array:
+        return jnp.full_like(now.rows, _LOGIT_SPAN)
 
     def link(self, outputs: Array) -> Array:
         return jax.nn.sigmoid(outputs) if self.classes == 2 else jax.nn.softmax(outputs)

@@ -26,6 +26,7 @@ class Scene(NamedTuple):
       columns: what is known of those features.
       now: the row's weight and its place in time.
       target: the kind of target.
+      span: the largest effect on the first output that can be believed.
       offers: those of the terms that have been read so far.
     """
 
@@ -34,6 +35,7 @@ class Scene(NamedTuple):
     columns: Columns
     now: Moment
     target: Target
+    span: Array
     offers: tuple[Array, ...] = ()
 
     @property

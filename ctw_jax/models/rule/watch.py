@@ -13,7 +13,9 @@ from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax.models.rule.clock import Moment
 
 LOST_MEMORY = 30  # A model that is lost remembers this many rows.
-_LOST, _FOUND = 3, 1.5  # It is lost once its errors are so many spreads, and until they are so few.
+_LOST = 2  # It is lost once its errors are this many spreads,
+_SEARCH = 200  # and stays so for this many rows. So short a memory can itself keep errors high,
+_REST = 300  # so it then has this many rows in which to learn as a new model does.
 
 
 class Watch(Frozen):
@@ -23,23 +25,29 @@ class Watch(Frozen):
 
     Attributes:
       means: those of the target, of its distance from that mean, and of the size of the error.
-      is_lost: whether the model is.
+      wait: the rows until the model can next be lost.
     """
 
     means: Array
-    is_lost: Array
+    wait: Array
 
     @staticmethod
     def start(dtype: np.dtype) -> "Watch":
-        return Watch(jnp.zeros(3, dtype), jnp.zeros((), bool))
+        return Watch(jnp.zeros(3, dtype), jnp.full((), _REST, dtype))
 
     @property
     def spread(self) -> Array:
         return self.means[1]
 
+    @property
+    def is_lost(self) -> Array:
+        return self.wait > _REST
+
     def add(self, target: Array, error: Array, now: Moment) -> "Watch":
         """Returns the watch after a row on which the sum of the terms had this `error`."""
         seen = jnp.stack([target, jnp.abs(target - self.means[0]), jnp.abs(error)])
-        means = self.means + (seen - self.means) / jnp.maximum(jnp.sqrt(now.rows), LOST_MEMORY)
+        memory = jnp.maximum(jnp.sqrt(now.rows), LOST_MEMORY)
+        means = self.means + (seen - self.means) / memory
         _, spread, miss = means
-        return Watch(means, miss > jnp.where(self.is_lost, _FOUND, _LOST) * spread)
+        next_wait = jnp.where(miss > _LOST * spread, _SEARCH + _REST, 0)
+        return Watch(means, jnp.where(self.wait > 0, self.wait - 1, next_wait))

@@ -18,7 +18,6 @@ from ctw_jax._numerics.sums import faded
 from ctw_jax._xla.rows import Patch, read_rows_now
 from ctw_jax.models.codes import LIMBS
 from ctw_jax.models.layout import Layout
-from ctw_jax.models.rule.clock import Moment
 from ctw_jax.models.rule.targets import Target
 from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
 
@@ -31,7 +30,6 @@ _KEY = LIMBS + 1
 _FIRST_PRIORS = 0.05, 0.001  # The variance of effects and of slopes at first, over the noise's.
 _PRIORS = 1e-5, 3.0  # A prior stays within this range.
 _PRIOR_RATE = 0.2  # A payoff moves the log prior by this, over the root of the number of rows.
-_DELAY = 30  # This is added to that number, to temper the first steps.
 _PAYOFF_MEMORY = 1000
 
 
@@ -107,19 +105,18 @@ class Labels(Frozen):
             return None
         table, outputs = jnp.zeros(table_shape(target, numbers), dtype), target.learned_outputs
         terms = Cells.of(table, outputs).terms.shape[-1]
-        priors = jnp.where(jnp.arange(terms) < outputs, *_FIRST_PRIORS).astype(dtype)
+        priors = _first_priors(terms, outputs, dtype)
         return cls(table, jnp.tile(priors, (columns, 1)), jnp.zeros((columns, terms), dtype))
 
     def read(self, scene: Scene) -> Reading:
         """The trees are offered each label's effect on each output that stands for the target."""
-        numbers = ratio(scene.numbers.body, scene.units)
-        found = self._find(scene.row.codes, numbers, scene.target.learned_outputs, scene.now)
+        found = self._find(scene)
         share = _by_output(found.cells.terms * found.features, scene.target.learned_outputs)
         effects = found.cells.terms[:, : scene.target.outputs]
         return Reading(share, found, offers=(effects.ravel(),))
 
-    def _find(self, codes: Array, numbers: Array, outputs: int, now: Moment) -> Found:
-        """Looks up a row's `codes`, `[columns, LIMBS]`. Its `numbers` are in their units."""
+    def _find(self, scene: Scene) -> Found:
+        codes, now, outputs = scene.row.codes, scene.now, scene.target.learned_outputs
         keys = jnp.column_stack([codes, jnp.arange(1, len(codes) + 1, dtype=codes.dtype)])
         first = 1 + (hashed(*keys.T) & np.uint32(len(self.table) - 1 - _WAYS)).astype(np.int32)
         rows = read_rows_now(self.table, first[:, None] + jnp.arange(_WAYS, dtype=np.int32))
@@ -128,7 +125,10 @@ class Labels(Frozen):
         recent_rows = faded(ways.rows, now.span_since(ways.stamp))
         way = lax.argmax(jnp.where(matches, 1, -recent_rows), 1, np.int32)
         row = jnp.take_along_axis(rows, way[:, None, None], 1, mode="clip")[:, 0]
-        cells = Cells.of(jnp.where(matches.any(axis=1)[:, None], row, 0), outputs)
+        # An effect beyond the span was learned from other targets, before the model was lost.
+        is_sound = jnp.abs(Cells.of(row, outputs).terms[:, 0]) <= scene.span
+        cells = Cells.of(jnp.where((matches.any(axis=1) & is_sound)[:, None], row, 0), outputs)
+        numbers = ratio(scene.numbers.body, scene.units)
         features = jnp.concatenate([jnp.ones(outputs, codes.dtype), numbers])
         return Found(first + way, cells._replace(key=keys), features[: cells.terms.shape[-1]])
 
@@ -148,10 +148,10 @@ class Labels(Frozen):
         payoff = ratio(push, unit) * ratio(cells.terms, unit)
         share = 1 / jnp.minimum(now.rows, _PAYOFF_MEMORY)
         payoffs = self.payoffs + share * (payoff**2 - self.payoffs)
-        change = _PRIOR_RATE * ratio(payoff, jnp.sqrt(payoffs * (now.rows + _DELAY)))
+        change = _PRIOR_RATE * ratio(payoff, jnp.sqrt(payoffs * now.rows))
         priors = jnp.clip(self.priors * jnp.exp(change), *_PRIORS)
-        # A narrow prior would keep the terms of a model that is lost from being learned anew.
-        priors = jnp.where(errors.is_lost, 1, priors)
+        first_priors = _first_priors(len(features), outputs, priors.dtype)
+        priors = jnp.where(errors.is_lost, first_priors, priors)
 
         span, added = now.span_since(cells.stamp), weight * errors.curvature
         curvature = faded(cells.curvature, span[:, None]) + added
@@ -165,6 +165,10 @@ class Labels(Frozen):
         rows = faded(cells.rows, span) + now.weight
         patch = Patch(places, (cells.key, stamps[:, None], rows[:, None], curvature, terms))
         return self.replace(priors=priors, payoffs=payoffs), {"table": [patch]}
+
+
+def _first_priors(terms: int, outputs: int, dtype: np.dtype) -> np.ndarray:
+    return np.where(np.arange(terms) < outputs, *_FIRST_PRIORS).astype(dtype)
 
 
 def _by_output(terms: Array, outputs: int) -> Array:

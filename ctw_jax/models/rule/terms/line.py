@@ -140,6 +140,8 @@ class Line(Frozen):
         # is mostly one way. A steady rate beside it keeps the total of the errors near 0.
         steady = now.weight * _STEADY / (now.rows + _STEADY_DELAY)
         at_mean = self.value(shift) + rate * moves + steady / now.heft * errors.of_line
+        centre = lesson.scene.widened(errors.target[None])
+        at_mean = jnp.clip(at_mean, centre - errors.span, centre + errors.span)
         # Features that are nearly the same may need large slopes, as far as the ridge allows.
         slopes = lesson.bounded(self.weights[:, :-1] + slopes, units * jnp.sqrt(_ridge(now)))
         weights = jnp.column_stack([slopes, at_mean])
