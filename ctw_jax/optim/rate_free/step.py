@@ -80,14 +80,15 @@ def _move(plan: rule.Plan, count: Array, *arrays: Array) -> list[Array]:
     kept, rounding = plan.keep * (here - mean), jnp.finfo(here.dtype).epsneg * jnp.abs(here)
     mean = here - (kept - lax.clamp(-rounding, kept, rounding))
     # The step reads the new mean and not the old, so that both can be updated in place.
-    travel = here - mean
+    # Nor does it read `here`, which XLA would store as a whole array in order to share it.
+    travel = finite(widened(param) - mean)
     new_history = sign_tree.extend(history, finite(grad), sign_tree.run_increment(count))
     step = direction * (plan.plain + plan.focused * jnp.abs(travel))
     step += jnp.where(sign_tree.is_idle(new_history), 0, plan.inertia * travel)
     step += sign_tree.offsets(new_history, plan.new_stakes)
     step -= sign_tree.offsets(history, plan.old_stakes)
     if plan.decay is not None:
-        step -= plan.decay * here
+        step -= finite(plan.decay * widened(param))
     if jnp.finfo(param.dtype).bits < 32:
         step = round_at_random(step, here, param.dtype, count)
     return [as_like(step, param), mean, new_history]
