@@ -18,7 +18,7 @@ test: $(VENV)/has-test
 test-slow: $(VENV)/has-test
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 -m slow
 
-# The tests marked quick, for use while you work. They take about a minute.
+# The tests marked quick, for use while you work. They take a few minutes.
 check: $(VENV)/has-test
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 -m quick
 

@@ -39,6 +39,7 @@ class _Online(BaseEstimator):
     categorical_features: Any
     memory: float | None
     max_bytes: float
+    _model: Model
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -86,18 +87,17 @@ class _Online(BaseEstimator):
     def _unfitted(self) -> Self:
         """A copy for `fit` to work on. Until that has succeeded, the old model goes on serving."""
         fresh = object.__new__(type(self))
-        vars(fresh).update(vars(self))
-        vars(fresh).pop("_live", None)
+        fresh.__dict__ = {name: value for name, value in vars(self).items() if name != "_live"}
         return fresh
 
     def _become(self, fitted: Self) -> Self:
-        self.__dict__ = vars(fitted)
+        self.__dict__ = fitted.__dict__
         return self
 
     def _pinned(self) -> Self:
         """The estimator as it is now, whatever a `fit` on another thread does next."""
         pinned = object.__new__(type(self))
-        pinned.__dict__ = vars(self)
+        pinned.__dict__ = self.__dict__
         return pinned
 
     def _follow_parameters(self) -> None:
@@ -229,7 +229,7 @@ class CTWRegressor(RegressorMixin, _Online):
         y, weights = arguments.numbers(y, sample_weight)
         fitted = self._unfitted()._learn(X, y, weights, whole=True)
         if fitted._model.quantiles:
-            _warn_if_few(np.count_nonzero(weights))
+            _warn_if_few(int(np.count_nonzero(weights)))
         return self._become(fitted)
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:

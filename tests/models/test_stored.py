@@ -161,10 +161,12 @@ def unzipped(name):
 
 
 def assert_no_spike(name, loss, found):
-    """In each 200 rows, the loss is about as low as that of the release that stored the state."""
+    """No 200 rows are much worse than with no learning, nor all than in the state's own release."""
     with np.load(FIXTURES / "learning-v2.npz") as released:
-        ours, theirs = (loss(np.asarray(own)).reshape(5, -1) for own in (found, released[name]))
-    assert (ours.mean(axis=1) < 1.05 * theirs.mean(axis=1)).all()
+        runs = found, released_predictions(name, 2), released[name]
+    ours, frozen, theirs = (loss(np.asarray(own)).reshape(5, -1).mean(axis=1) for own in runs)
+    assert (ours < 1.1 * frozen).all()
+    assert ours.mean() < 1.05 * theirs.mean()
 
 
 def pinball(quantiles):

@@ -51,7 +51,7 @@ class Errors(NamedTuple):
       of_fit: the negative gradient of the loss, without the carry.
       of_line: the same, as the line is to learn from it.
       served: the same with the carry, for the outputs that stand for the target.
-      shown: the error of a number's prediction as the user got it, with no fence.
+      shown: the error of the first output as the user got it, with no fence.
       weight: how much the row should teach. It is 0 for a wild target.
       unit: the error that makes a coin of 1 in the trees.
       large: an error that is large for this row.
@@ -67,7 +67,7 @@ class Errors(NamedTuple):
     of_fit: Array
     of_line: Array
     served: Array
-    shown: Array | None
+    shown: Array
     weight: Array
     unit: Array
     large: Array
@@ -257,7 +257,7 @@ class Label:
             of_fit=of_fit,
             of_line=of_fit,
             served=target - fits.whole,
-            shown=None,
+            shown=(target - fits.whole)[0],
             weight=ones,
             unit=ones,
             large=ones,
