@@ -19,7 +19,7 @@ each = pytest.mark.parametrize("name", LIKE)
 RELEASED_HIGHEST = {"ctw_adam": 0.0912, "ctw_soap": 0.0358}
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def loaded():
     return cj.load(FIXTURES / "trained-v2.ckpt", LIKE)
 
