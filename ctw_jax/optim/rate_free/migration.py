@@ -31,8 +31,7 @@ def upgraded(state: SoapState) -> SoapState:
     """The same state in the layout that `ctw_soap` has by default, if it has the first."""
     if state.bases.ndim > 1:
         return jax.vmap(upgraded)(state)
-    state = jax.tree.map(jnp.asarray, state)
-    count, mu, nu = state.moments
+    count, mu, nu = jax.tree.map(jnp.asarray, state.moments)
     old_plan = [_first_layout(leaf) for leaf in jax.tree.leaves(mu)]
     new_plan = layouts(mu, WIDEST, None)
     changed = [was != now for was, now in zip(old_plan, new_plan, strict=True)]
