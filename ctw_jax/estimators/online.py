@@ -84,6 +84,11 @@ class _Online(BaseEstimator):
     def _make(self, **options: Any) -> Model:
         raise NotImplementedError
 
+    def _as_configured(self, categorical: Iterable[int], seed: int) -> Model:
+        """The model that the present parameters ask for."""
+        options = {"trees": self.trees, "depth": self.depth, "memory": self.memory}
+        return self._make(categorical=categorical, seed=seed, **options)
+
     def _unfitted(self) -> Self:
         """A copy for `fit` to work on. Until that has succeeded, the old model goes on serving."""
         fresh = object.__new__(type(self))
@@ -103,8 +108,7 @@ class _Online(BaseEstimator):
     def _follow_parameters(self) -> None:
         """Takes on a new `memory`, and warns of any parameter that a model cannot change."""
         model = self._model
-        options = {"trees": self.trees, "depth": self.depth, "memory": self.memory}
-        wanted = self._make(categorical=model.categorical, seed=model.seed, **options)
+        wanted = self._as_configured(model.categorical, model.seed)
         names = ("trees", "depth", "quantiles")
         changed = [name for name in names if getattr(wanted, name) != getattr(model, name)]
         if isinstance(self._encoder, Reader) and self.categorical_features is not None:
@@ -126,8 +130,7 @@ class _Online(BaseEstimator):
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(cells.shape[1])])
         labels = arguments.places(self.categorical_features, list(names))
         reader = Reader.of(cells, names, labels | frames.declared_labels(X))
-        options = {"trees": self.trees, "depth": self.depth, "memory": self.memory}
-        self._model = self._make(categorical=reader.categorical, seed=seed, **options)
+        self._model = self._as_configured(reader.categorical, seed)
         self._encoder: Reader | Encoder = reader
         with jax.enable_x64():
             return self._model.init(len(reader.places), max_bytes=self.max_bytes)

@@ -11,9 +11,8 @@ from ctw_jax._numerics.hashing import EXACT, hashed
 from ctw_jax._numerics.pytrees import Frozen
 
 RECENCY = 4  # A running mean gives a row this many times its share, so it outgrows a bad start.
-_HEAVIEST = (
-    3  # After n rows, a weight counts as at most this many typical ones times the root of n.
-)
+# After n rows, a weight counts as at most this many typical ones times the root of n.
+_HEAVIEST = 3
 
 
 class Moment(NamedTuple):
