@@ -2,9 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS := table_quality model_quality model_parts mishaps model_speed \
+BENCHMARKS := table_quality abilities model_quality model_parts mishaps model_speed \
 	scan_speed live_loop footprint forecast_quality one_step \
-	interval_quality optimizer_cost optimizer_quality network_quality fine_tuning \
+	interval_quality optimizer_cost optimizer_quality optimizer_parts network_quality fine_tuning \
 	large_transformer compiler_tricks
 
 .PHONY: demo check test test-slow lint bench

@@ -7,14 +7,17 @@ import numpy as np
 from printing import header, show
 from streams import mishaps
 
-FIRST_SEED = 20_000  # No stream from this seed on had a part in any choice.
+FIRST_SEED = 30_000  # No stream from this seed on had a part in any choice.
 STREAMS = {
-    "rows": 250,
-    "labels": 250,
-    "weights": 200,
-    "batches": 100,
-    "classes": 150,
-    "classes in batches": 50,
+    "rows": 170,
+    "labels": 170,
+    "weights": 150,
+    "batches": 60,
+    "classes": 120,
+    "classes in batches": 30,
+    "pairs": 100,
+    "words": 100,
+    "counts": 100,
 }
 
 

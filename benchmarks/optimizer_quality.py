@@ -1,4 +1,4 @@
-"""Untuned optimizers against the best tuned constant rate, on every job, and an ablation."""
+"""Untuned optimizers against the best tuned constant rate, on every job."""
 
 import argparse
 import functools
@@ -13,8 +13,7 @@ import optax
 from optax import contrib
 
 import ctw_jax as cj
-from ctw_jax.optim.rate_free.rates import Constants
-from ctw_jax.optim.rate_free.transformation import ADAM, SOAP, with_constants
+from ctw_jax.optim.rate_free.transformation import SOAP
 
 from jobs import AWKWARD, HELD_OUT, JOBS, NEW_TO_THE_RATES, STANDARD, STRUCTURED
 from jobs.job import Factory, Job
@@ -28,12 +27,6 @@ UNTUNED = {
     "cocob": contrib.cocob(),
     "prodigy": contrib.prodigy(),
     "schedule_free_adamw": contrib.schedule_free_adamw(),
-}
-# Each variant of ctw_adam is some changed constants. They share one compilation.
-VARIANTS = {
-    "ctw_adam": {},
-    "no sign tree": {"credit": 0.0},
-    "no rise toward the reach": {"rise": 0.0},
 }
 COLUMNS = ["ctw_soap", "ctw_adam", "Adam, cosine", *UNTUNED]
 # These run on the held-out jobs alone.
@@ -97,20 +90,16 @@ def contenders(job: Job) -> dict[str, Callable[[], float]]:
     def untuned(tx: optax.GradientTransformation) -> Callable[[], float]:
         return functools.partial(mean_scorer(job, lambda _: tx), None)
 
-    variant = mean_scorer(job, functools.partial(with_constants, ADAM))
     return {
         "constant": constant,
         "ctw_soap": untuned(cj.ctw_soap()),
+        "ctw_adam": untuned(cj.ctw_adam()),
         "Adam, cosine": scheduled(optax.adam(1.0)),
         "Adam, cosine, equal time": lambda: at_equal_time(job),
         "SOAP, cosine": scheduled(PLAIN_SOAP),
         "Muon, cosine": scheduled(contrib.muon(1.0)),
         "rate_free(muon)": untuned(cj.rate_free(contrib.muon(1.0))),
         **{name: untuned(tx) for name, tx in UNTUNED.items()},
-        **{
-            name: functools.partial(variant, Constants(**changes))
-            for name, changes in VARIANTS.items()
-        },
     }
 
 
@@ -137,13 +126,6 @@ def report(scores: dict[str, dict[str, float]]) -> None:
         show_bold(title, means(jobs, COLUMNS))
     if NEW_TO_THE_RATES & set(scores):
         show_bold("jobs marked †", means(NEW_TO_THE_RATES, COLUMNS))
-
-    header("variant", *groups, "the job that loses most")
-    for name in VARIANTS:
-        worst = max(scores, key=lambda job: scores[job][name] / scores[job]["ctw_adam"])
-        loss = "{}, {:.2f} to {:.2f}".format(worst, *means([worst], ["ctw_adam", name]))
-        cells = [means(jobs, [name])[0] for jobs in groups.values()]
-        show(name, [*cells, loss * (name != "ctw_adam")])
 
 
 if __name__ == "__main__":

@@ -13,8 +13,13 @@ FIRST_ROWS = 20
 NUMBERS, LABELS, BATCH = 4, 30, 100
 KINDS = ["repeats", "zeros", "a stuck code", "frozen", "another unit", "gaps", "rounding"]
 WAYS = ["rows", "labels", "weights", "batches", "classes", "classes in batches"]
+WAYS += ["pairs", "words", "counts"]
+WORDS, WORDS_IN_A_ROW = 60, 3
 REGRESSOR = cj.regressor(categorical=[NUMBERS], quantiles=(0.05, 0.95))
 CLASSIFIER = cj.classifier(categorical=[NUMBERS])
+# One model takes both pairs of labels and words.
+RICH = cj.regressor(categorical=[NUMBERS, NUMBERS + 1], sparse=True, quantiles=(0.05, 0.95))
+POISSON = cj.regressor(loss="poisson", categorical=[NUMBERS], quantiles=(0.05, 0.95))
 NORMAL_WIDTH = 3.29  # A 90% band for normal noise is this many deviations wide.
 
 
@@ -52,18 +57,29 @@ class Outcome(NamedTuple):
 
 
 def draw(seed: int, way: str) -> Stream:
-    """Labels matter in all ways but "rows", and weights differ in "weights" and "classes"."""
+    """Labels matter in all ways but "rows", and weights differ in "weights" and "classes".
+
+    In "pairs" and "words", more columns follow the label: a second label, and the row's words.
+    """
     rng, is_class = np.random.default_rng(seed), way.startswith("classes")
     x, labels = rng.normal(size=(ROWS, NUMBERS)), rng.integers(LABELS, size=ROWS) * (way != "rows")
     signal = x @ rng.normal(0, 1.5, NUMBERS) + np.abs(x[:, 0]) + rng.normal(size=LABELS)[labels]
-    if is_class:
+    more = np.zeros((ROWS, 0))
+    if way in ("pairs", "words"):
+        more, effects = pairs_and_words(rng, labels, way)
+        signal += effects
+    if way == "counts":
+        truth = rng.choice([4, 10]) * np.exp(signal / 6)
+        y = 1.0 * rng.poisson(truth)
+    elif is_class:
         truth = 1 / (1 + np.exp(-signal / 2))
         y = 1.0 * (rng.random(ROWS) < truth)
     else:
         truth = rng.choice([0, 20, 1000]) + signal
         y = truth + rng.normal(size=ROWS)
     scales = 10 ** rng.uniform(-2, 2, NUMBERS)
-    X = np.column_stack([scales * (x + rng.choice([0, 5, 100], NUMBERS)), labels])
+    offsets = rng.choice([0, 5, 100], NUMBERS) * (way != "words")
+    X = np.column_stack([scales * (x + offsets), labels, more])
     weights = rng.lognormal(0, 0.7 * (way in ("weights", "classes")), ROWS)
 
     story, end = [], 0
@@ -85,8 +101,20 @@ def draw(seed: int, way: str) -> Stream:
             X[rows, place] = spoiled(rng, kind, X[rows, place], scales[place])
         where = "y" if place < 0 else f"x{place}"
         story.append(f"{kind} in {where} from row {first} to {rows[-1]}")
+    y = np.abs(y) if way == "counts" else y
     scored = slice(end + GRACE - SCORED, end + GRACE)
     return Stream(X, y, weights, truth, scored, ", and ".join(story))
+
+
+def pairs_and_words(
+    rng: np.random.Generator, labels: np.ndarray, way: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns a second label and some words for each row, and what the `way` lets them add."""
+    second = rng.integers(10, size=ROWS)
+    words = rng.random((ROWS, WORDS)).argsort(axis=1)[:, :WORDS_IN_A_ROW]
+    of_pairs = np.where(labels % 2 == second % 2, 1.5, -1.5)
+    of_words = rng.normal(size=WORDS)[words].sum(axis=1)
+    return np.column_stack([second, words]), of_pairs if way == "pairs" else of_words
 
 
 def spoiled(rng: np.random.Generator, kind: str, values: np.ndarray, scale: float) -> np.ndarray:
@@ -112,12 +140,25 @@ def in_batches(model: cj.Model, stream: Stream) -> tuple[np.ndarray, np.ndarray 
     return np.concatenate(predictions), np.concatenate(quantiles) if quantiles else None
 
 
+def with_words(stream: Stream, way: str) -> cj.ModelResult:
+    """In the way "words", the last number is a sparse feature too, and so are its mishaps."""
+    X, words = stream.X[:, : NUMBERS + 2].copy(), stream.X[:, NUMBERS + 2 :].astype(int)
+    indices = np.column_stack([np.full(ROWS, WORDS), words])
+    values = np.ones(indices.shape)
+    if way == "words":
+        values[:, 0], X[:, NUMBERS - 1] = X[:, NUMBERS - 1], np.nan
+    return RICH.run(X, stream.y, sparse=(indices, values))
+
+
 def outcome(stream: Stream, way: str) -> Outcome:
-    model = CLASSIFIER if way.startswith("classes") else REGRESSOR
+    model = CLASSIFIER if way.startswith("classes") else POISSON if way == "counts" else REGRESSOR
     if way.endswith("batches"):
         predictions, quantiles = in_batches(model, stream)
     else:
-        result = model.run(stream.X, stream.y, sample_weight=stream.weights)
+        if way in ("pairs", "words"):
+            result = with_words(stream, way)
+        else:
+            result = model.run(stream.X, stream.y, sample_weight=stream.weights)
         predictions, quantiles = np.asarray(result.predictions), result.quantiles
 
     y, truth, scored = stream.y, stream.truth, stream.scored
@@ -128,5 +169,7 @@ def outcome(stream: Stream, way: str) -> Outcome:
     sizes = np.abs(np.column_stack([predictions, quantiles])).max(axis=1)
     largest = np.maximum.accumulate(np.abs(np.nan_to_num(y)))
     farthest = np.max((sizes[1:] / np.maximum(largest[:-1], 1e-30))[FIRST_ROWS:])
-    error = np.linalg.norm((y - predictions)[scored]) / np.linalg.norm((y - truth)[scored])
-    return Outcome(farthest, error, np.diff(quantiles[scored]).mean() / NORMAL_WIDTH)
+    noise = np.sqrt(truth) if way == "counts" else np.ones(ROWS)
+    ours, true = (((y - means) / noise)[scored] for means in (predictions, truth))
+    width = np.mean(np.diff(quantiles[scored])[:, 0] / noise[scored]) / NORMAL_WIDTH
+    return Outcome(farthest, np.linalg.norm(ours) / np.linalg.norm(true), width)

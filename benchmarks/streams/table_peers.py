@@ -46,8 +46,11 @@ def _with_both_classes(predictions: np.ndarray, classes: int) -> np.ndarray:
     return np.column_stack([1 - predictions, predictions]) if classes == 2 else predictions
 
 
-def vowpal_wabbit(table: Table) -> np.ndarray:
-    """`--coin` on 2**22 hashed weights. It is told each column's mean and deviation beforehand."""
+def vowpal_wabbit(table: Table, options: str = "--coin") -> np.ndarray:
+    """It has 2**22 hashed weights, and is told each column's mean and deviation beforehand.
+
+    With `--lrq` among the `options`, the first two columns are the namespaces a and b.
+    """
     frame, y, classes, _ = table
     if classes > 2:
         task, targets = f"--oaa {classes} --probabilities --loss_function logistic", y + 1
@@ -62,10 +65,10 @@ def vowpal_wabbit(table: Table) -> np.ndarray:
         else:
             standardized = (column - column.mean()) / (column.std() or 1)
             words.append(f"c{j}:" + standardized.fillna(0).round(4).astype(str))
-    model = vowpalwabbit.Workspace(f"--coin -b 22 --quiet {task}")
+    model = vowpalwabbit.Workspace(f"{options} -b 22 --quiet {task}")
     found = []
     for target, *row in zip(targets, *words, strict=True):
-        features = "| " + " ".join(row)
+        features = "|a {} |b {}".format(*row) if "--lrq" in options else "| " + " ".join(row)
         found.append(model.predict(features))
         model.learn(f"{target} {features}")
     model.finish()

@@ -7,11 +7,12 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from ctw_jax.analysis.probing import Probe
+from ctw_jax.analysis.probing import Effect, Probe
 from ctw_jax.contexts.shape import TreeShape
 from ctw_jax.models.layout import Layout
 from ctw_jax.models.rule.row import Parts
 from ctw_jax.models.rule.splits import Node
+from ctw_jax.models.rule.terms.words import count_places
 from ctw_jax.models.state import ModelState
 
 _MOST_ROWS = 12  # A printed table then fits on one screen.
@@ -72,11 +73,15 @@ class ModelExplanation:
         value from another row. For a classifier, that is the probability which moves between
         classes. The rows are a sample of those that the model has learned from.
       slopes: the median slope of those moves, `[outputs, features]`, in the features' own units. A
-        classifier's are those of its logits. A column of labels has NaN.
+        classifier's are those of its logits, and a Poisson model's those of its log. A column of
+        labels has NaN.
       splits: the splits that earned the most, best first.
       carry: the weights on the last row's error, and on its target less this row's fit. They
         say how much a prediction leans on the row before it.
       labels: the labels with the largest effects over all their rows.
+      words: the words or other sparse features that explain most. The effect of one is that on rows
+        which have no other.
+      pairs: how far it trusts what pairs of labels add to their own effects, from 0 to 1.
     """
 
     names: tuple[str, ...]
@@ -85,6 +90,8 @@ class ModelExplanation:
     splits: tuple[EarningSplit, ...]
     carry: tuple[float, float]
     labels: tuple[LabelEffect, ...] = ()
+    words: tuple[LabelEffect, ...] = ()
+    pairs: float = 0.0
 
     def ranked(self, count: int) -> np.ndarray:
         """Returns the places of the `count` most important features, in that order."""
@@ -96,12 +103,15 @@ class ModelExplanation:
         for j in self.ranked(_MOST_ROWS):
             slope = f"{self.slopes[0, j]:+.3g}" if single and np.isfinite(self.slopes[0, j]) else ""
             lines.append(f"{self.importances[j]:>10.3g} {slope:>10}  {self.names[j]}")
-        if self.labels:
-            lines += ["", f"{'effect':>10} {'rows':>10}  label"]
-        for label in self.labels:
-            name = f"{label.feature}={'(missing)' if label.label is None else label.label}"
-            name += f" (class {label.output})" * (not single)
-            lines.append(f"{label.effect:>+10.3g} {label.share:>10.1%}  {name}")
+        for title, effects in [("label", self.labels), ("word", self.words)]:
+            if effects:
+                lines += ["", f"{'effect':>10} {'rows':>10}  {title}"]
+            for label in effects:
+                name = f"{label.feature}={'(missing)' if label.label is None else label.label}"
+                name += f" (class {label.output})" * (not single)
+                lines.append(f"{label.effect:>+10.3g} {label.share:>10.1%}  {name}")
+        if self.pairs:
+            lines += ["", f"Weight on pairs of labels {self.pairs:.2f}"]
         lines += ["", f"{'earned':>10}  split" if self.splits else "No split has earned anything."]
         for split in self.splits:
             lines.append(
@@ -119,8 +129,17 @@ def explain_model(
     state: ModelState,
     names: Sequence[str] | None,
     spell: Callable[[int, int], int | str] = lambda feature, code: code,
+    spell_word: Callable[[int, int], tuple[str, int | str]] = lambda index, _: ("sparse", index),
 ) -> ModelExplanation:
-    """Reads a model's state. `names` are those of its features, and `spell` names a label."""
+    """Reads a model's state.
+
+    Args:
+      state: the state.
+      names: those of its features.
+      spell: names a label, from the place of its column and its code.
+      spell_word: names a sparse feature and its column, from the remainder of its index and the
+        number of places by which that was divided.
+    """
     count = state.layout.features
     names = tuple(f"x{j}" for j in range(count)) if names is None else tuple(map(str, names))
     if len(names) != count:
@@ -128,24 +147,35 @@ def explain_model(
     with jax.enable_x64(state.packed.dtype == np.float64):
         probe = Probe(state)
         importances, slopes = probe.features()
-        effects = probe.labels(_MOST_ROWS)
-    labels = []
-    for feature, code, moves, share in effects:
-        label = None if code is None else spell(feature, code)
-        output = int(np.abs(moves).argmax())
-        labels.append(LabelEffect(names[feature], label, float(moves[output]), share, output))
+        label_effects, word_effects = probe.labels(_MOST_ROWS), probe.words(_MOST_ROWS)
+        pairs = probe.pairs()
+    labels, words = [], []
+    for effect in label_effects:
+        label = None if effect.code is None else spell(effect.feature, effect.code)
+        labels.append(_named(effect, names[effect.feature], label))
+    for effect in word_effects:
+        words.append(_named(effect, *spell_word(effect.code or 0, count_places(state.layout))))
     error, target, _ = probe.parts.carry.weights.tolist()
     splits = _best_splits(state.layout, probe.parts, names)
-    return ModelExplanation(names, importances, slopes, splits, (error, target), tuple(labels))
+    return ModelExplanation(
+        names, importances, slopes, splits, (error, target), tuple(labels), tuple(words), pairs
+    )
+
+
+def _named(effect: Effect, column: str, label: int | str | None) -> LabelEffect:
+    output = int(np.abs(effect.moves).argmax())
+    return LabelEffect(column, label, float(effect.moves[output]), effect.share, output)
 
 
 def _tree_columns(layout: Layout, parts: Parts, names: Sequence[str]) -> list[tuple[str, float]]:
     """The name and the origin of each column that the trees see."""
     origins = parts.columns.origin.reading.astype(float).sum(axis=0).tolist()
     numeric = [names[j] for j in layout.numeric] or [""]
+    numeric = [view for name in numeric for view in (name, f"log {name}")[: layout.target.views]]
+    labelled = [names[j] for j in layout.categorical] + ["the words"] * layout.sparse
     outputs = layout.target.outputs
     classes = [f" on class {k}" for k in range(outputs)] if outputs > 1 else [""]
-    effects = [(f"the effect of {names[j]}{on}", 0.0) for j in layout.categorical for on in classes]
+    effects = [(f"the effect of {name}{on}", 0.0) for name in labelled for on in classes]
     return [*zip(numeric, origins, strict=True), *effects]
 
 

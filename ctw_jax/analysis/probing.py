@@ -11,8 +11,11 @@ from ctw_jax.models import codes
 from ctw_jax.models.model import LONGEST_MEMORY
 from ctw_jax.models.rule import row as rule
 from ctw_jax.models.rule import sample
-from ctw_jax.models.rule.targets import Label
-from ctw_jax.models.rule.terms.labels import Cells
+from ctw_jax.models.rule.cells import Cells
+from ctw_jax.models.rule.counts import Count
+from ctw_jax.models.rule.targets import Number
+from ctw_jax.models.rule.terms import labels
+from ctw_jax.models.rule.terms.words import Entries
 from ctw_jax.models.state import ModelState
 
 _PROBES = 16_000  # All features together get about this many pairs of rows,
@@ -36,7 +39,7 @@ class Probe:
     def __init__(self, state: ModelState) -> None:
         self.state, self.layout = jax.device_put(state), state.layout
         self.parts = jax.device_get(state).parts()
-        self.count = int(np.clip(_PROBES // self.layout.features, *_PAIRS))
+        self.count = int(np.clip(_PROBES // max(self.layout.features, 1), *_PAIRS))
         self.values, self.codes = sample.rows(self.parts.sample, self.layout.numbers)
         self.rows, self.donors = np.random.default_rng(0).integers(
             max(len(self.values), 1), size=(2, _DRAWS)
@@ -61,8 +64,9 @@ class Probe:
         if "labels" not in self.parts.terms or not len(self.values):
             return []
         target = self.layout.target
-        cells = Cells.of(self.parts.terms["labels"].table, target.learned_outputs)
-        sizes = cells.rows * np.abs(cells.terms[:, : target.outputs]).max(axis=1)
+        cells = Cells.of(self.parts.terms["labels"].table)
+        _, terms = labels.contents(cells, target.learned_outputs)
+        sizes = cells.rows * np.abs(terms[:, : target.outputs]).max(axis=1)
         rows = self.rows[: self.count]
         usual = self._fits(self.values[rows], self.codes[rows]).mean(axis=0)
         found = []
@@ -75,17 +79,38 @@ class Probe:
             found.append(Effect(self.layout.categorical[column], codes.joined(limbs), moves, share))
         return sorted(found, key=lambda effect: -effect.share * np.abs(effect.moves).max())
 
+    def words(self, count: int) -> list[Effect]:
+        """Returns the sparse features that explain most, and what each does to rows with no other."""
+        if "words" not in self.parts.terms or not len(self.values):
+            return []
+        entries = Entries.of(self.parts.terms["words"].table)
+        shares = np.minimum(entries.rows / self.parts.clock.rows, 1)
+        sizes = shares * (1 - shares) * (entries.size * np.abs(entries.slopes).max(axis=1)) ** 2
+        rows = self.rows[: self.count]
+        usual = self._fits(self.values[rows], self.codes[rows]).mean(axis=0)
+        found = []
+        for place in np.argsort(-sizes, kind="stable")[: min(count, np.count_nonzero(sizes))]:
+            fits = self._fits(self.values[rows], self.codes[rows], (place, entries.size[place]))
+            found.append(Effect(0, int(place) - 1, fits.mean(axis=0) - usual, float(shares[place])))
+        return found
+
+    def pairs(self) -> float:
+        """Returns how far the gate of the pairs of labels is open."""
+        return float(self.parts.terms["pairs"].gate) if "pairs" in self.parts.terms else 0.0
+
     def _number(self, k: int) -> tuple[float, np.ndarray | float]:
         """The slope is the median one, so that neither a slip nor a step decides it."""
-        rows, donors, share = self._pairs(self.values[:, k : k + 1])
+        first = k * self.layout.target.views
+        views = slice(first, first + self.layout.target.views)
+        rows, donors, share = self._pairs(self.values[:, first : first + 1])
         if not share:
             return 0.0, 0.0
         values = self.values[rows]
-        values[:, k] = self.values[donors, k]
+        values[:, views] = self.values[donors, views]
         before = self._fits(self.values[rows], self.codes[rows])
         after = self._fits(values, self.codes[rows])
         rises = self._unlinked(after) - self._unlinked(before)
-        runs = values[:, k].astype(float) - self.values[rows, k]
+        runs = values[:, first].astype(float) - self.values[rows, first]
         return share * _distance(before, after), np.median(rises / runs[:, None], axis=0)
 
     def _label(self, k: int) -> float:
@@ -103,19 +128,27 @@ class Probe:
         chosen = np.resize(np.flatnonzero(differ), self.count)
         return self.rows[chosen], self.donors[chosen], float(differ.mean())
 
-    def _fits(self, values: np.ndarray, limbs: np.ndarray) -> np.ndarray:
-        flat = np.zeros((len(values), self.layout.row_width), values.dtype)
+    def _fits(self, values: np.ndarray, limbs: np.ndarray, word: tuple = (0, 0)) -> np.ndarray:
+        """`word` is the place and the value of one sparse feature that all the rows have."""
+        width = self.layout.row_width + 2 * self.layout.sparse
+        flat = np.zeros((len(values), width), values.dtype)
         row = self.layout.row(flat)
         row.numbers[:] = self.parts.columns.origin.reading
         row.numbers[:, 1] += values
         row.codes[:], row.weight[:], row.memory[:] = limbs, 1, LONGEST_MEMORY
-        return np.asarray(_fits(self.state, flat), float)
+        row.sparse[:] = np.array(word)[:, None]
+        fits = np.asarray(_fits(self.state, flat), float)
+        if isinstance(self.layout.target, Count):
+            return np.asarray(self.parts.gauge.mean(fits), float)
+        return fits
 
     def _unlinked(self, fits: np.ndarray) -> np.ndarray:
-        """Turns probabilities into logits."""
-        if not isinstance(self.layout.target, Label):
+        """Turns probabilities into logits, and the means of counts into their logs."""
+        if isinstance(self.layout.target, Number):
             return fits
         logs = np.log(fits + _TINY)
+        if isinstance(self.layout.target, Count):
+            return logs
         if fits.shape[1] == 1:
             return logs - np.log(1 - fits + _TINY)
         return logs - logs.mean(axis=1, keepdims=True)

@@ -51,20 +51,20 @@ def check_lengths(cells: Any, y: np.ndarray) -> None:
         check_consistent_length(cells, y)
 
 
-def places(chosen: Any, names: Sequence[str]) -> set[int]:
-    """Returns the places of the `categorical_features`, which are names, places or a mask."""
+def places(argument: str, chosen: Any, names: Sequence[str]) -> set[int]:
+    """Returns the places of the columns `chosen` in an `argument`: names, places or a mask."""
     if chosen is None:
         return set()
     chosen = [chosen] if np.isscalar(chosen) else list(chosen)
     if chosen and all(isinstance(entry, bool | np.bool_) for entry in chosen):
         if len(chosen) != len(names):
             raise ValueError(
-                f"categorical_features is a mask of {len(chosen)}, but X has {len(names)} columns"
+                f"{argument} is a mask of {len(chosen)}, but X has {len(names)} columns"
             )
         return set(np.flatnonzero(chosen).tolist())
     by_key = {key: j for j, name in enumerate(names) for key in (name, j, j - len(names))}
     if unknown := [entry for entry in chosen if entry not in by_key]:
-        raise ValueError(f"categorical_features has {unknown[0]!r}, which is no column of X")
+        raise ValueError(f"{argument} has {unknown[0]!r}, which is no column of X")
     return {by_key[entry] for entry in chosen}
 
 
@@ -72,9 +72,9 @@ def _weighed(y: Any, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:
     """Returns the targets as a vector, and their weights. A masked target has a weight of 0."""
     if y is None:
         raise ValueError("this estimator requires y to be passed, but the target y is None")
-    vector = np.asarray(y)
+    vector = np.atleast_1d(np.asarray(y))  # One row may come with a bare target.
     if vector.ndim != 1 or vector.dtype.kind in "Oc":
-        vector = column_or_1d(y, warn=True)
+        vector = column_or_1d(y if np.ndim(y) else vector, warn=True)
     own_weights = np.ones(len(vector))
     if sample_weight is not None:
         own_weights = weights("sample_weight", sample_weight, len(vector))

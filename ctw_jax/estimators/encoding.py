@@ -13,6 +13,8 @@ import pandas as pd
 from pandas.api import types
 from scipy import sparse
 
+from ctw_jax.estimators.features import Features
+
 
 class Numbers:
     """A column of numbers, booleans, times or durations. The last two become seconds."""
@@ -91,12 +93,16 @@ class Encoder:
     def spell(self, feature: int, code: int) -> int:
         return code
 
-    def read(self, cells: Any) -> np.ndarray:
-        return self._encode(cells, None)
+    def spell_word(self, index: int, places: int) -> tuple[str, int | str]:
+        return "sparse", index
 
-    def taught(self, cells: Any, y: np.ndarray) -> tuple["Encoder", np.ndarray]:
+    def read(self, cells: Any) -> Features:
+        return Features(self._encode(cells, None))
+
+    def taught(self, cells: Any, y: np.ndarray) -> tuple["Encoder", Features]:
         outputs = max(getattr(column, "outputs", 1) for column in self.columns)
-        return self, self._encode(cells, y[:, None] if outputs == 1 else np.eye(outputs)[y])
+        targets = y[:, None] if outputs == 1 else np.eye(outputs)[y]
+        return self, Features(self._encode(cells, targets))
 
     def _encode(self, cells: Any, targets: np.ndarray | None) -> np.ndarray:
         """Returns the matrix. If there are `targets` `[rows, outputs]`, it learns from them."""

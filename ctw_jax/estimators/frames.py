@@ -1,5 +1,6 @@
 """Takes the cells out of any container, so that nothing later depends on how they were stored."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -9,6 +10,21 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 EXACT = 2**53  # A float64 holds every whole number below this.
+
+
+def from_dicts(X: Any, names: Sequence[str] | None) -> Any:
+    """Turns a row that is a dict, or a list of them, into a frame, and leaves other tables alone.
+
+    The frame has the known `names` in their order, and then any others. A key that a row lacks is
+    a gap.
+    """
+    rows = [X] if isinstance(X, Mapping) else X
+    if not isinstance(rows, list | tuple) or not rows or not isinstance(rows[0], Mapping):
+        return X
+    rows = [{str(key): cell for key, cell in row.items()} for row in rows]
+    names = list(dict.fromkeys([*(names or ()), *(key for row in rows for key in row)]))
+    cells = np.fromiter((row.get(name) for row in rows for name in names), object)
+    return pd.DataFrame(cells.reshape(len(rows), len(names)), columns=names, dtype=object)
 
 
 def cells_of(X: Any) -> Any:

@@ -26,10 +26,10 @@ from ctw_jax.tables.time import DAY, SECOND, Spelling
 FEATURES = {
     "numbers": ("value",),
     "durations": ("value",),
-    "times": ("value", "hour", "weekday"),
+    "times": ("value", "hour", "weekday", "month"),
     "labels": ("label",),
     "numbers and labels": ("value", "label"),
-    "empty": ("value", "hour", "weekday", "label"),
+    "empty": ("value", "hour", "weekday", "month", "label"),
 }
 _SECONDS_A_DAY = DAY // SECOND
 _EPOCH = datetime.datetime(1970, 1, 1)
@@ -47,6 +47,8 @@ class Column:
       day_first: whether 01/02/2024 is in February, once a cell has shown that.
       zoned: whether its first time had a time zone.
       had_only_words: whether it has labels because its first values were all words.
+      zone: the time zone on whose clocks its times are read, if its first ones all had the same
+        named zone. Otherwise each is read on its own clock.
     """
 
     name: str
@@ -55,6 +57,7 @@ class Column:
     day_first: bool | None = None
     zoned: bool = False
     had_only_words: bool = False
+    zone: datetime.tzinfo | None = None
 
     def settled(self, cells: np.ndarray) -> "Column":
         """Returns the column with whatever `cells` show of it that was not yet known."""
@@ -82,6 +85,22 @@ class Column:
             return self._each_distinct(cells, self._seconds)
         return self._numbers(cells)
 
+    def clock_times(self, cells: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+        """Turns the `seconds` that `values` gave for times into those that local clocks show."""
+        if not self.zoned:
+            return seconds
+        return seconds + self._each_distinct(cells, self._offset)
+
+    def _offset(self, cell: Any) -> float:
+        """How many seconds a time's clock is ahead of UTC."""
+        try:
+            time = _moment(cell, self._spelling())
+        except (ValueError, OverflowError):
+            time = _EPOCH + datetime.timedelta(seconds=float(cell))
+        time = time if time.tzinfo else time.replace(tzinfo=datetime.UTC)
+        offset = time.astimezone(self.zone or time.tzinfo).utcoffset()
+        return (offset or datetime.timedelta()).total_seconds()
+
     def _with_kind(self, cells: np.ndarray) -> "Column":
         spelling = self._spelling()
         sample = spelling.sample(self._series(_hashable(cells)))
@@ -96,7 +115,7 @@ class Column:
             spelling.day_first = None if not isinstance(first, str) else self._order(cells)
             zoned = _moment(first, spelling).tzinfo is not None
             return dataclasses.replace(
-                self, kind="times", day_first=spelling.day_first, zoned=zoned
+                self, kind="times", day_first=spelling.day_first, zoned=zoned, zone=_zone(sample)
             )
         if 2 * kinds.count("number") < len(kinds):
             return dataclasses.replace(self, kind="labels", had_only_words="number" not in kinds)
@@ -225,10 +244,27 @@ class Column:
         return pd.Series(cells, dtype=object, name=self.name)
 
 
-def calendar(seconds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the hour of the day, with its fraction, and the weekday, where Monday is 0."""
+def calendar(seconds: np.ndarray) -> dict[str, np.ndarray]:
+    """Returns the hour, the weekday from 0 on Monday, and the month from 1 on New Year's Day.
+
+    The hour and the month have their fractions.
+    """
     days, rest = np.divmod(seconds, _SECONDS_A_DAY)
-    return rest / 3600, (days + _EPOCH.weekday()) % 7
+    dates = np.where(np.abs(days) < EXACT, days, 0).astype("datetime64[D]")
+    months = dates.astype("datetime64[M]")
+    month = 1 + months.astype(int) % 12 + (dates - months).astype(int) / 31
+    return {
+        "hour": rest / 3600,
+        "weekday": (days + _EPOCH.weekday()) % 7,
+        "month": np.where(np.isnan(days), np.nan, month),
+    }
+
+
+def _zone(times: list[Any]) -> datetime.tzinfo | None:
+    """The zone that all the times have. A bare offset is none, as it may change in the summer."""
+    zones = {str(zone): zone for zone in (getattr(time, "tzinfo", None) for time in times)}
+    zone = zones.popitem()[1] if len(zones) == 1 else None
+    return zone if zone is not None and not zone.utcoffset(None) else None
 
 
 def _plain_numbers(cells: np.ndarray) -> np.ndarray:

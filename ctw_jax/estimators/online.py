@@ -7,26 +7,30 @@ from typing import Any, Self
 import jax
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import unique_labels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ctw_jax._support import checks
 from ctw_jax._support.checks import BadInputWarning
 from ctw_jax.analysis.features import ModelExplanation, explain_model
-from ctw_jax.estimators import arguments, frames
+from ctw_jax.estimators import arguments, fitting, frames
 from ctw_jax.estimators.encoding import Encoder
+from ctw_jax.estimators.features import Examples
 from ctw_jax.estimators.live import LiveState
 from ctw_jax.estimators.reader import Reader
+from ctw_jax.estimators.sparse_reader import MOST_DENSE, SparseReader
 from ctw_jax.learners.base import MAX_BYTES
 from ctw_jax.models.model import DEPTH, TREES, Model, classifier, regressor
-from ctw_jax.models.rule.targets import Number
 from ctw_jax.models.state import ModelState
 
-# A model spends its first rows on finding the scales, so `fit` repeats a table with fewer rows.
-_FEWEST_ROWS = 100
-_SHORTEST_STRETCH = 100  # With a memory, `fit` shuffles at least this many rows among themselves.
+_ROOM_FOR_COLUMNS = (
+    "A model cannot gain columns. To make room for one that will come later, put it in the first "
+    "batch, with None or NaN as its values."
+)
 
 
 class _Online(BaseEstimator):
@@ -37,9 +41,12 @@ class _Online(BaseEstimator):
     shuffle: bool
     random_state: Any
     categorical_features: Any
+    text_features: Any
+    max_iter: int
     memory: float | None
     max_bytes: float
     _model: Model
+    _encoder: Reader | SparseReader | Encoder
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -72,10 +79,11 @@ class _Online(BaseEstimator):
         self._live = LiveState(state)
 
     def explain(self) -> ModelExplanation:
-        """Says which features, labels and splits matter, as `explain` does."""
+        """Says which features, labels, words and splits matter, as `explain` does."""
         check_is_fitted(self)
         pinned = self._pinned()
-        return explain_model(pinned.state_, pinned._encoder.names, pinned._encoder.spell)
+        reader = pinned._encoder
+        return explain_model(pinned.state_, reader.names, reader.spell, reader.spell_word)
 
     @staticmethod
     def _with_defaults() -> "_Online":
@@ -84,10 +92,10 @@ class _Online(BaseEstimator):
     def _make(self, **options: Any) -> Model:
         raise NotImplementedError
 
-    def _as_configured(self, categorical: Iterable[int], seed: int) -> Model:
+    def _as_configured(self, categorical: Iterable[int], has_words: bool, seed: int) -> Model:
         """The model that the present parameters ask for."""
         options = {"trees": self.trees, "depth": self.depth, "memory": self.memory}
-        return self._make(categorical=categorical, seed=seed, **options)
+        return self._make(categorical=categorical, sparse=has_words, seed=seed, **options)
 
     def _unfitted(self) -> Self:
         """A copy for `fit` to work on. Until that has succeeded, the old model goes on serving."""
@@ -108,13 +116,12 @@ class _Online(BaseEstimator):
     def _follow_parameters(self) -> None:
         """Takes on a new `memory`, and warns of any parameter that a model cannot change."""
         model = self._model
-        wanted = self._as_configured(model.categorical, model.seed)
+        wanted = self._as_configured(model.categorical, model.sparse, model.seed)
         names = ("trees", "depth", "quantiles")
         changed = [name for name in names if getattr(wanted, name) != getattr(model, name)]
-        if isinstance(self._encoder, Reader) and self.categorical_features is not None:
-            columns = self._encoder.columns
-            places = arguments.places(self.categorical_features, [own.name for own in columns])
-            changed += ["categorical_features"] * any(columns[j].kind != "labels" for j in places)
+        changed += ["loss"] * (type(wanted.target) is not type(model.target))
+        if isinstance(self._encoder, Reader):
+            changed += self._changed_columns(self._encoder)
         if changed:
             warnings.warn(
                 f"{changed[0]} has changed, but partial_fit goes on with the model as it began; "
@@ -124,20 +131,38 @@ class _Online(BaseEstimator):
             )
         self._model = model.replace(memory=wanted.memory)
 
+    def _changed_columns(self, reader: Reader) -> list[str]:
+        """Names the parameters that ask for a column to be read in another way than it is."""
+        names, changed = [column.name for column in reader.columns], []
+        labels = arguments.places("categorical_features", self.categorical_features, names)
+        if any(reader.columns[j].kind != "labels" for j in labels):
+            changed.append("categorical_features")
+        if arguments.places("text_features", self.text_features, names) - set(reader.wordy):
+            changed.append("text_features")
+        return changed
+
     def _start(self, X: Any, cells: Any, seed: int) -> ModelState:
         """Takes the columns from the first batch, and returns the first state."""
         validate_data(self, _named(X, cells), skip_check_array=True, reset=True)
-        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(cells.shape[1])])
-        labels = arguments.places(self.categorical_features, list(names))
-        reader = Reader.of(cells, names, labels | frames.declared_labels(X))
-        self._model = self._as_configured(reader.categorical, seed)
-        self._encoder: Reader | Encoder = reader
+        self._encoder = reader = self._first_reader(X, cells)
+        self._model = self._as_configured(reader.categorical, reader.has_words, seed)
         with jax.enable_x64():
-            return self._model.init(len(reader.places), max_bytes=self.max_bytes)
+            return self._model.init(len(reader.names), max_bytes=self.max_bytes)
+
+    def _first_reader(self, X: Any, cells: Any) -> Reader | SparseReader:
+        names = list(getattr(self, "feature_names_in_", (f"x{j}" for j in range(cells.shape[1]))))
+        labels = arguments.places("categorical_features", self.categorical_features, names)
+        wordy = arguments.places("text_features", self.text_features, names)
+        if sparse.issparse(cells) and cells.shape[1] > MOST_DENSE:
+            return SparseReader.of(cells, labels)
+        labels |= frames.declared_labels(X)
+        return Reader.of(cells, names, labels, None if self.text_features is None else wordy)
 
     def _learn(self, X: Any, y: np.ndarray, weights: np.ndarray, *, whole: bool = False) -> Self:
         """Learns a batch, or the `whole` table that `fit` was given."""
         is_new = not self.__sklearn_is_fitted__()
+        if is_new:
+            X = frames.from_dicts(X, None)
         cells = frames.cells_of(X) if is_new else self._checked(X)
         arguments.check_lengths(cells, y)
         if not weights.all():
@@ -148,31 +173,22 @@ class _Online(BaseEstimator):
             return self
 
         if is_new:
+            max_iter = checks.whole_number("max_iter", self.max_iter, 1)
             random = check_random_state(self.random_state)
-            live = LiveState(self._start(X, cells, random.randint(2**31 - 1)))
+            state = self._start(X, cells, random.randint(2**31 - 1))
         else:
             self._follow_parameters()
-            live = self._live
         encoder, features = self._encoder.taught(cells, y)
+        examples, passes = Examples(features, y, weights), 1
         if whole and self.shuffle:
-            self._learn_table(live, features, y, weights, random)
+            with jax.enable_x64():
+                state, passes = fitting.fitted(self._model, state, examples, max_iter, random)
+            live = LiveState(state)
         else:
-            live.learn(self._model, features, y, weights, as_batch=self.shuffle)
-        self._encoder, self._live = encoder, live
+            live = LiveState(state) if is_new else self._live
+            live.learn(self._model, examples, as_batch=self.shuffle)
+        self._encoder, self._live, self.n_iter_ = encoder, live, passes
         return self
-
-    def _learn_table(
-        self, live: LiveState, features: Any, y: np.ndarray, weights: np.ndarray, random: Any
-    ) -> None:
-        """Learns the rows in a random order, but for a `memory` those of each stretch in turn."""
-        longest = max((self._model.memory or np.inf) / 2, _SHORTEST_STRETCH)
-        passes = -(-_FEWEST_ROWS // len(y))
-        for rows in np.array_split(np.arange(len(y)), max(int(len(y) / longest), 1)):
-            order = np.concatenate([random.permutation(rows) for _ in range(passes)])
-            live.learn(self._model, features[order], y[order], weights[order], as_batch=True)
-        if isinstance(self._model.target, Number):
-            remembered = slice(-int(self._model.memory or 0), None)
-            live.level(self._model, features[remembered], y[remembered], weights[remembered])
 
     def _answers(self, method: str, X: Any) -> np.ndarray:
         if not self.__sklearn_is_fitted__():
@@ -182,9 +198,16 @@ class _Online(BaseEstimator):
 
     def _checked(self, X: Any) -> Any:
         """Returns the cells. scikit-learn's check is slow, so it runs only if something differs."""
-        cells, known = frames.cells_of(X), list(getattr(self, "feature_names_in_", []))
-        if cells.shape[1] != self.n_features_in_ or frames.column_names(X) != known:
-            validate_data(self, _named(X, cells), skip_check_array=True, reset=False)
+        known = list(getattr(self, "feature_names_in_", []))
+        X = frames.from_dicts(X, known)
+        cells, names = frames.cells_of(X), frames.column_names(X)
+        if cells.shape[1] != self.n_features_in_ or names != known:
+            try:
+                validate_data(self, _named(X, cells), skip_check_array=True, reset=False)
+            except ValueError as error:
+                if cells.shape[1] > self.n_features_in_ or (known and set(names) - set(known)):
+                    raise ValueError(f"{error}\n{_ROOM_FOR_COLUMNS}") from None
+                raise
         return cells
 
 
@@ -194,6 +217,7 @@ class CTWRegressor(RegressorMixin, _Online):
     One estimator must not learn on two threads at once.
 
     Args:
+      loss: as in `regressor`. For "poisson", the exposure is the `sample_weight`.
       trees: as in `regressor`.
       depth: as in `regressor`.
       shuffle: whether the rows of a call are a batch, whose order means nothing. With False they
@@ -201,6 +225,10 @@ class CTWRegressor(RegressorMixin, _Online):
       random_state: decides the order in `fit`, and which splits the trees try.
       categorical_features: the columns of numbers that are IDs, as names, places or a mask. Text
         and pandas' categories are labels without this.
+      text_features: the columns that are read as words, or as tags if their cells are lists. They
+        are given likewise. By default, the values of the first batch tell.
+      max_iter: the most passes that `fit` may make over the table. It stops when they no longer
+        pay, and `n_iter_` says how many it made.
       memory: as in `regressor`. With one, `fit` takes the later rows for the newer.
       quantiles: the levels for `predict_quantiles`.
       max_bytes: a model whose state would be larger is refused.
@@ -214,21 +242,27 @@ class CTWRegressor(RegressorMixin, _Online):
         shuffle: bool = True,
         random_state: Any = 0,
         categorical_features: Any = None,
+        text_features: Any = None,
+        max_iter: int = fitting.MAX_ITER,
         memory: float | None = None,
         quantiles: Iterable[float] = (),
         max_bytes: float = MAX_BYTES,
+        loss: str = "squared_error",
     ) -> None:
+        self.loss = loss
         self.trees = trees
         self.depth = depth
         self.shuffle = shuffle
         self.random_state = random_state
         self.categorical_features = categorical_features
+        self.text_features = text_features
+        self.max_iter = max_iter
         self.memory = memory
         self.quantiles = quantiles
         self.max_bytes = max_bytes
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Starts anew, and learns from each row once, or more often if there are under 100."""
+        """Starts anew, and learns the table in up to `max_iter` passes."""
         y, weights = arguments.numbers(y, sample_weight)
         fitted = self._unfitted()._learn(X, y, weights, whole=True)
         if fitted._model.quantiles:
@@ -247,18 +281,23 @@ class CTWRegressor(RegressorMixin, _Online):
         """Returns each row's quantile at each level, `[rows, levels]`."""
         return self._pinned()._answers("predict_quantiles", X)
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.loss == "poisson"
+        return tags
+
     @staticmethod
     def _with_defaults() -> "CTWRegressor":
         return CTWRegressor()
 
     def _make(self, **options: Any) -> Model:
-        return regressor(quantiles=self.quantiles, **options)
+        return regressor(loss=self.loss, quantiles=self.quantiles, **options)
 
 
 class CTWClassifier(ClassifierMixin, _Online):
     """`ctw_jax.classifier` as an estimator, for any labels.
 
-    It takes the arguments of `CTWRegressor` but for `quantiles`, and one more.
+    It takes the arguments of `CTWRegressor` but for `loss` and `quantiles`, and one more.
 
     Args:
       class_weight: a weight for some of the classes, by their labels. `fit` also takes "balanced",
@@ -275,6 +314,8 @@ class CTWClassifier(ClassifierMixin, _Online):
         shuffle: bool = True,
         random_state: Any = 0,
         categorical_features: Any = None,
+        text_features: Any = None,
+        max_iter: int = fitting.MAX_ITER,
         memory: float | None = None,
         class_weight: Any = None,
         max_bytes: float = MAX_BYTES,
@@ -284,12 +325,14 @@ class CTWClassifier(ClassifierMixin, _Online):
         self.shuffle = shuffle
         self.random_state = random_state
         self.categorical_features = categorical_features
+        self.text_features = text_features
+        self.max_iter = max_iter
         self.memory = memory
         self.class_weight = class_weight
         self.max_bytes = max_bytes
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Starts anew, and learns from each row once, or more often if there are under 100."""
+        """Starts anew, and learns the table in up to `max_iter` passes."""
         y, weights = arguments.labels(y, sample_weight)
         fresh = self._unfitted()
         fresh.classes_ = unique_labels(y)
@@ -341,7 +384,10 @@ class CTWClassifier(ClassifierMixin, _Online):
         try:
             return np.array([places[label] for label in y.tolist()], int)
         except KeyError as error:
-            raise ValueError(f"y has the label {error}, which is not in {list(places)}") from None
+            raise ValueError(
+                f"y has the label {error}, which is not in {list(places)}. To make room for a "
+                "class that will come later, list it in classes= on the first call to partial_fit."
+            ) from None
 
     def _by_class(self, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         if self.class_weight is None:
@@ -351,10 +397,10 @@ class CTWClassifier(ClassifierMixin, _Online):
 
 
 def _warn_if_few(rows: int) -> None:
-    if rows < _FEWEST_ROWS:
+    if rows < fitting.FEWEST_ROWS:
         warnings.warn(
             f"{rows} rows are too few for quantiles, and the bands will be too narrow on new "
-            f"rows; give fit at least {_FEWEST_ROWS}",
+            f"rows; give fit at least {fitting.FEWEST_ROWS}",
             BadInputWarning,
             stacklevel=2,
         )

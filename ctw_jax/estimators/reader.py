@@ -6,16 +6,19 @@ Pickled estimators name `Reader` by this module's path.
 import contextlib
 import dataclasses
 import functools
+import itertools
 from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ctw_jax.estimators import labels
+from ctw_jax.estimators import labels, words
+from ctw_jax.estimators.features import Features
 from ctw_jax.estimators.kinds import FEATURES, Column, calendar
 
 MOST_NAMES = 10_000  # The text of so many labels is kept for `explain`. The model needs none.
+MOST_WORDS = 50_000  # So is that of so many words.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,19 +30,37 @@ class Reader:
       places: that of each feature, by its column's place and its role in `FEATURES`.
       texts: the text of the first labels that were learned from, by their codes.
       casts_labels: whether a label is the same in any type. It is not in an earlier pickle.
+      is_local: whether hours and weekdays are those of local clocks. An earlier pickle has UTC's.
+      wordy: the places of the columns that are read as words, as well as as labels.
+      vocabulary: the column and the text of the first words that were learned from, by index.
     """
 
     columns: tuple[Column, ...]
     places: dict[tuple[int, str], int]
     texts: dict[float, str]
     casts_labels: bool = False
+    is_local: bool = False
+    wordy: tuple[int, ...] = ()
+    vocabulary: dict[int, tuple[int, str]] | None = None
 
     @staticmethod
-    def of(cells: Any, names: Sequence[str], declared: Collection[int]) -> "Reader":
-        """Takes the kinds from the first `cells`, but for the columns `declared` as labels."""
+    def of(
+        cells: Any,
+        names: Sequence[str],
+        declared: Collection[int],
+        wordy: Collection[int] | None = (),
+    ) -> "Reader":
+        """Takes the kinds from the first `cells`.
+
+        Args:
+          cells: those cells.
+          names: the name of each column.
+          declared: the places of the columns that are labels, whatever their values are.
+          wordy: those of the columns that are words. With None, the values tell.
+        """
 
         def first(j: int) -> Column:
-            if j in declared:
+            if j in declared or j in (wordy or ()):
                 return Column(names[j], "labels")
             if sparse.issparse(cells):
                 return Column(names[j], "numbers")
@@ -48,17 +69,30 @@ class Reader:
         columns = tuple(map(first, range(len(names))))
         roles = [(j, role) for j, column in enumerate(columns) for role in FEATURES[column.kind]]
         places = {role: place for place, role in enumerate(roles)}
-        return Reader(columns, places, texts={}, casts_labels=True)
+        if wordy is None:
+            texts = (j for j, own in enumerate(columns) if own.kind == "labels")
+            wordy = [j for j in texts if j not in declared and words.is_wordy(cells[:, j])]
+        wordy = tuple(sorted(wordy))
+        return Reader(
+            columns, places, texts={}, casts_labels=True, is_local=True, wordy=wordy, vocabulary={}
+        )
+
+    @property
+    def has_words(self) -> bool:
+        return bool(self.wordy)
 
     @property
     def names(self) -> list[str]:
         """The name of each feature. A column's main one has the name of the column."""
 
-        def name(column: Column, role: str) -> str:
+        def name(j: int, role: str) -> str:
+            column = self.columns[j]
+            if j in self.wordy:
+                return f"{column.name}, as a whole"
             is_main = role == FEATURES[column.kind][0]
             return column.name if is_main else f"{column.name}, {role}"
 
-        return [name(self.columns[j], role) for j, role in self.places]
+        return [name(j, role) for j, role in self.places]
 
     @property
     def categorical(self) -> list[int]:
@@ -69,20 +103,37 @@ class Reader:
         """Returns the text of a label, or its code if that was not kept."""
         return self.texts.get(code, code)
 
-    def read(self, cells: Any) -> Any:
-        """Returns the features. They are sparse if the cells are, and are all plain numbers."""
-        return self._read(cells)[1]
+    def spell_word(self, index: int, places: int) -> tuple[str, int | str]:
+        """Returns the column and the text of the word whose index leaves this remainder."""
+        for own, (j, text) in (self.vocabulary or {}).items():
+            if own % places == index:
+                return self.columns[j].name, text
+        return " or ".join(self.columns[j].name for j in self.wordy), index
 
-    def taught(self, cells: Any, y: np.ndarray) -> tuple["Reader", Any]:
+    def read(self, cells: Any) -> Features:
+        """Returns the features."""
+        return Features(self._read(cells)[1], self._words(cells)[0])
+
+    def taught(self, cells: Any, y: np.ndarray) -> tuple["Reader", Features]:
         """Returns the reader that knows what these cells show, and their features."""
         reader, features, texts = self._read(cells)
+        rows, vocabulary = self._words(cells)
+        if self.vocabulary is not None:
+            new = (entry for entry in vocabulary.items() if entry[0] not in (self.vocabulary or ()))
+            self.vocabulary.update(itertools.islice(new, MOST_WORDS - len(self.vocabulary)))
         if texts and len(self.texts) < MOST_NAMES:
             codes = features[:, [self.places[j, "label"] for j in texts]].ravel()
             spelled = np.column_stack(list(texts.values())).ravel()
             for place in np.sort(np.unique(codes, return_index=True)[1]):
                 if spelled[place] and len(self.texts) < MOST_NAMES:
                     self.texts.setdefault(float(codes[place]), spelled[place])
-        return reader, features
+        return reader, Features(features, rows)
+
+    def _words(self, cells: Any) -> tuple[Any, dict[int, tuple[int, str]]]:
+        if not self.wordy:
+            return None, {}
+        cells = cells.toarray() if sparse.issparse(cells) else cells
+        return words.read({j: cells[:, j] for j in self.wordy})
 
     @functools.cached_property
     def _plain(self) -> tuple[list[int], list[int]]:
@@ -109,9 +160,10 @@ class Reader:
             if "value" in roles:
                 values = features[:, self.places[j, "value"]] = column.values(cells[:, j])
             if "hour" in roles:
-                hours, weekdays = calendar(values)
-                features[:, self.places[j, "hour"]] = hours
-                features[:, self.places[j, "weekday"]] = weekdays
+                times = column.clock_times(cells[:, j], values) if self.is_local else values
+                for role, own in calendar(times).items():
+                    if (j, role) in self.places:  # An earlier pickle has no month.
+                        features[:, self.places[j, role]] = own
             if "label" in roles:
                 spelled = texts[j] = labels.texts(column.name, cells[:, j])
                 if self.casts_labels:

@@ -14,7 +14,8 @@ from ctw_jax._numerics.printing import brief
 from ctw_jax._numerics.pytrees import Frozen, is_traced, static
 from ctw_jax._support import checks
 from ctw_jax.learners.base import MAX_BYTES
-from ctw_jax.models.layout import Layout
+from ctw_jax.models.layout import Layout, Row
+from ctw_jax.models.rule.counts import Count
 from ctw_jax.models.rule.targets import Label, Number, Target
 from ctw_jax.models.running import chunks, names, programs, readings
 from ctw_jax.models.running.programs import Answer
@@ -24,7 +25,10 @@ from ctw_jax.models.storage import slots
 TREES, DEPTH = 16, 7
 LONGEST_MEMORY = 1e6  # Beyond this, a sum in float32 would round away what a row adds to it.
 _SHORTEST_MEMORY = 10
+_LOSSES: dict[str, Target] = {"squared_error": Number(), "poisson": Count()}
 _MOST_LEVELS = 50  # The size of a deeper tree could not even be counted.
+
+Sparse = tuple[ArrayLike, ArrayLike] | None
 
 
 class ModelResult(Frozen):
@@ -46,6 +50,10 @@ class Model(Frozen):
 
     All methods are pure, and work under `jit`, `lax.scan` and `vmap`. A feature that is NaN is
     missing, and a row whose target is NaN is predicted but not learned from.
+
+    If it was made with `sparse=True`, each method also takes `sparse=(indices, values)`. Those have
+    one entry for each of a row's sparse features, along their last axis. An index is any integer,
+    and comes at most once in a row. Shorter rows are padded with values of 0.
     """
 
     target: Target = static()
@@ -55,6 +63,7 @@ class Model(Frozen):
     categorical: tuple[int, ...] = static(default=())
     quantiles: tuple[float, ...] = static(default=())
     memory: Any = None
+    sparse: bool = static(default=False)
 
     def __repr__(self) -> str:
         memory = "" if self.memory is None else f", memory={brief(self.memory)}"
@@ -62,7 +71,7 @@ class Model(Frozen):
 
     def init(self, features: int, *, max_bytes: float = MAX_BYTES) -> ModelState:
         """Returns the first state for that many `features`. It refuses one over `max_bytes`."""
-        layout = self._layout(checks.whole_number("features", features, 1))
+        layout = self._layout(checks.whole_number("features", features, 0 if self.sparse else 1))
         max_bytes = checks.positive("max_bytes", max_bytes, infinite=True)
         if self.categorical and self.categorical[-1] >= features:
             raise ValueError(
@@ -81,13 +90,13 @@ class Model(Frozen):
             )
         return programs.init(layout, self.seed, dtype)
 
-    def predict(self, state: ModelState, x: ArrayLike) -> Array:
+    def predict(self, state: ModelState, x: ArrayLike, *, sparse: Sparse = None) -> Array:
         """Returns the mean or each class's probability, for one row or each row of a matrix."""
-        return self._answer(state, x)[0]
+        return self._answer(state, x, sparse)[0]
 
-    def predict_quantiles(self, state: ModelState, x: ArrayLike) -> Array:
+    def predict_quantiles(self, state: ModelState, x: ArrayLike, *, sparse: Sparse = None) -> Array:
         """Returns the quantile at each level, for one row or each row of a matrix."""
-        quantiles = self._answer(state, x)[1]
+        quantiles = self._answer(state, x, sparse)[1]
         if quantiles is None:
             raise ValueError(
                 f"{self} has no quantiles; make a regressor with quantiles=(0.05, 0.95)"
@@ -101,6 +110,7 @@ class Model(Frozen):
         y: ArrayLike,
         *,
         sample_weight: ArrayLike | None = None,
+        sparse: Sparse = None,
         donate: bool = False,
     ) -> ModelState:
         """Returns the state after the row `x` with the target `y`, or after a batch of them.
@@ -113,13 +123,14 @@ class Model(Frozen):
           x: one row, or a matrix of rows.
           y: the target of each.
           sample_weight: the weight of each. Only their ratios matter, and 0 leaves a row out.
+          sparse: the indices and the values of the sparse features, if the model has any.
           donate: whether the new state may take over the memory of the old one, which can then no
             longer be used. That saves copying it, which a loop in Python otherwise does for each
             row.
         """
         array = readings.features("x", x, self._features(state), (1, 2))
         state = names.checked(state, x)
-        rows = self._rows(state, x, array, y, sample_weight)
+        rows = self._rows(state, x, array, y, sample_weight, sparse)
         if rows.ndim == 2 and len(rows) != 1:
             return chunks.update(state, rows)
         return (programs.update_in_place if donate else programs.update)(state, rows.ravel())
@@ -131,34 +142,43 @@ class Model(Frozen):
         state: ModelState | None = None,
         *,
         sample_weight: ArrayLike | None = None,
+        sparse: Sparse = None,
     ) -> ModelResult:
         """Predicts and then learns each row in order, in one scan. It can resume from `state`."""
         array = readings.features("X", X, None if state is None else self._features(state), (2,))
         state = names.checked(self.init(array.shape[1]) if state is None else state, X)
-        rows = self._rows(state, X, array, y, sample_weight)
+        rows = self._rows(state, X, array, y, sample_weight, sparse)
         readings.warn_if_coarse(readings.numbers("y", y), state.packed.dtype)
         state, (predictions, quantiles) = chunks.run(state, rows)
         return ModelResult(predictions, state, quantiles)
 
-    def _answer(self, state: ModelState, x: ArrayLike) -> Answer:
+    def _answer(self, state: ModelState, x: ArrayLike, sparse: Sparse) -> Answer:
         array = readings.features("x", x, self._features(state), (1, 2))
         names.checked(state, x)
         layout, dtype = state.layout, state.packed.dtype
         limbs = readings.labels(layout, x, array)
-        rows = readings.rows(layout, dtype, array, limbs, 0.0, 1.0, LONGEST_MEMORY)
-        return chunks.predict(state, rows)
+        entries = readings.sparse(layout, sparse, array.shape[:-1])
+        given = Row(array, limbs, entries, target=0.0, weight=1.0, memory=LONGEST_MEMORY, served=0)
+        return chunks.predict(state, readings.rows(layout, dtype, given))
 
-    def _rows(self, state: ModelState, given: Any, array: Any, y: Any, sample_weight: Any) -> Any:
-        layout, dtype = state.layout, state.packed.dtype
-        limbs = readings.labels(layout, given, array)
-        y = readings.targets(self.target, y, array.shape[:-1])
-        weight = readings.weights(sample_weight, array.shape[:-1], dtype)
-        memory = LONGEST_MEMORY if self.memory is None else self.memory
-        return readings.rows(layout, dtype, array, limbs, y, weight, memory)
+    def _rows(
+        self, state: ModelState, x: Any, array: Any, y: Any, weight: Any, sparse: Sparse = None
+    ) -> Any:
+        layout, dtype, shape = state.layout, state.packed.dtype, array.shape[:-1]
+        given = Row(
+            numbers=array,
+            codes=readings.labels(layout, x, array),
+            sparse=readings.sparse(layout, sparse, shape),
+            target=readings.targets(self.target, y, shape),
+            weight=readings.weights(weight, shape, dtype),
+            memory=LONGEST_MEMORY if self.memory is None else self.memory,
+            served=0,
+        )
+        return readings.rows(layout, dtype, given)
 
     def _layout(self, features: int) -> Layout:
         structure = self.target, self.trees, self.depth
-        return Layout(*structure, features, self.categorical, self.quantiles)
+        return Layout(*structure, features, self.categorical, self.quantiles, self.sparse)
 
     def _features(self, state: ModelState) -> int:
         """Returns the number of features, and raises unless `state` is one of this model's."""
@@ -175,7 +195,9 @@ class Model(Frozen):
 
 def regressor(
     *,
+    loss: str = "squared_error",
     categorical: Iterable[int] = (),
+    sparse: bool = False,
     quantiles: Iterable[float] = (),
     memory: ArrayLike | None = None,
     trees: int = TREES,
@@ -193,21 +215,28 @@ def regressor(
     True
 
     Args:
+      loss: with "poisson", effects multiply and predictions are above 0. That is for counts and
+        other amounts that are never negative. For counts over unequal exposures, learn each count
+        over its exposure, with the exposure as its `sample_weight`.
       categorical: the places of the columns that hold whole-number codes, such as IDs.
+      sparse: whether rows also have sparse features, such as words. `Model` says how they come.
       quantiles: the levels, between 0 and 1, of the quantiles to predict beside the mean.
       memory: about how many rows it remembers. By default it goes on gaining from rows.
       trees: how many trees there are. Time and memory grow in proportion.
       depth: how often a tree may split on the way to a leaf. Each level doubles the memory.
       seed: decides which splits the trees try.
     """
-    model = _model(Number(), categorical, memory, trees, depth, seed)
-    return model.replace(quantiles=_levels(quantiles))
+    if not isinstance(loss, str) or loss not in _LOSSES:
+        raise ValueError(f"loss must be {' or '.join(map(repr, _LOSSES))}, got {loss!r}")
+    model = _model(_LOSSES[loss], categorical, memory, trees, depth, seed)
+    return model.replace(quantiles=_levels(quantiles), sparse=bool(sparse))
 
 
 def classifier(
     classes: int = 2,
     *,
     categorical: Iterable[int] = (),
+    sparse: bool = False,
     memory: ArrayLike | None = None,
     trees: int = TREES,
     depth: int = DEPTH,
@@ -218,7 +247,7 @@ def classifier(
     The other arguments are as in `regressor`. The classes share the trees' splits.
     """
     target = Label(checks.whole_number("classes", classes, 2))
-    return _model(target, categorical, memory, trees, depth, seed)
+    return _model(target, categorical, memory, trees, depth, seed).replace(sparse=bool(sparse))
 
 
 def _model(

@@ -89,7 +89,7 @@ class Carry(Frozen):
     def after(self, fit: Array, errors: Errors) -> "Carry":
         """Returns the carry with the cues that a row leaves for the next."""
         outputs = len(fit)
-        error, edge = errors.of_fit[:outputs], errors.large[:outputs]
+        error, edge = (errors.of_fit / (1 + errors.oversteep))[:outputs], errors.large[:outputs]
         body = jnp.clip(error, -edge, edge)
         power = self._power(fit, errors)
         return self.replace(error=body, target=fit + body, tail=error - body, power=power)

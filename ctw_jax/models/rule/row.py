@@ -15,7 +15,7 @@ from ctw_jax.models.rule.carry import Carry
 from ctw_jax.models.rule.clock import Clock
 from ctw_jax.models.rule.columns import Columns
 from ctw_jax.models.rule.quantiles import Band, Expected
-from ctw_jax.models.rule.targets import Errors, Fits
+from ctw_jax.models.rule.targets import Errors, Fits, typical_error
 from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
 from ctw_jax.models.rule.terms import TERMS
 
@@ -100,8 +100,8 @@ def guess(layout: Layout, parts: Parts, row: Row, batch: Batch | None = None) ->
 
     band = None
     if layout.quantiles:
-        gauge = parts.gauge
-        expected = Expected(whole[0], gauge.typical_error(fits), gauge.fence.errors.known)
+        fence = parts.gauge.fence
+        expected = Expected(whole[0], typical_error(fence, fits), fence.errors.known)
         band = parts.terms["trees"].band(readings["trees"], expected)
     return Guess(fits, band, scene, readings, clock)
 

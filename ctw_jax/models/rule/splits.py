@@ -128,7 +128,8 @@ def at_level(level: Array, tree: PyTree) -> PyTree:
 class Splits(Frozen):
     """The splits of all trees. The outputs share them.
 
-    The trees see a row's numbers, and then the effect of each of its labels on each output.
+    The trees see a row's numbers, and then the effect of each of its labels on each output. Its
+    sparse features together count as one more label.
 
     Attributes:
       table: a row for each `Node`, and for each tree a spare one.

@@ -1,11 +1,11 @@
-"""The two kinds of target, a number and a class, and all in which their models differ.
+"""Two kinds of target, a number and a class, and what any kind tells the terms about a row.
 
 Pickled estimators name `Number` and `Label` by this module's path.
 """
 
 import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,8 @@ from ctw_jax.learners.units import FIRST
 from ctw_jax.models.rule.clock import Moment
 from ctw_jax.models.rule.columns import BODY, Origin
 from ctw_jax.models.rule.extent import Extent
-from ctw_jax.models.rule.fence import Fence
-from ctw_jax.models.rule.watch import LOST_MEMORY, Watch
+from ctw_jax.models.rule.fence import Fence, Verdict
+from ctw_jax.models.rule.watch import Watch
 
 HANDOVER = 0.1  # The line also learns this share of the trees' part, so that they keep no trend.
 UNIT = 2.5  # A coin of 1 is this many typical errors, which is two deviations of normal noise.
@@ -47,7 +47,8 @@ class Errors(NamedTuple):
     """What a target shows. Arrays have an entry for each output that the model learns.
 
     Attributes:
-      target: that of the first output, as the fence lets it be learned.
+      target: that of the first output, as the fence lets it be learned. A count has the usual
+        one added before its log is taken.
       of_fit: the negative gradient of the loss, without the carry.
       of_line: the same, as the line is to learn from it.
       served: the same with the carry, for the outputs that stand for the target.
@@ -56,9 +57,12 @@ class Errors(NamedTuple):
       unit: the error that makes a coin of 1 in the trees.
       large: an error that is large for this row.
       span: how far the output ranges. The bounds on what the terms learn follow from it.
+      noise: the deviation of the errors, or 1 for a logit.
       variance: the expected square of the coin.
       curvature: the second derivative of the loss.
-      steepest: the largest that it can be.
+      excess: how much larger that is on the way to the target. Steps that take it in cannot pass a
+        count that is far above its mean.
+      steepest: the curvature by which the line's steps go.
       wild: whether the target was wild.
       is_lost: whether the model is, as `Watch` tells.
     """
@@ -72,11 +76,90 @@ class Errors(NamedTuple):
     unit: Array
     large: Array
     span: Array
+    noise: Array
     variance: Array
     curvature: Array
+    excess: Array
     steepest: float
     wild: Array
     is_lost: Array
+
+    @property
+    def oversteep(self) -> Array:
+        """By how much the curvature on the way to the target exceeds `steepest`, if it does."""
+        return jnp.maximum(self.curvature + self.excess - self.steepest, 0)
+
+
+class Target(Protocol):
+    """All in which the models of different kinds of target differ. `Number` explains the methods.
+
+    Attributes:
+      outputs: how many outputs stand for the target.
+      learned_outputs: how many the terms learn. Those that stand for the target come first.
+      views: in how many forms the terms see each numeric feature.
+    """
+
+    @property
+    def outputs(self) -> int: ...
+    @property
+    def learned_outputs(self) -> int: ...
+    @property
+    def views(self) -> int: ...
+    def spell(self) -> tuple[Any, ...]: ...
+    def accepts(self, value: Any) -> Any: ...
+    def start(self, dtype: np.dtype) -> Any: ...
+    def memory(self, gauge: Any, longest: Array) -> Array: ...
+    def span(self, gauge: Any, now: Moment) -> Array: ...
+    def link(self, outputs: Array) -> Array: ...
+    def prediction(self, gauge: Any, fits: Fits, now: Moment) -> Array: ...
+    def judge(
+        self, gauge: Any, fits: Fits, reading: Array, calm: Array, now: Moment
+    ) -> tuple[Any, Errors]: ...
+
+
+def typical_error(fence: Fence, fits: Fits) -> Array:
+    """The size of the error that a regressor expects on a row."""
+    return fence.errors.known * jnp.exp(jnp.clip(fits.learned[1], -_LARGEST_LOG, _LARGEST_LOG))
+
+
+def errors_of_number(
+    fence: Fence, verdict: Verdict, fits: Fits, found: tuple[Array, ...], calm: Array, span: Any
+) -> Errors:
+    """Returns the errors of a regressor's two outputs.
+
+    Args:
+      fence: the fence before the row.
+      verdict: what it made of the row.
+      fits: the row's fits.
+      found: the fenced errors without the carry and with it, and the latter with no fence.
+      calm: as in `Carry`.
+      span: that of the first output.
+    """
+    error, served, miss = found
+    recent, typical = fence.errors.known, typical_error(fence, fits)
+    sized = verdict.fresh & (typical > 0)
+    log_error = jnp.log(jnp.where(sized, ratio(jnp.abs(miss), typical), 1))
+    of_fit = jnp.stack([error, jnp.clip(log_error, *_LOG_ERRORS)])
+    handover = jnp.where(verdict.wild, 0, HANDOVER * fits.trees[0])
+    unit = jnp.where(recent > 0, recent, jnp.abs(error))
+    return Errors(
+        target=fits.whole[0] + served,
+        of_fit=of_fit,
+        of_line=of_fit + jnp.append(handover, 0),
+        served=served[None],
+        shown=miss,
+        weight=jnp.stack([jnp.where(verdict.wild, 0, calm), sized]),
+        unit=UNIT * jnp.append(unit, 1),
+        large=BODY * jnp.append(jnp.maximum(unit, typical), 1),
+        span=jnp.array([span, _LOG_SPAN], error.dtype),
+        noise=UNIT / 2 * jnp.append(unit, 1),
+        variance=jnp.full_like(of_fit, 0.25),
+        curvature=jnp.ones_like(of_fit),
+        excess=jnp.zeros_like(of_fit),
+        steepest=1.0,
+        wild=verdict.wild & (recent > 0),
+        is_lost=jnp.zeros((), bool),
+    )
 
 
 class Gauge(Frozen):
@@ -95,11 +178,6 @@ class Gauge(Frozen):
     extent: Extent
     watch: Watch
     signed: Array
-
-    def typical_error(self, fits: Fits) -> Array:
-        """The size of the error that is expected on a row."""
-        log_size = jnp.clip(fits.learned[1], -_LARGEST_LOG, _LARGEST_LOG)
-        return self.fence.errors.known * jnp.exp(log_size)
 
     def after_jump(self, reading: Array, fit: Array) -> "Gauge":
         """Moves the origin so that `fit` stands for the target. No term then needs to change."""
@@ -132,6 +210,7 @@ class Number:
 
     outputs: ClassVar[int] = 1
     learned_outputs: ClassVar[int] = 2
+    views: ClassVar[int] = 1
 
     def spell(self) -> tuple[Any, ...]:
         """The name and the first arguments of the call that makes such a model."""
@@ -147,7 +226,7 @@ class Number:
 
     def memory(self, gauge: Gauge, longest: Array) -> Array:
         """Returns how many rows the model is to remember at present."""
-        return jnp.where(gauge.watch.is_lost, jnp.minimum(longest, LOST_MEMORY), longest)
+        return gauge.watch.memory(longest)
 
     def span(self, gauge: Gauge, now: Moment) -> Array:
         """Returns the largest effect that can be believed. A model that is lost believes none."""
@@ -166,39 +245,22 @@ class Number:
     ) -> tuple[Gauge, Errors]:
         """Returns the gauge after the target `reading`, and the errors of `fits`."""
         target, recent = gauge.origin.measure(reading), gauge.fence.errors.known
-        typical = gauge.typical_error(fits)
+        typical = typical_error(gauge.fence, fits)
         # A target of 0 says only that the fit should be no higher, as a lower one is shown as 0.
         both = jnp.stack([fits.learned[0], fits.whole[0]])
         fit, whole = jnp.where(reading[0] == 0, gauge.floored(both), both)
         fence, verdict = gauge.fence.judge(target, whole, jnp.maximum(typical, recent))
 
-        sized = verdict.fresh & (typical > 0)
-        log_error = jnp.log(jnp.where(sized, ratio(jnp.abs(target - whole), typical), 1))
         error, served = jnp.where(verdict.wild, 0, verdict.target - jnp.stack([fit, whole]))
-        of_fit = jnp.stack([error, jnp.clip(log_error, *_LOG_ERRORS)])
-        handover = jnp.where(verdict.wild, 0, HANDOVER * fits.trees[0])
-
         extent = gauge.extent.add(reading[0])
         watch = gauge.watch.add(verdict.target, error, now)
         watch = select(verdict.fresh & ~verdict.wild, watch, gauge.watch)
         extent = select(watch.is_lost, extent.around(reading[0], watch.spread), extent)
-        unit = jnp.where(recent > 0, recent, jnp.abs(error))
-        errors = Errors(
-            target=whole + served,
-            of_fit=of_fit,
-            of_line=of_fit + jnp.append(handover, 0),
-            served=served[None],
-            shown=target - gauge.floored(fits.whole[0]),
-            weight=jnp.stack([jnp.where(verdict.wild, 0, calm), sized]),
-            unit=UNIT * jnp.append(unit, 1),
-            large=BODY * jnp.append(jnp.maximum(unit, typical), 1),
-            span=jnp.append(extent.width(now), _LOG_SPAN),
-            variance=jnp.full_like(of_fit, 0.25),
-            curvature=jnp.ones_like(of_fit),
-            steepest=1.0,
-            wild=verdict.wild & (recent > 0),
-            is_lost=watch.is_lost,
-        )
+
+        found = error, served, target - whole
+        errors = errors_of_number(gauge.fence, verdict, fits, found, calm, extent.width(now))
+        shown = target - gauge.floored(fits.whole[0])
+        errors = errors._replace(target=whole + served, shown=shown, is_lost=watch.is_lost)
         fence = select(gauge.origin.seen < FIRST, gauge.fence, fence)
         signed = gauge.signed | ((reading[0] < 0) & ~errors.wild)
         gauge = Gauge(gauge.origin.add(reading), fence, extent, watch, signed)
@@ -214,6 +276,7 @@ class Label:
     """
 
     classes: int
+    views: ClassVar[int] = 1
 
     @property
     def outputs(self) -> int:
@@ -262,12 +325,11 @@ class Label:
             unit=ones,
             large=ones,
             span=_LOGIT_SPAN * ones,
+            noise=ones,
             variance=curvature,
             curvature=curvature,
+            excess=jnp.zeros_like(ones),
             steepest=0.25,
             wild=jnp.zeros((), bool),
             is_lost=jnp.zeros((), bool),
         )
-
-
-Target = Number | Label

@@ -43,6 +43,10 @@ class Watch(Frozen):
     def is_lost(self) -> Array:
         return self.wait > _REST
 
+    def memory(self, longest: Array) -> Array:
+        """Returns how many rows the model is to remember at present."""
+        return jnp.where(self.is_lost, jnp.minimum(longest, LOST_MEMORY), longest)
+
     def add(self, target: Array, error: Array, now: Moment) -> "Watch":
         """Returns the watch after a row on which the sum of the terms had this `error`."""
         seen = jnp.stack([target, jnp.abs(target - self.means[0]), jnp.abs(error)])

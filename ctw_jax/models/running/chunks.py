@@ -16,6 +16,7 @@ from ctw_jax.models.state import ModelState
 
 # A chunk has about so many numbers. Learning copies the tables once for each, so it takes more.
 _TO_PREDICT, _TO_LEARN = 2**13, 2**17
+_TO_LEARN_SPARSE = 2**20
 _FEWEST_ROWS = 64
 
 
@@ -32,7 +33,7 @@ def predict(state: ModelState, rows: Any) -> Answer:
 
 def run(state: ModelState, rows: Any) -> tuple[ModelState, Answer]:
     """Answers each row, and then learns from it."""
-    state, answers = _learn(state, rows, Batch.none(state.layout, rows.dtype))
+    state, answers = learn(state, rows, Batch.none(state.layout, rows.dtype))
     return state, jax.device_put(answers)
 
 
@@ -60,11 +61,13 @@ def update(state: ModelState, rows: Any) -> ModelState:
     rows = xp.column_stack([rows[:, :-1], served])
     with np.errstate(invalid="ignore"):
         order = batches.mixed_order(programs.is_usable(layout, layout.row(rows)))
-    return _learn(state.replace(packed=packed, added=added), rows[order], batch)[0]
+    return learn(state.replace(packed=packed, added=state.added | added), rows[order], batch)[0]
 
 
-def _learn(state: ModelState, rows: Any, batch: Batch) -> tuple[ModelState, Answer]:
-    return _fold(lambda *arguments: programs.run(batch, *arguments), state, rows, _TO_LEARN)
+def learn(state: ModelState, rows: Any, batch: Batch) -> tuple[ModelState, Answer]:
+    """Learns the rows in turn, on the terms of a `batch`."""
+    numbers = _TO_LEARN_SPARSE if state.layout.sparse else _TO_LEARN
+    return _fold(lambda *arguments: programs.run(batch, *arguments), state, rows, numbers)
 
 
 def _fold(

@@ -11,10 +11,14 @@ from ctw_jax._numerics.pytrees import is_traced
 from ctw_jax._support.arrays import as_numbers
 from ctw_jax._support.checks import BadInputWarning
 from ctw_jax.models import codes
-from ctw_jax.models.layout import Layout
+from ctw_jax.models.layout import Layout, Row
+from ctw_jax.models.rule.counts import Count
 from ctw_jax.models.rule.targets import Label, Target
+from ctw_jax.models.rule.terms import words
 
 _COARSE = 0.1  # Predictions are too coarse if their spacing is this share of the target's spread.
+# Sparse rows are padded to so many values, or to a power of 8 times that. Each size compiles anew.
+_LEAST_ROOM = 256
 
 
 def numbers(name: str, values: Any) -> Any:
@@ -49,7 +53,7 @@ def labels(layout: Layout, given: Any, array: Any) -> Any:
     """Returns the limbs of the codes, from the features as they were `given` and as an `array`."""
     places = list(layout.categorical)
     if not places:
-        return None
+        return np.zeros((*array.shape[:-1], 0, codes.LIMBS))
     if is_traced(array):
         return codes.limbs(array[..., places])
     values = array[..., places]
@@ -122,29 +126,69 @@ def weights(values: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
     return array
 
 
-def rows(
-    layout: Layout, dtype: np.dtype, x: Any, limbs: Any, y: Any, weight: Any, memory: Any
-) -> Any:
-    """Lays features, codes, targets and weights side by side, as `Layout.row` reads them."""
-    shape = x.shape[:-1]
-    if layout.categorical:
-        x = x[..., layout.numeric] if layout.numeric else np.full((*shape, 1), np.nan)
-    if is_traced((x, limbs, y, weight, memory)):
-        limbs = np.zeros((*shape, 0)) if limbs is None else limbs.reshape(*shape, -1)
-        scalars = [
-            jnp.broadcast_to(a, shape)[..., None] for a in (*_split(y, dtype), weight, memory, 0)
-        ]
-        pieces = [*_split(x, dtype), limbs, *scalars]
+def sparse(layout: Layout, given: Any, shape: tuple[int, ...]) -> Any:
+    """Returns the places and the values of the sparse features, `[*shape, 2, room]`."""
+    if not layout.sparse:
+        if given is not None:
+            raise ValueError(f"{layout.spell()} takes no sparse features; make it with sparse=True")
+        return np.zeros((*shape, 2, 0))
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise TypeError(f"{layout.spell()} needs sparse=(indices, values), got {type(given)}")
+    xp = jnp if is_traced(given) else np
+    indices, values = xp.asarray(given[0]), numbers("sparse values", given[1])
+    if indices.size and indices.dtype.kind not in "iu":
+        raise TypeError(f"sparse indices must be integers, got {indices.dtype}")
+    if indices.shape != values.shape or indices.shape[:-1] != shape or not indices.ndim:
+        raise ValueError(
+            f"sparse indices and values must both have the shape {(*shape, 'any')}, got "
+            f"{indices.shape} and {values.shape}; pad shorter rows with values of 0"
+        )
+    indices = indices if indices.dtype.itemsize >= 4 else indices.astype(np.int32)
+    is_present = xp.isfinite(values) & (values != 0)
+    places = xp.where(is_present, 1 + indices % words.count_places(layout), 0)
+    values = xp.where(is_present, xp.clip(values, -words.LARGEST, words.LARGEST), 0)
+    room = max(values.shape[-1], 1) if xp is jnp else room_for(values.shape[-1])
+    padding = [(0, 0)] * (len(shape) + 1) + [(0, room - values.shape[-1])]
+    return xp.pad(xp.stack([places, values], axis=-2), padding)
+
+
+def room_for(values: int) -> int:
+    """Returns the width to which sparse rows with so many `values` are padded."""
+    room = _LEAST_ROOM
+    while room < values:
+        room *= 8
+    return room
+
+
+def rows(layout: Layout, dtype: np.dtype, given: Row) -> Any:
+    """Lays rows side by side, as `Layout.row` reads them. Their `numbers` are all the features."""
+    shape, x = given.numbers.shape[:-1], _as_numbers(layout, given.numbers)
+    if is_traced(given):
+        scalars = *_split(given.target, dtype), given.weight, given.memory, 0
+        pieces = [*_split(x, dtype)]
+        pieces += [own.reshape(*shape, -1) for own in (given.codes, given.sparse) if own.size]
+        pieces += [jnp.broadcast_to(scalar, shape)[..., None] for scalar in scalars]
         return jnp.concatenate([jnp.asarray(piece, dtype) for piece in pieces], axis=-1)
-    flat = np.zeros((*shape, layout.row_width), dtype)
+    flat = np.zeros((*shape, layout.row_width + 2 * given.sparse.shape[-1]), dtype)
     row = layout.row(flat)
     row.numbers[..., 0, :], row.numbers[..., 1, :] = _split(x, dtype)
-    row.target[..., 0], row.target[..., 1] = _split(y, dtype)
-    row.weight[...] = weight
-    row.memory[...] = memory
-    if limbs is not None:
-        row.codes[...] = limbs
+    row.target[..., 0], row.target[..., 1] = _split(given.target, dtype)
+    row.codes[...] = given.codes
+    row.sparse[...] = given.sparse
+    row.weight[...] = given.weight
+    row.memory[...] = given.memory
     return flat
+
+
+def _as_numbers(layout: Layout, x: Any) -> Any:
+    """The numeric features, each followed by its log if the target has two views of them."""
+    if layout.categorical or not layout.features:
+        x = x[..., layout.numeric] if layout.numeric else np.full((*x.shape[:-1], 1), np.nan)
+    if layout.target.views == 1:
+        return x
+    xp = jnp if is_traced(x) else np
+    logs = xp.log(xp.where(x > 0, x, np.nan))
+    return xp.stack([x, logs], axis=-1).reshape(*x.shape[:-1], layout.numbers)
 
 
 def _split(values: Any, dtype: np.dtype) -> tuple[Any, Any]:
@@ -177,5 +221,7 @@ def _refuse(target: Target, value: float) -> None:
             f"y has the label {value:g}, but the labels of classifier({target.classes}) are whole "
             f"numbers from 0 to {target.classes - 1}, or NaN if they are not known"
         )
+    if isinstance(target, Count) and -np.inf < value < 0:
+        raise ValueError(f"y has {value:g}, but with loss='poisson' no target may be negative")
     message = f"y has {value}, and such rows are not learned from; use NaN for an unknown target"
     warnings.warn(message, BadInputWarning, stacklevel=5)

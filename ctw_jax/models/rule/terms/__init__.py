@@ -5,8 +5,10 @@ from ctw_jax.models.rule.terms.centres import Centres
 from ctw_jax.models.rule.terms.inherited import Inherited
 from ctw_jax.models.rule.terms.labels import Labels
 from ctw_jax.models.rule.terms.line import Line
+from ctw_jax.models.rule.terms.pairs import Pairs
 from ctw_jax.models.rule.terms.tails import Tails
 from ctw_jax.models.rule.terms.trees import Trees
+from ctw_jax.models.rule.terms.words import Words
 
 # They are read in this order. The trees come last, as they split on what the others offer.
 TERMS: dict[str, type[Term]] = {
@@ -15,5 +17,7 @@ TERMS: dict[str, type[Term]] = {
     "tails": Tails,
     "centres": Centres,
     "labels": Labels,
+    "pairs": Pairs,
+    "words": Words,
     "trees": Trees,
 }

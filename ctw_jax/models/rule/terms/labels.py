@@ -1,65 +1,22 @@
-"""Labels as side information. Each selects a cell of a table, which holds what it adds.
-
-A cell also holds its label's code, so no label is ever mistaken for another. A code has its place
-among a few cells, and a new one takes the cell that has had the fewest rows of late. So the table
-keeps the labels that matter most, however many there are.
-"""
+"""Labels as side information. Each selects a cell of a table, which holds what it adds."""
 
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ctw_jax._numerics.flattening import ratio
-from ctw_jax._numerics.hashing import hashed
 from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._numerics.sums import faded
-from ctw_jax._xla.rows import Patch, read_rows_now
-from ctw_jax.models.codes import LIMBS
 from ctw_jax.models.layout import Layout
-from ctw_jax.models.rule.targets import Target
+from ctw_jax.models.rule import cells, priors
+from ctw_jax.models.rule.cells import Cells
 from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
 
 SLOPES = 8  # A label has its own slope on each of so many numeric features, from the first.
 NUMBERS = 2_400_000  # The table has at most this many numbers, for all columns of labels together.
-_MOST_CELLS = 2**17
-_WAYS = 4  # A code may be in any of this many cells.
-# A cell's key is its code, and then 1 plus its column, so that an empty one has 0.
-_KEY = LIMBS + 1
 _FIRST_PRIORS = 0.05, 0.001  # The variance of effects and of slopes at first, over the noise's.
-_PRIORS = 1e-5, 3.0  # A prior stays within this range.
-_PRIOR_RATE = 0.2  # A payoff moves the log prior by this, over the root of the number of rows.
-_PAYOFF_MEMORY = 1000
-
-
-class Cells(NamedTuple):
-    """Some cells, along leading axes. The table holds each as one row of floats.
-
-    Attributes:
-      key: the label's code and column.
-      stamp: when the label was last seen.
-      rows: how often it has been seen.
-      curvature: the loss's second derivative in each output, added up over those rows.
-      terms: what it adds to each output, and then its slopes.
-    """
-
-    key: Array
-    stamp: Array
-    rows: Array
-    curvature: Array
-    terms: Array
-
-    @classmethod
-    def of(cls, table: Array, outputs: int) -> "Cells":
-        first_term = _KEY + 2 + outputs
-        return cls(
-            table[..., :_KEY],
-            table[..., _KEY],
-            table[..., _KEY + 1],
-            table[..., _KEY + 2 : first_term],
-            table[..., first_term:],
-        )
 
 
 class Found(NamedTuple):
@@ -76,12 +33,13 @@ class Found(NamedTuple):
     features: Array
 
 
-def table_shape(target: Target, numbers: int) -> tuple[int, int]:
-    """The number of rows, which is a spare one and a power of two, and the width of each."""
-    slopes = min(numbers, SLOPES) if target.outputs == 1 else 0
-    width = _KEY + 2 + 2 * target.learned_outputs + slopes
-    fitting = 1 << (max(NUMBERS // width, _WAYS).bit_length() - 1)
-    return 1 + min(fitting, _MOST_CELLS), width
+def contents(found: Cells, outputs: int) -> tuple[Array, Array]:
+    """Returns what the cells hold.
+
+    That is the loss's second derivative in each output, added up over the label's rows, and the
+    label's terms. Those are what it adds to each output, and then its slopes.
+    """
+    return found.contents[..., :outputs], found.contents[..., outputs:]
 
 
 class Labels(Frozen):
@@ -89,9 +47,8 @@ class Labels(Frozen):
 
     Attributes:
       table: a row for each of the `Cells`.
-      priors: the variance that each column's terms are taken to have, `[columns, terms]`. A term is
-        shrunk toward 0 as by a ridge of 1 over this. It grows while larger terms would have paid.
-      payoffs: the mean square of those payoffs.
+      priors: those of each column's terms, `[columns, terms]`, as in `priors.py`.
+      payoffs: the mean square of their payoffs.
     """
 
     table: Array
@@ -103,40 +60,30 @@ class Labels(Frozen):
         target, columns, numbers = layout.target, len(layout.categorical), layout.numbers
         if not columns:
             return None
-        table, outputs = jnp.zeros(table_shape(target, numbers), dtype), target.learned_outputs
-        terms = Cells.of(table, outputs).terms.shape[-1]
-        priors = _first_priors(terms, outputs, dtype)
-        return cls(table, jnp.tile(priors, (columns, 1)), jnp.zeros((columns, terms), dtype))
+        outputs = target.learned_outputs
+        terms = outputs + (min(numbers, SLOPES) if target.outputs == 1 else 0)
+        table = jnp.zeros(cells.table_shape(outputs + terms, NUMBERS), dtype)
+        first_priors = jnp.tile(_first_priors(terms, outputs, dtype), (columns, 1))
+        return cls(table, first_priors, jnp.zeros((columns, terms), dtype))
 
     def read(self, scene: Scene) -> Reading:
         """The trees are offered each label's effect on each output that stands for the target."""
-        found = self._find(scene)
-        share = _by_output(found.cells.terms * found.features, scene.target.learned_outputs)
-        effects = found.cells.terms[:, : scene.target.outputs]
-        return Reading(share, found, offers=(effects.ravel(),))
-
-    def _find(self, scene: Scene) -> Found:
-        codes, now, outputs = scene.row.codes, scene.now, scene.target.learned_outputs
-        keys = jnp.column_stack([codes, jnp.arange(1, len(codes) + 1, dtype=codes.dtype)])
-        first = 1 + (hashed(*keys.T) & np.uint32(len(self.table) - 1 - _WAYS)).astype(np.int32)
-        rows = read_rows_now(self.table, first[:, None] + jnp.arange(_WAYS, dtype=np.int32))
-        ways = Cells.of(rows, outputs)
-        matches = jnp.all(ways.key == keys[:, None], axis=-1)
-        recent_rows = faded(ways.rows, now.span_since(ways.stamp))
-        way = lax.argmax(jnp.where(matches, 1, -recent_rows), 1, np.int32)
-        row = jnp.take_along_axis(rows, way[:, None, None], 1, mode="clip")[:, 0]
+        outputs = scene.target.learned_outputs
+        places, found = cells.find(self.table, scene.row.codes, scene.now)
         # An effect beyond the span was learned from other targets, before the model was lost.
-        is_sound = jnp.abs(Cells.of(row, outputs).terms[:, 0]) <= scene.span
-        cells = Cells.of(jnp.where((matches.any(axis=1) & is_sound)[:, None], row, 0), outputs)
+        found = found.kept(jnp.abs(contents(found, outputs)[1][:, 0]) <= scene.span)
+        _, terms = contents(found, outputs)
         numbers = ratio(scene.numbers.body, scene.units)
-        features = jnp.concatenate([jnp.ones(outputs, codes.dtype), numbers])
-        return Found(first + way, cells._replace(key=keys), features[: cells.terms.shape[-1]])
+        features = jnp.concatenate([jnp.ones(outputs, terms.dtype), numbers])[: terms.shape[-1]]
+        share, effects = _by_output(terms * features, outputs), terms[:, : scene.target.outputs]
+        return Reading(share, Found(places, found, features), offers=(effects.ravel(),))
 
     def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
         """Returns the priors after a row, and its cells after a Newton step."""
-        places, cells, features = reading.notes
+        places, found, features = reading.notes
         errors, now = lesson.errors, lesson.scene.now
         outputs = len(errors.of_fit)
+        curvature, terms = contents(found, outputs)
 
         def by_term(values: Array) -> Array:
             """Slopes belong to the first output."""
@@ -145,26 +92,21 @@ class Labels(Frozen):
 
         weight = now.weight * errors.weight
         push, unit = by_term(weight * errors.of_fit) * features, by_term(errors.unit)
-        payoff = ratio(push, unit) * ratio(cells.terms, unit)
-        share = 1 / jnp.minimum(now.rows, _PAYOFF_MEMORY)
-        payoffs = self.payoffs + share * (payoff**2 - self.payoffs)
-        change = _PRIOR_RATE * ratio(payoff, jnp.sqrt(payoffs * now.rows))
-        priors = jnp.clip(self.priors * jnp.exp(change), *_PRIORS)
-        first_priors = _first_priors(len(features), outputs, priors.dtype)
-        priors = jnp.where(errors.is_lost, first_priors, priors)
+        payoff = ratio(push, unit) * ratio(terms, unit)
+        variances, payoffs = priors.paid(self.priors, self.payoffs, payoff, now)
+        first_priors = _first_priors(len(features), outputs, variances.dtype)
+        variances = jnp.where(errors.is_lost, first_priors, variances)
 
-        span, added = now.span_since(cells.stamp), weight * errors.curvature
-        curvature = faded(cells.curvature, span[:, None]) + added
-        rates = 1 / (by_term(curvature) + 1 / priors)
+        added = weight * (errors.curvature + errors.excess)
+        curvature = faded(curvature, now.span_since(found.stamp)[:, None]) + added
+        rates = 1 / (by_term(curvature) + 1 / variances)
         # Together, the steps of all labels must not pass the target.
         reach = _by_output(rates * features**2, outputs) * added
-        terms = cells.terms + rates * push / by_term(jnp.maximum(reach, 1))
+        terms += rates * push / by_term(jnp.maximum(reach, 1))
         terms = jnp.clip(terms, -by_term(errors.span), by_term(errors.span))
 
-        stamps = jnp.full_like(cells.stamp, now.stamp)
-        rows = faded(cells.rows, span) + now.weight
-        patch = Patch(places, (cells.key, stamps[:, None], rows[:, None], curvature, terms))
-        return self.replace(priors=priors, payoffs=payoffs), {"table": [patch]}
+        patch = found.visited(places, (curvature, terms), now)
+        return self.replace(priors=variances, payoffs=payoffs), {"table": [patch]}
 
 
 def _first_priors(terms: int, outputs: int, dtype: np.dtype) -> np.ndarray:

@@ -133,13 +133,15 @@ class Line(Frozen):
         slopes_rate = rate * errors.weight
         leverage = jnp.maximum(dot(bettor.features, bettor.duals) - 1, 0)
         # The divisor keeps a step from passing the target, however unusual the row is.
-        reach = now.heft * (rate + slopes_rate * leverage)
+        excess = now.weight * errors.oversteep
+        reach = (now.heft + excess) * (rate + slopes_rate * leverage)
         moves = now.weight * errors.of_line / errors.steepest / (1 + reach)
         slopes = (slopes_rate * moves)[:, None] * ratio(bettor.duals[:-1], units)
         # The staked rate is high when the trees happen to have overshot, which on a skewed target
         # is mostly one way. A steady rate beside it keeps the total of the errors near 0.
-        steady = now.weight * _STEADY / (now.rows + _STEADY_DELAY)
-        at_mean = self.value(shift) + rate * moves + steady / now.heft * errors.of_line
+        steady = _STEADY / (now.rows + _STEADY_DELAY)
+        steady_move = now.weight * errors.of_line / (now.heft + steady * excess)
+        at_mean = self.value(shift) + rate * moves + steady * steady_move
         centre = lesson.scene.widened(errors.target[None])
         at_mean = jnp.clip(at_mean, centre - errors.span, centre + errors.span)
         # Features that are nearly the same may need large slopes, as far as the ridge allows.

@@ -41,7 +41,7 @@ class Trees(Frozen):
     @classmethod
     def start(cls, layout: Layout, key: Array, dtype: np.dtype) -> Self:
         target, trees, depth = layout.target, layout.trees, layout.depth
-        widths = layout.numbers, len(layout.categorical), target.outputs
+        widths = layout.numbers, len(layout.categorical) + layout.sparse, target.outputs
         levels = layout.quantiles
         return cls(
             Splits.start(trees, depth, widths, key, dtype),

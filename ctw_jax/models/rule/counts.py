@@ -1,0 +1,151 @@
+"""A target that is never negative, and whose effects multiply, such as a count.
+
+The first output is the log of its mean. An error is measured against the mean of two things: the
+row's own prediction, and the usual target. For small counts that is Poisson's score. For large ones
+it is the relative error, as real counts vary more than Poisson's do. Either way its mean is 0 only
+at the true mean, and it has no unit, so the terms can learn it as they learn any other number.
+"""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ctw_jax._numerics.flattening import ratio
+from ctw_jax._numerics.pytrees import Frozen, select
+from ctw_jax.models.rule.clock import Moment
+from ctw_jax.models.rule.extent import Extent
+from ctw_jax.models.rule.fence import Fence
+from ctw_jax.models.rule.targets import Errors, Fits, errors_of_number, typical_error
+from ctw_jax.models.rule.watch import Watch
+
+_SPAN = 15  # No term moves the log of the mean by more than this,
+_LARGEST_LOG = 30  # and their sum stops here.
+_LARGEST = 1e15  # A target stops at this many times the usual one.
+_EVENTS = 100  # The usual target is the mean since about so many targets above 0.
+
+
+class Scale(Frozen):
+    """What a model knows of such a target.
+
+    Attributes:
+      base: the mean that an output of 0 stands for. It is 0 until a target has been above 0.
+      usual: the mean of the last targets.
+      weight: that of the rows which this mean covers.
+      fence: the size of the errors.
+      extent: the range of the targets.
+      watch: whether the model is lost.
+    """
+
+    base: Array
+    usual: Array
+    weight: Array
+    fence: Fence
+    extent: Extent
+    watch: Watch
+
+    def mean(self, fit: Array) -> Array:
+        """Returns the mean that a fit stands for."""
+        mean = self.base * jnp.exp(jnp.clip(fit, -_LARGEST_LOG, _LARGEST_LOG))
+        return jnp.minimum(mean, jnp.finfo(mean.dtype).max / 4)
+
+    def measure(self, fit: Array) -> Array:
+        """Returns the size against which the error of a fit is measured."""
+        return (self.mean(fit) + self.usual) / 2
+
+    def shown(self, fit: Array, now: Moment) -> Array:
+        """Returns a fit as the user gets it."""
+        mean = self.extent.within_reach(self.mean(fit), now)
+        return jnp.maximum(mean, jnp.finfo(np.float32).tiny)
+
+    def quantiles(self, mean: Array, offsets: Array, now: Moment) -> Array:
+        """Returns them as the user gets them."""
+        quantiles = self.mean(mean) + offsets * self.measure(mean)
+        return jnp.maximum(self.extent.within_reach(quantiles, now), 0)
+
+    def add(self, target: Array, weight: Array) -> "Scale":
+        """Returns the scale after a target of this `weight`, which may be 0."""
+        covered = jnp.where(target > 0, self.weight - weight * self.weight / _EVENTS, self.weight)
+        covered = jnp.maximum(covered, 0) + weight
+        usual = self.usual + ratio(weight, covered) * (target - self.usual)
+        base = jnp.where(self.base > 0, self.base, usual)
+        return self.replace(base=base, usual=usual, weight=covered)
+
+    def after_jump(self, target: Array, fit: Array) -> "Scale":
+        """Scales the base so that `fit` stands for the target. No term then needs to change."""
+        factor = ratio(target, self.mean(fit))
+        fence = self.fence.replace(streak=jnp.zeros_like(fit))
+        return self.replace(base=factor * self.base, usual=factor * self.usual, fence=fence)
+
+
+@dataclasses.dataclass(frozen=True)
+class Count:
+    """The methods are as in `Number`, and so is the second output. Fits stay on the log scale.
+
+    A mean is often in proportion to a feature, such as a population. So the terms see each number
+    twice: as it is, and as its log.
+    """
+
+    outputs: ClassVar[int] = 1
+    learned_outputs: ClassVar[int] = 2
+    views: ClassVar[int] = 2
+
+    def spell(self) -> tuple[Any, ...]:
+        return "regressor", "loss='poisson'"
+
+    def accepts(self, value: Any) -> Any:
+        return (value >= 0) & (value < math.inf)
+
+    def start(self, dtype: np.dtype) -> Scale:
+        zero = jnp.zeros((), dtype)
+        return Scale(zero, zero, zero, Fence.start(dtype), Extent.start(dtype), Watch.start(dtype))
+
+    def memory(self, gauge: Scale, longest: Array) -> Array:
+        return gauge.watch.memory(longest)
+
+    def span(self, gauge: Scale, now: Moment) -> Array:
+        return jnp.where(gauge.watch.is_lost, 0, jnp.full_like(now.rows, _SPAN))
+
+    def link(self, outputs: Array) -> Array:
+        return outputs
+
+    def prediction(self, gauge: Scale, fits: Fits, now: Moment) -> Array:
+        return gauge.shown(fits.whole[0], now)
+
+    def judge(
+        self, gauge: Scale, fits: Fits, reading: Array, calm: Array, now: Moment
+    ) -> tuple[Scale, Errors]:
+        both = jnp.stack([fits.learned[0], fits.whole[0]])
+        means, measures = gauge.mean(both), gauge.measure(both)
+        target = jnp.minimum(ratio(reading[0], measures[1]), _LARGEST)
+        expected = ratio(means[1], measures[1])
+        # One event in a short exposure is a high rate, and no slip.
+        typical = jnp.maximum(typical_error(gauge.fence, fits), gauge.fence.errors.known)
+        fence, verdict = gauge.fence.judge(target, expected, typical / jnp.minimum(now.weight, 1))
+
+        stopped = jnp.where(gauge.base > 0, verdict.target * measures[1], reading[0])
+        error, served = jnp.where(verdict.wild, 0, ratio(stopped - means, measures))
+        watch = gauge.watch.add(stopped, stopped - means[0], now)
+        watch = select(verdict.fresh & ~verdict.wild, watch, gauge.watch)
+        extent = gauge.extent.add(reading[0])
+        extent = select(watch.is_lost, extent.around(reading[0], watch.spread), extent)
+
+        miss = target - expected
+        errors = errors_of_number(gauge.fence, verdict, fits, (error, served, miss), calm, _SPAN)
+        curvature = ratio(means[0], measures[0])
+        # Where the mean is tiny no error could undo a handover, so there is less of it.
+        handover = errors.of_line - errors.of_fit
+        errors = errors._replace(
+            target=jnp.log(jnp.where(gauge.base > 0, ratio(stopped + gauge.usual, gauge.base), 1)),
+            of_line=errors.of_fit + jnp.minimum(curvature, 1) * handover,
+            curvature=jnp.append(curvature, 1),
+            excess=jnp.append(error / 2, 0),
+            is_lost=watch.is_lost,
+        )
+        gauge = gauge.replace(fence=fence, extent=extent, watch=watch)
+        jumped = gauge.after_jump(reading[0], fits.learned[0])
+        gauge = gauge.add(stopped, jnp.where(verdict.wild, 0, now.weight))
+        return select(verdict.jumped & (reading[0] > 0), jumped, gauge), errors

@@ -1,0 +1,128 @@
+"""Who likes what. Each label has a few factors, and two labels add the product of theirs.
+
+On most tables the factors would learn only noise. So they are served through a gate, which opens as
+far as they have lately paid. They learn from the error that would be left if it were wide open.
+"""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ctw_jax._numerics.flattening import ratio, root
+from ctw_jax._numerics.hashing import dice, hashed
+from ctw_jax._numerics.pytrees import Frozen
+from ctw_jax._numerics.sums import faded
+from ctw_jax._xla.solving import dot
+from ctw_jax.models.layout import Layout
+from ctw_jax.models.rule import cells
+from ctw_jax.models.rule.cells import Cells
+from ctw_jax.models.rule.columns import BODY
+from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
+
+RANK, _ALL_FACTORS = 8, 32  # A label has so many factors for each output, and so many at most.
+NUMBERS = 1_000_000  # The table has at most this many numbers.
+_FIRST_SIZE = 0.1  # Factors of 0 would never move, so they start at random, up to this large.
+_PRIOR = 1.0  # They move as if this were their variance.
+_DOUBT = 1.0  # The gate acts as if it had also seen this much evidence against the pairs.
+_MEMORY = 3000  # It remembers about this many rows.
+
+
+class Found(NamedTuple):
+    """A row's labels.
+
+    Attributes:
+      places: the place of each in the table.
+      cells: their cells.
+      products: what they would add to each output if the gate were wide open.
+    """
+
+    places: Array
+    cells: Cells
+    products: Array
+
+
+class Pairs(Frozen):
+    """The factors of the labels of all columns, and their gate.
+
+    Attributes:
+      table: a row for each of the `Cells`. It has the evidence on the label's factors for each
+        output, and then those factors.
+      payoff: the sum of the products times the errors that the other terms left.
+      power: the sum of their squares. So the gate is the slope of least squares.
+    """
+
+    table: Array
+    payoff: Array
+    power: Array
+
+    @classmethod
+    def start(cls, layout: Layout, key: Array, dtype: np.dtype) -> Self | None:
+        if len(layout.categorical) < 2:
+            return None
+        outputs = layout.target.outputs
+        rank = min(RANK, max(_ALL_FACTORS // outputs, 1))
+        table = jnp.zeros(cells.table_shape(outputs * (1 + rank), NUMBERS), dtype)
+        return cls(table, jnp.zeros((), dtype), jnp.zeros((), dtype))
+
+    @property
+    def gate(self) -> Array:
+        """The share of the products that is served."""
+        return jnp.clip(self.payoff / (self.power + _DOUBT), 0, 1)
+
+    def read(self, scene: Scene) -> Reading:
+        places, found = cells.find(self.table, scene.row.codes, scene.now)
+        _, factors = _contents(found, scene.target.outputs)
+        # Factors beyond the span were learned from other targets, before the model was lost.
+        found = found.kept(jnp.abs(factors[:, 0, 0]) <= root(scene.span))
+        _, factors = _contents(found, scene.target.outputs)
+        products = dot(factors, _partners(factors)).sum(axis=0) / 2
+        return Reading(scene.widened(self.gate * products), Found(places, found, products))
+
+    def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
+        places, found, products = reading.notes
+        errors, now, outputs = lesson.errors, lesson.scene.now, len(lesson.fit)
+        weight = now.weight * errors.weight[:outputs]
+        error, curvature = errors.of_fit[:outputs], errors.curvature[:outputs]
+        noise = errors.noise[:outputs]
+
+        left = jnp.clip(ratio(error + curvature * self.gate * products, noise), -BODY, BODY)
+        offered = jnp.clip(ratio(products, noise), -BODY, BODY)
+        payoff = faded(self.payoff, _MEMORY) + jnp.sum(weight * left * offered)
+        power = faded(self.power, _MEMORY) + jnp.sum(weight * curvature * offered**2)
+
+        # The step is Newton's, in the unit in which the noise has a variance of 1.
+        evidence, factors = _contents(found, outputs)
+        unit = root(noise)[:, None]
+        is_new = jnp.all(factors == 0, axis=-1, keepdims=True)
+        factors = jnp.where(is_new, unit * _first_factors(found, factors.shape), factors)
+        slopes = ratio(_partners(factors), unit)
+        added = weight * (curvature + errors.excess[:outputs]) * dot(slopes, slopes)
+        evidence = faded(evidence, now.span_since(found.stamp)[:, None])
+        rates = 1 / (evidence + 1 / _PRIOR)
+        ungated = ratio(error - curvature * (1 - self.gate) * products, noise)
+        step = weight * ungated / (1 + jnp.sum(rates * added, axis=0))
+        factors += unit * (step * rates)[..., None] * slopes
+        largest = root(errors.span[:outputs, None])
+        factors = jnp.clip(factors, -largest, largest)
+
+        evidence += jnp.minimum(added / factors.shape[-1], BODY**2)
+        patch = found.visited(places, (evidence, factors.reshape(len(factors), -1)), now)
+        return self.replace(payoff=payoff, power=power), {"table": [patch]}
+
+
+def _contents(found: Cells, outputs: int) -> tuple[Array, Array]:
+    """The evidence `[columns, outputs]`, and the factors `[columns, outputs, rank]`."""
+    evidence, factors = found.contents[:, :outputs], found.contents[:, outputs:]
+    return evidence, factors.reshape(len(factors), outputs, -1)
+
+
+def _partners(factors: Array) -> Array:
+    """What each label's factors are multiplied by. More columns do not make it larger."""
+    return (factors.sum(axis=0) - factors) / (len(factors) - 1) ** 0.5
+
+
+def _first_factors(found: Cells, shape: tuple[int, ...]) -> Array:
+    keys = hashed(*found.key.T)[:, None, None]
+    return _FIRST_SIZE * (2 * dice(keys, shape[1:], found.key.dtype) - 1)

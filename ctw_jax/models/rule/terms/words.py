@@ -1,0 +1,115 @@
+"""A slope for each of very many features, of which a row has only a few, such as its words.
+
+A feature's index gives its place in a table, and features that share a place share a slope. Each
+takes Newton steps as if the others were known, but together they never pass the target.
+"""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ctw_jax._numerics.flattening import ratio
+from ctw_jax._numerics.pytrees import Frozen
+from ctw_jax._numerics.sums import faded
+from ctw_jax._xla.rows import Patch, read_rows_now
+from ctw_jax.models.layout import Layout
+from ctw_jax.models.rule import priors
+from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
+
+NUMBERS = 5_300_000  # The table has at most this many numbers. That is 2**20 places for one output.
+LARGEST = 1e30  # Values stop here, so that float32 can hold them.
+_FIRST_PRIOR = 0.3
+_REACH = 3  # A value counts as at most this many times its feature's size,
+_FADING = 0.9  # which is the largest of late, and keeps this share at each visit.
+
+
+class Entries(NamedTuple):
+    """Some features, along leading axes. The table holds each as one row of floats.
+
+    Attributes:
+      stamp: when it was last seen.
+      rows: how often it has been seen.
+      size: that of its values.
+      curvature: the loss's second derivative in each output, for values in units of that size.
+      slopes: what a value of 1 adds to each output.
+    """
+
+    stamp: Array
+    rows: Array
+    size: Array
+    curvature: Array
+    slopes: Array
+
+    @classmethod
+    def of(cls, table: Array) -> "Entries":
+        first_slope = 3 + (table.shape[-1] - 3) // 2
+        numbers = (table[..., k] for k in range(3))
+        return cls(*numbers, table[..., 3:first_slope], table[..., first_slope:])
+
+
+def count_places(layout: Layout) -> int:
+    """The number is odd, so that indices which differ by a power of two have different places."""
+    return (NUMBERS // (3 + 2 * layout.target.outputs) - 2) | 1
+
+
+class Words(Frozen):
+    """What is known of the sparse features.
+
+    Attributes:
+      table: a spare row, and one for each of the `Entries`.
+      prior: that of the slopes, as in `priors.py`.
+      payoffs: the mean square of its payoffs.
+    """
+
+    table: Array
+    prior: Array
+    payoffs: Array
+
+    @classmethod
+    def start(cls, layout: Layout, key: Array, dtype: np.dtype) -> Self | None:
+        if not layout.sparse:
+            return None
+        table = jnp.zeros((1 + count_places(layout), 3 + 2 * layout.target.outputs), dtype)
+        return cls(table, jnp.full((), _FIRST_PRIOR, dtype), jnp.zeros((), dtype))
+
+    def read(self, scene: Scene) -> Reading:
+        """The trees are offered the effect of all the features together."""
+        places, values = scene.row.sparse
+        rows = read_rows_now(self.table, places.astype(np.int32))
+        # A slope beyond the span was learned from other targets, before the model was lost.
+        stored = Entries.of(rows)
+        is_sound = jnp.abs(stored.slopes[:, 0]) * stored.size <= 2 * scene.span
+        entries = Entries.of(jnp.where(is_sound[:, None], rows, 0))
+        reach = jnp.where(entries.size > 0, _REACH * entries.size, jnp.inf)
+        values = jnp.clip(values, -reach, reach)
+        effect = jnp.sum(entries.slopes * values[:, None], axis=0)
+        return Reading(scene.widened(effect), (entries, values), offers=(effect,))
+
+    def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
+        entries, values = reading.notes
+        errors, now, outputs = lesson.errors, lesson.scene.now, len(lesson.fit)
+        weight, unit = now.weight * errors.weight[:outputs], errors.unit[:outputs]
+        push = weight * errors.of_fit[:outputs]
+        payoff = jnp.sum(ratio(push, unit) * ratio(reading.offers[0], unit))
+        prior, payoffs = priors.paid(self.prior, self.payoffs, payoff, now)
+        prior = jnp.where(errors.is_lost, _FIRST_PRIOR, prior)
+
+        size = jnp.maximum(_FADING * entries.size, jnp.abs(values))
+        features = ratio(values, size)[:, None]
+        span = now.span_since(entries.stamp)
+        curvature = faded(entries.curvature, span[:, None])
+        rates = 1 / (curvature + 1 / prior)
+        added = weight * (errors.curvature + errors.excess)[:outputs]
+        damping = 1 + added * jnp.sum(rates * features**2, axis=0)
+        slopes = entries.slopes + ratio(rates * features * push / damping, size[:, None])
+        steepest = ratio(errors.span[:outputs], size[:, None])
+        slopes = jnp.clip(slopes, -steepest, steepest)
+        # A row says less of one feature while it is in doubt about the others.
+        curvature += added * features**2 / (damping - added * rates * features**2)
+
+        stamps, rows = jnp.full_like(size, now.stamp), faded(entries.rows, span) + now.weight
+        places = lesson.scene.row.sparse[0].astype(np.int32)
+        patch = Patch(places, (jnp.column_stack([stamps, rows, size]), curvature, slopes))
+        return self.replace(prior=prior, payoffs=payoffs), {"table": [patch]}

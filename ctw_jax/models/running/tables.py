@@ -1,0 +1,68 @@
+"""What a model can do with a whole table, and not with a stream: pass over it again, and level."""
+
+from collections.abc import Iterable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ctw_jax.models.rule.batch import Batch
+from ctw_jax.models.rule.counts import Count
+from ctw_jax.models.running import chunks
+from ctw_jax.models.state import ModelState
+
+_STEPS = 30  # The floor at zero makes the total nonlinear in the level, so it takes several steps.
+# These tables would know each row's own target in a second pass.
+_OWN_ROWS = "terms.labels.table", "terms.pairs.table", "terms.words.table"
+
+
+def after_pass(state: ModelState, pieces: Iterable[np.ndarray]) -> ModelState:
+    """Returns the state after rows that it may have learned before, and whose order means nothing.
+
+    A rare label's effect is mostly its own rows' targets. If those rows came again, the trees would
+    learn to trust it far too much. So the labels and the words start anew in each pass, and only
+    their priors stay.
+    """
+    arrays = state.loose_arrays()
+    emptied = {path: jnp.zeros_like(arrays[path]) for path in _OWN_ROWS if path in arrays}
+    state = state.with_arrays(arrays | emptied)
+    prompt = Batch.none(state.layout, state.packed.dtype)
+    unordered = prompt._replace(late=np.True_, ceiling=0 * prompt.ceiling)
+    for rows in pieces:
+        state, _ = chunks.learn(state, rows, unordered)
+    return state
+
+
+def levelled(state: ModelState, pieces: Iterable[np.ndarray]) -> ModelState:
+    """Moves a regressor's level, so that its predictions add up to the targets, but for slips.
+
+    An online level follows the last rows. On a skewed target, it is then far from the mean of all.
+    """
+    found = []
+    for rows in pieces:
+        _, (fits, targets) = chunks.serve(state, rows)
+        found.append((fits, targets, state.layout.row(rows).weight))
+    fits, targets, weights = map(np.concatenate, zip(*found, strict=True))
+
+    if isinstance(state.layout.target, Count):
+        base, usual = (float(state.added[f"gauge.{name}"]) for name in ("base", "usual"))
+        total = weights @ (base * np.exp(targets) - usual)
+        base = total / (weights @ np.exp(fits)) if total > 0 else base
+        return state.replace(added=state.added | {"gauge.base": jnp.asarray(base, fits.dtype)})
+    floor, shift = float(_floor(state)), 0.0
+    for _ in range(_STEPS):
+        shift += np.average(targets - np.maximum(fits + shift, floor), weights=weights)
+    return state.replace(packed=_shifted(state, shift))
+
+
+@jax.jit
+def _floor(state: ModelState) -> Array:
+    return state.parts().gauge.floored(-np.inf)
+
+
+@jax.jit
+def _shifted(state: ModelState, shift: Array) -> Array:
+    parts = state.parts()
+    origin = parts.gauge.origin.moved(parts.gauge.origin.reading, -shift)
+    return state.with_parts(parts.replace(gauge=parts.gauge.replace(origin=origin))).packed
