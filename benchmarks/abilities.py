@@ -77,7 +77,10 @@ def pairs() -> None:
 def counts() -> None:
     def compare(table: Table) -> list[float]:
         past, (X, y) = split(table)
-        models = CTWRegressor(loss="poisson"), lightgbm.LGBMRegressor(objective="poisson", **BOOSTING)
+        models = (
+            CTWRegressor(loss="poisson"),
+            lightgbm.LGBMRegressor(objective="poisson", **BOOSTING),
+        )
         ours, theirs = (model.fit(*past).predict(X) for model in models)
         ratio = mean_poisson_deviance(y, ours) / mean_poisson_deviance(y, theirs)
         return [ratio, ours.sum() / y.sum(), theirs.sum() / y.sum()]

@@ -80,7 +80,7 @@ class Probe:
         return sorted(found, key=lambda effect: -effect.share * np.abs(effect.moves).max())
 
     def words(self, count: int) -> list[Effect]:
-        """Returns the sparse features that explain most, and what each does to rows with no other."""
+        """Returns the sparse features that explain most, and what each does by itself."""
         if "words" not in self.parts.terms or not len(self.values):
             return []
         entries = Entries.of(self.parts.terms["words"].table)

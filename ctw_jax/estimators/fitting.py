@@ -1,6 +1,7 @@
 """How `fit` learns a whole table: in random orders, and again for as long as that pays."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,28 +13,38 @@ from ctw_jax.models.rule.targets import Label
 from ctw_jax.models.running import tables
 from ctw_jax.models.state import ModelState
 
-MAX_ITER = 8
+MAX_ITER = 10
 # A model spends its first rows on finding the scales, so a table with fewer rows is repeated.
 FEWEST_ROWS = 100
 _SHORTEST_STRETCH = 100  # With a memory, at least this many rows are shuffled among themselves.
-_JUDGES = 0.15  # This share of the rows tells when to stop,
-_FEWEST_JUDGES, _MOST_JUDGES = 100, 3000  # if that is so many, and up to so many.
-_PATIENCE = 2  # The passes end when so many in a row have gained nothing.
+_JUDGES = 0.1  # This share of the rows tells when to stop,
+_FEWEST_JUDGES, _MOST_JUDGES = 100, 3000  # but from so many rows to so many.
+_SHORTEST_JUDGED = 500  # A table with fewer rows cannot spare them, and gets one pass.
+_PATIENCE = 3  # The passes end when so many in a row have gained nothing.
+
+
+class _Trial(NamedTuple):
+    """The state after some passes, and its loss on each of the rows that judge it."""
+
+    state: ModelState
+    passes: int
+    losses: np.ndarray
 
 
 def fitted(
     model: Model, state: ModelState, table: Examples, max_iter: int, random: np.random.RandomState
 ) -> tuple[ModelState, int]:
     """Returns the state after the table, and the number of passes. It needs `jax.enable_x64`."""
-    judges = min(int(_JUDGES * len(table)), _MOST_JUDGES)
-    if max_iter == 1 or model.memory is not None or judges < _FEWEST_JUDGES:
+    if max_iter == 1 or model.memory is not None or len(table) < _SHORTEST_JUDGED:
         state, passes = _after_one_pass(model, state, table, random), 1
     else:
+        judges = int(np.clip(_JUDGES * len(table), _FEWEST_JUDGES, _MOST_JUDGES))
         order = random.permutation(len(table))
         training, judging = table[order[judges:]], table[order[:judges]]
-        state, passes = _best_pass(model, state, training, judging, max_iter, random)
+        best, passes = _best_pass(model, state, training, judging, max_iter, random)
         # These rows are new to the model, so the size of its errors and its bands are set by them.
-        state = after_batch(model, state, judging)
+        state = after_batch(model, best.state, judging)
+        state = tables.recounted(state, len(table) / (best.passes * len(training) + judges))
     if not isinstance(model.target, Label):
         remembered = table[-int(model.memory or 0) :]
         state = tables.levelled(state, _flat(model, state, remembered))
@@ -59,22 +70,28 @@ def _best_pass(
     judging: Examples,
     max_iter: int,
     random: np.random.RandomState,
-) -> tuple[ModelState, int]:
-    """Returns the state after the pass that the `judging` rows like best, and how many were made."""
-    best, least_loss, best_pass = state, np.inf, 0
-    for passes in range(1, max_iter + 1):
+) -> tuple[_Trial, int]:
+    """Returns the pass that the `judging` rows like best, and how many passes were made.
+
+    The best of several may be so by chance, so it must beat the first by a standard error.
+    """
+
+    def next_trial(state: ModelState, passes: int) -> _Trial:
         shuffled = training[random.permutation(len(training))]
         state = tables.after_pass(state, _flat(model, state, shuffled))
-        loss = _loss(model, state, judging)
-        if loss < least_loss or passes == 1:
-            best, least_loss, best_pass = state, loss, passes
-        if passes - best_pass == _PATIENCE:
-            break
-    return best, passes
+        return _Trial(state, passes + 1, _losses(model, state, judging))
+
+    first = best = latest = next_trial(state, 0)
+    while latest.passes < min(max_iter, best.passes + _PATIENCE):
+        latest = next_trial(latest.state, latest.passes)
+        best = min(best, latest, key=lambda trial: trial.losses.sum())
+    gains = first.losses - best.losses
+    is_clear = gains.mean() > gains.std() / np.sqrt(len(gains))
+    return best if is_clear else first, latest.passes
 
 
-def _loss(model: Model, state: ModelState, examples: Examples) -> float:
-    """The model's own loss, but for a constant."""
+def _losses(model: Model, state: ModelState, examples: Examples) -> np.ndarray:
+    """The model's own loss on each row, but for a constant, times the row's weight."""
     predictions, y = examples.features.answers(model.predict, state), examples.y
     if isinstance(model.target, Label):
         losses = -np.log(predictions[np.arange(len(y)), y])
@@ -82,7 +99,7 @@ def _loss(model: Model, state: ModelState, examples: Examples) -> float:
         losses = predictions - y * np.log(predictions)
     else:
         losses = (predictions - y) ** 2
-    return np.average(losses, weights=examples.weights)
+    return losses * examples.weights
 
 
 def _flat(model: Model, state: ModelState, examples: Examples) -> Iterator[np.ndarray]:

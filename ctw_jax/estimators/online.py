@@ -1,5 +1,6 @@
 """The estimators. Pickles name their classes by this module's path."""
 
+import dataclasses
 import warnings
 from collections.abc import Iterable
 from typing import Any, Self
@@ -21,7 +22,7 @@ from ctw_jax.estimators import arguments, fitting, frames
 from ctw_jax.estimators.encoding import Encoder
 from ctw_jax.estimators.features import Examples
 from ctw_jax.estimators.live import LiveState
-from ctw_jax.estimators.reader import Reader
+from ctw_jax.estimators.reader import AS_A_WHOLE, Reader
 from ctw_jax.estimators.sparse_reader import MOST_DENSE, SparseReader
 from ctw_jax.learners.base import MAX_BYTES
 from ctw_jax.models.model import DEPTH, TREES, Model, classifier, regressor
@@ -83,7 +84,9 @@ class _Online(BaseEstimator):
         check_is_fitted(self)
         pinned = self._pinned()
         reader = pinned._encoder
-        return explain_model(pinned.state_, reader.names, reader.spell, reader.spell_word)
+        found = explain_model(pinned.state_, reader.names, reader.spell, reader.spell_word)
+        labels = (label for label in found.labels if not label.feature.endswith(AS_A_WHOLE))
+        return dataclasses.replace(found, labels=tuple(labels))
 
     @staticmethod
     def _with_defaults() -> "_Online":

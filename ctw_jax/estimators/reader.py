@@ -18,7 +18,8 @@ from ctw_jax.estimators.features import Features
 from ctw_jax.estimators.kinds import FEATURES, Column, calendar
 
 MOST_NAMES = 10_000  # The text of so many labels is kept for `explain`. The model needs none.
-MOST_WORDS = 50_000  # So is that of so many words.
+AS_A_WHOLE = ", as a whole"  # This ends the name of the label that a whole text makes.
+MOST_WORDS = 50_000  # The text of so many words is kept too.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Reader:
       casts_labels: whether a label is the same in any type. It is not in an earlier pickle.
       is_local: whether hours and weekdays are those of local clocks. An earlier pickle has UTC's.
       wordy: the places of the columns that are read as words, as well as as labels.
+      undecided: those of the columns whose first batch was too short to show that they are not.
       vocabulary: the column and the text of the first words that were learned from, by index.
     """
 
@@ -41,6 +43,7 @@ class Reader:
     casts_labels: bool = False
     is_local: bool = False
     wordy: tuple[int, ...] = ()
+    undecided: tuple[int, ...] = ()
     vocabulary: dict[int, tuple[int, str]] | None = None
 
     @staticmethod
@@ -69,12 +72,20 @@ class Reader:
         columns = tuple(map(first, range(len(names))))
         roles = [(j, role) for j, column in enumerate(columns) for role in FEATURES[column.kind]]
         places = {role: place for place, role in enumerate(roles)}
+        undecided = []
         if wordy is None:
-            texts = (j for j, own in enumerate(columns) if own.kind == "labels")
-            wordy = [j for j in texts if j not in declared and words.is_wordy(cells[:, j])]
-        wordy = tuple(sorted(wordy))
+            free = [j for j in range(len(names)) if j not in declared and (j, "label") in places]
+            wordy = [j for j in free if columns[j].kind == "labels" and words.is_wordy(cells[:, j])]
+            undecided = [j for j in free if j not in wordy and words.are_too_few(cells[:, j])]
         return Reader(
-            columns, places, texts={}, casts_labels=True, is_local=True, wordy=wordy, vocabulary={}
+            columns,
+            places,
+            texts={},
+            casts_labels=True,
+            is_local=True,
+            wordy=tuple(sorted(wordy)),
+            undecided=tuple(undecided),
+            vocabulary={},
         )
 
     @property
@@ -88,7 +99,7 @@ class Reader:
         def name(j: int, role: str) -> str:
             column = self.columns[j]
             if j in self.wordy:
-                return f"{column.name}, as a whole"
+                return column.name + AS_A_WHOLE
             is_main = role == FEATURES[column.kind][0]
             return column.name if is_main else f"{column.name}, {role}"
 
@@ -118,6 +129,8 @@ class Reader:
         """Returns the reader that knows what these cells show, and their features."""
         reader, features, texts = self._read(cells)
         rows, vocabulary = self._words(cells)
+        for j in self.undecided:
+            words.warn_if_long(self.columns[j].name, texts.get(j, ()))
         if self.vocabulary is not None:
             new = (entry for entry in vocabulary.items() if entry[0] not in (self.vocabulary or ()))
             self.vocabulary.update(itertools.islice(new, MOST_WORDS - len(self.vocabulary)))

@@ -6,13 +6,15 @@ Pickled estimators find their words by these indices, so neither step may change
 import functools
 import re
 import unicodedata
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ctw_jax._support.checks import BadInputWarning
 from ctw_jax.estimators import labels
 
 INDICES = 2**31 - 1
@@ -21,7 +23,8 @@ _HASH_KEY = "ctw_jax words  1"
 _UNSPACED = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff"
 _FEWEST_WORDS = 3  # Free text has at least this many words in a cell, on average,
 _DISTINCT = 0.1  # and this share of its cells differ.
-_SAMPLE = 1000
+_FEWEST_CELLS, _SAMPLE = 20, 1000  # That is told from so many cells to so many.
+_LONGEST_LABEL = 8  # A label with more spaces than this looks like free text.
 _LISTS = list | tuple | set | frozenset | np.ndarray
 
 
@@ -54,6 +57,23 @@ def is_wordy(cells: np.ndarray) -> bool:
     return bool(np.mean(counts) >= _FEWEST_WORDS)
 
 
+def are_too_few(cells: np.ndarray) -> bool:
+    """Whether a column may be free text although these cells do not show it."""
+    return bool(np.count_nonzero(pd.notna(cells)) < _FEWEST_CELLS)
+
+
+def warn_if_long(name: str, texts: Iterable[str]) -> None:
+    """Warns if a column that is read only as labels turns out to have free text."""
+    if any(text.count(" ") > _LONGEST_LABEL for text in texts):
+        warnings.warn(
+            f"column {name!r} has long texts, but its first values were short, so each is read as "
+            "one label. To read their words, start anew with the column in text_features. To keep "
+            "labels, start with text_features=[].",
+            BadInputWarning,
+            stacklevel=2,
+        )
+
+
 def read(columns: Mapping[int, np.ndarray]) -> tuple[Any, dict[int, tuple[int, str]]]:
     """Returns a 1 for each word of each row, and the column and the text of each index.
 
@@ -75,6 +95,6 @@ def read(columns: Mapping[int, np.ndarray]) -> tuple[Any, dict[int, tuple[int, s
 
 @functools.cache
 def _pattern() -> re.Pattern[str]:
-    """Finds a run without spaces, or else a word or a sign. `re` takes no vowel mark for a letter."""
+    """Finds a run without spaces, or else a word or a sign. Vowel marks are part of a word."""
     marks = "".join(c for c in map(chr, range(2**16)) if unicodedata.category(c).startswith("M"))
     return re.compile(rf"([{_UNSPACED}]+)|((?:[^\W{_UNSPACED}]|[{marks}])+|\S)")

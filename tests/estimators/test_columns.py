@@ -10,6 +10,7 @@ import pytest
 
 import ctw_jax as cj
 from ctw_jax.estimators import CTWRegressor, frames, reader
+from ctw_jax.estimators.kinds import Column
 from ctw_jax.estimators.reader import Reader
 
 pytestmark = pytest.mark.long_loop
@@ -29,7 +30,8 @@ def reader_of(table, labels=()):
 
 def features(table, first=None, labels=()):
     """What the model gets from `table`, where the first batch was `first`."""
-    return reader_of(table if first is None else first, labels).read(frames.cells_of(table))
+    own = reader_of(table if first is None else first, labels)
+    return own.read(frames.cells_of(table)).dense
 
 
 def column(values, dtype=None):
@@ -85,12 +87,30 @@ def test_the_container_does_not_matter_at_first_or_later(name):
     np.testing.assert_array_equal(features(column(plain), first=other), expected)
 
 
-def test_a_time_offers_its_hour_and_its_weekday():
-    table = column(TIMES)
-    assert reader_of(table).names == ["a", "a, hour", "a, weekday"]
+@pytest.mark.parametrize("zone", [None, "America/Chicago"])
+def test_a_time_offers_its_local_hour_weekday_and_month(zone):
+    instants = TIMES if zone is None else TIMES.dt.tz_localize("UTC").dt.tz_convert(zone)
+    table, local = column(instants), instants.dt
+    assert reader_of(table).names == ["a", "a, hour", "a, weekday", "a, month"]
     seconds = (TIMES - pd.Timestamp("1970")).dt.total_seconds()
-    expected = np.column_stack([seconds, TIMES.dt.hour, TIMES.dt.day_of_week])
+    month = local.month + (local.day - 1) / 31
+    expected = np.column_stack([seconds, local.hour, local.day_of_week, month])
     np.testing.assert_array_equal(features(table), expected)
+    np.testing.assert_array_equal(features(through_csv(table)), expected)
+
+
+def test_later_times_are_read_on_the_clocks_of_the_first_zone():
+    instants = TIMES.dt.tz_localize("UTC")
+    first = column(instants.dt.tz_convert("Europe/Paris"))
+    np.testing.assert_array_equal(features(column(instants), first), features(first))
+
+
+def test_a_reader_of_an_earlier_release_keeps_utc_and_has_no_month():
+    table = column(TIMES.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo"))
+    places = {(0, role): place for place, role in enumerate(["value", "hour", "weekday"])}
+    earlier = Reader((Column("a", "times", zoned=True),), places, texts={})
+    found = earlier.read(frames.cells_of(table)).dense
+    np.testing.assert_array_equal(found[:, 1:], np.c_[TIMES.dt.hour, TIMES.dt.day_of_week])
 
 
 @pytest.mark.parametrize("later", [["007", "12"], [7, 12], [7.0, 12.0, np.nan]], ids=str)

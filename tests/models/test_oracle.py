@@ -5,6 +5,7 @@ import pytest
 
 import ctw_jax as cj
 
+from helpers import assert_close
 from oracle import Oracle
 
 ROWS, BATCH = 800, 40
@@ -21,13 +22,27 @@ NUMBERS[540:] = 1 + NUMBERS[540:] / 1000  # A regressor is lost after this.
 X[RNG.random(X.shape) < 0.02] = np.nan
 WEIGHTS = RNG.lognormal(0, 0.7, ROWS)
 WEIGHTS[150] = 1000
+# Each row has up to four of thirty words.
+INDICES = RNG.random((ROWS, 30)).argsort(axis=1)[:, :4]
+VALUES = RNG.lognormal(size=INDICES.shape) * (RNG.random(INDICES.shape) < 0.8)
+WORDS = [dict(zip(*row, strict=True)) for row in zip(INDICES, VALUES, strict=True)]
+COUNTS = 1.0 * RNG.poisson(np.exp(np.minimum(SIGNAL, 8) / 4))
+COUNTS[:3], COUNTS[100] = 0, 1e6
+COUNTS[280:300] = 1e4 + np.arange(20)
+COUNTS[540:] /= 1000
 
 SHAPE = {"trees": 3, "depth": 3, "categorical": (18, 19), "memory": 400, "seed": 5}
+SHAPE["sparse"] = True
 CASES = {
     "numbers": (0, NUMBERS, {"quantiles": (0.1, 0.8)}),
+    "counts": (0, COUNTS, {"quantiles": (0.1, 0.8), "loss": "poisson"}),
     "two classes": (2, 1.0 * (SIGNAL > 3), {}),
     "three classes": (3, 1.0 * np.digitize(SIGNAL, [1, 5]), {}),
 }
+
+
+def extras(rows):
+    return {"sample_weight": WEIGHTS[rows], "sparse": (INDICES[rows], VALUES[rows])}
 
 
 @pytest.mark.parametrize(("classes", "y", "options"), CASES.values(), ids=CASES)
@@ -36,8 +51,8 @@ def test_rows_and_batches_give_the_oracles_predictions(x64, classes, y, options)
     state, oracle = model.init(20), Oracle(20, classes, **SHAPE, **options)
     for first, last in [(0, 440), (520, ROWS)]:
         rows = slice(first, last)
-        result = model.run(X[rows], y[rows], state, sample_weight=WEIGHTS[rows])
-        guesses = list(map(oracle.play, X[rows], y[rows], WEIGHTS[rows]))
+        result = model.run(X[rows], y[rows], state, **extras(rows))
+        guesses = list(map(oracle.play, X[rows], WORDS[rows], y[rows], WEIGHTS[rows]))
         expected = [guess.prediction for guess in guesses]
         np.testing.assert_allclose(result.predictions, expected, rtol=1e-6, atol=1e-9)
         if options:
@@ -45,8 +60,9 @@ def test_rows_and_batches_give_the_oracles_predictions(x64, classes, y, options)
             np.testing.assert_allclose(result.quantiles, expected, rtol=1e-6, atol=1e-9)
 
         state = result.state
+        assert_close(state.added["terms.pairs.payoff"], oracle.pairs.payoff, 1e-5)
         for start in range(last, 520, BATCH):
             rows = slice(start, start + BATCH)
-            state = model.update(state, X[rows], y[rows], sample_weight=WEIGHTS[rows])
-            oracle.learn_batch(X[rows], y[rows], WEIGHTS[rows])
+            state = model.update(state, X[rows], y[rows], **extras(rows))
+            oracle.learn_batch(X[rows], WORDS[rows], y[rows], WEIGHTS[rows])
     assert classes or min(guess.row.clock.memory for guess in guesses) == 30

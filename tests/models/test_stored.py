@@ -80,13 +80,16 @@ def test_arrays_of_another_model_are_refused(tmp_path):
 
 
 def test_the_paths_that_states_are_stored_under_stay():
-    models = cj.regressor(categorical=[0], quantiles=[0.5]), cj.classifier(3)
+    models = cj.regressor(categorical=[0, 1], quantiles=[0.5]), cj.classifier(3)
+    models += (cj.regressor(loss="poisson", sparse=True),)
     paths = set()
     for model in models:
         paths |= slots.by_path(slots.shapes(model._layout(3), np.dtype("float32"))).keys()
     gauge = """extent.ends extent.rows fence.last_error fence.streak fence.jumps
-    watch.means watch.wait"""
+    watch.means watch.wait base usual weight"""
     added = ["signature", "clock.count", "terms.trees.quantiles.shocks"]
+    added += [f"terms.pairs.{name}" for name in ("table", "payoff", "power")]
+    added += [f"terms.words.{name}" for name in ("table", "prior", "payoffs")]
     added += [f"gauge.{path}" for path in gauge.split()]
     assert paths == {*slots.SLOTS.values(), *slots.TABLES.values(), *added}
 

@@ -5,6 +5,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from oracle.counts import Count
+from oracle.many import Pairs, Words
 from oracle.scales import Classes, Clock, Columns, Errors, Number, ratio
 from oracle.terms import Carry, Centres, Labels, Line, Tails
 from oracle.trees import Quantiles, Trees
@@ -13,8 +15,8 @@ from oracle.trees import Quantiles, Trees
 class Seen:
     """A row as the terms see it."""
 
-    def __init__(self, numbers, codes, columns, clock, span):
-        self.numbers, self.codes, self.clock = numbers, codes, clock
+    def __init__(self, numbers, codes, words, columns, clock, span):
+        self.numbers, self.codes, self.words, self.clock = numbers, codes, words, clock
         self.values, self.body, self.tail, self.trust = columns.read(numbers)
         self.units, self.span = columns.units, span
 
@@ -23,30 +25,51 @@ class Oracle:
     """A regressor, or a classifier if it has `classes`. The other arguments are as theirs."""
 
     def __init__(
-        self, features, classes=0, *, trees, depth, categorical=(), quantiles=(), memory=1e6, seed=0
+        self,
+        features,
+        classes=0,
+        *,
+        trees,
+        depth,
+        loss="squared_error",
+        categorical=(),
+        sparse=False,
+        quantiles=(),
+        memory=1e6,
+        seed=0,
     ):
         self.is_label = np.isin(np.arange(features), categorical)
-        numbers, labels = features - len(categorical), len(categorical)
-        self.target = Classes(classes) if classes else Number()
+        self.has_logs = loss == "poisson"
+        numbers, labels = (features - len(categorical)) * (1 + self.has_logs), len(categorical)
+        self.target = Classes(classes) if classes else Count() if self.has_logs else Number()
         self.clock, self.memory = Clock(), memory
         self.columns = Columns(numbers)
 
         self.line = Line(self.target.learned_outputs, numbers)
         self.labels = Labels(self.target, labels, numbers) if labels else None
-        self.terms = [self.line, Centres(classes, numbers) if classes else Tails(numbers)]
-        self.terms += [self.labels] * bool(labels)
-        self.trees = Trees(self.target, trees, depth, numbers, labels, seed)
+        self.pairs = Pairs(self.target) if labels > 1 else None
+        self.words = Words(self.target) if sparse else None
+        self.terms = [self.line, *filter(None, [self.labels, self.pairs, self.words])]
+        if not self.has_logs:
+            self.terms.append(Centres(classes, numbers) if classes else Tails(numbers))
+        self.trees = Trees(self.target, trees, depth, numbers, labels + sparse, seed)
         self.carry = Carry(self.target.outputs)
         self.quantiles = Quantiles(quantiles) if quantiles else None
 
-    def guess(self, x, weight, served=0.0, batch=None):
+    def guess(self, x, words, weight, served=0.0, batch=None):
         """Adds up the terms, the trees and the carry."""
         outputs, clock = self.target.outputs, copy.copy(self.clock)
         clock.tick(weight, 30 if self.target.is_lost else self.memory)
         span = 0 if self.target.is_lost else self.target.width
-        row = Seen(x[~self.is_label], x[self.is_label], self.columns, clock, span)
+        numbers = x[~self.is_label]
+        if self.has_logs:
+            logs = np.log(np.where(numbers > 0, numbers, np.nan))
+            numbers = np.column_stack([numbers, logs]).ravel()
+        row = Seen(numbers, x[self.is_label], words, self.columns, clock, span)
         cells = self.labels.find(row)[0] if self.labels else []
-        seen = np.concatenate([row.values, *(cell.terms[:outputs] for cell in cells)])
+        effects = [cell.terms[:outputs] for cell in cells]
+        effects += [self.words.read(row)[:outputs]] if self.words else []
+        seen = np.concatenate([row.values, *effects])
         ways = self.trees.ways(seen)
         trees = self.trees.team.action(ways)
         total = sum(term.read(row) for term in self.terms) + trees
@@ -61,23 +84,21 @@ class Oracle:
         guess.learned, guess.fit, guess.whole = learned, fit, whole
         guess.prediction = self.target.prediction(whole)
         if self.quantiles:
-            guess.mean = self.target.floored(whole[0])
             guess.typical = self.target.typical_error(learned)
             guess.offsets = self.quantiles.offsets(ways, whole[0], guess.typical)
             wider = self.quantiles.widened(guess.offsets, self.target.fence.errors.known)
-            wider = np.clip(wider, -self.target.width, self.target.width)
-            guess.quantiles = np.sort(self.target.shown(guess.mean + wider))
+            guess.quantiles = np.sort(self.target.quantiles(whole[0], wider))
         return guess
 
-    def play(self, x, y, weight=1.0, served=0.0, batch=None):
-        """Guesses a row, learns from it, and returns the guess."""
-        guess = self.guess(x, weight, served, batch)
+    def play(self, x, words, y, weight=1.0, served=0.0, batch=None):
+        """Guesses a row, learns from it, and returns the guess. `words` maps indices to values."""
+        guess = self.guess(x, words, weight, served, batch)
         if np.isnan(y):
             return guess
         row = guess.row
         self.clock = clock = row.clock
         if self.quantiles:
-            miss = self.target.origin.measure(y) - guess.mean
+            miss = self.target.miss(y, guess.whole[0])
             coins = self.quantiles.coins(miss, guess.offsets)
         errors = self.target.judge(y, guess, self.carry.calm)
 
@@ -107,12 +128,12 @@ class Oracle:
         self.carry.keep(guess.fit, errors)
         return guess
 
-    def learn_batch(self, X, y, weights):
+    def learn_batch(self, X, words, y, weights):
         """Pays the bets on recency on what the rows were served, and then learns the rows."""
         rows = winnings = products = push = sizes = shock = 0
         served, scaled = [], []
-        for x, target, weight in zip(X, y, weights, strict=True):
-            guess = self.guess(x, weight)
+        for x, own_words, target, weight in zip(X, words, y, weights, strict=True):
+            guess = self.guess(x, own_words, weight)
             clock = guess.row.clock
             errors = copy.deepcopy(self.target).judge(target, guess, self.carry.calm)
             trusted = 0 if errors.wild else clock.weight * guess.row.trust
@@ -138,7 +159,7 @@ class Oracle:
         if self.quantiles:
             self.quantiles.shock(scaled, sureness)
         for i in mixed_order(len(y)):
-            self.play(X[i], y[i], weights[i], served[i], batch)
+            self.play(X[i], words[i], y[i], weights[i], served[i], batch)
 
 
 def mixed_order(count):

@@ -122,12 +122,17 @@ class Errors:
     def __init__(self, of_fit, served, curvature):
         self.of_fit = self.of_line = of_fit
         self.served = served
-        self.weight = self.unit = self.large = np.ones_like(of_fit)
+        self.weight = self.unit = self.large = self.noise = np.ones_like(of_fit)
+        self.excess = np.zeros_like(of_fit)
         self.curvature = self.variance = curvature
         self.target = 0
-        self.steepest = 0.25
+        self.steepest, self.roughness = 0.25, 0
         self.span = np.full_like(of_fit, 50)
         self.wild = self.is_lost = False
+
+    @property
+    def oversteep(self):
+        return np.maximum(self.curvature + self.excess - self.steepest, 0)
 
 
 class Classes:
@@ -242,6 +247,13 @@ class Number:
     def prediction(self, whole):
         return self.shown(whole[0])
 
+    def quantiles(self, fit, offsets):
+        return self.shown(self.floored(fit) + np.clip(offsets, -self.width, self.width))
+
+    def miss(self, y, fit):
+        """The error as the user got it, in the unit of the quantiles' offsets."""
+        return self.origin.measure(y) - self.floored(fit)
+
     def judge(self, y, guess, calm):
         target, recent = self.origin.measure(y), self.fence.errors.known
         typical = self.typical_error(guess.learned)
@@ -265,6 +277,7 @@ class Number:
         errors.of_line = errors.of_fit + np.array([handover, 0])
         errors.weight = np.array([0 if is_wild else calm, is_sized], float)
         errors.unit = 2.5 * np.array([unit, 1])
+        errors.noise = errors.unit / 2
         errors.large = BODY * np.array([max(unit, typical), 1])
         errors.span = np.array([self.width, 8])
         errors.variance = np.full(2, 0.25)

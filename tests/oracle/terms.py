@@ -67,16 +67,21 @@ class Line:
         features, duals = self.whitened(body)
 
         ceiling = np.minimum(np.maximum(20 * clock.share, lesson.ceiling), 1)
+        fastest = 1 / (1 + 20 * errors.roughness)
+        slopes_share = errors.weight * clock.rows / (clock.rows + 20 * errors.roughness)
+        ceiling = np.clip(fastest, clock.share, ceiling)
         rate = row.trust * np.clip(self.rate, clock.share, ceiling)
         leverage = max(features @ duals - 1, 0)
-        reach = clock.heft * rate * (1 + errors.weight * leverage)
+        excess = clock.weight * errors.oversteep
+        reach = (clock.heft + excess) * rate * (1 + slopes_share * leverage)
         move = rate * clock.weight * errors.of_line / errors.steepest / (1 + reach)
-        steady = 25 / (clock.rows + 1000) * clock.weight / clock.heft * errors.of_line
+        steady_rate = np.minimum(25 / (clock.rows + 1000), fastest)
+        steady = steady_rate * clock.weight * errors.of_line / (clock.heft + steady_rate * excess)
 
         level = self.weights[:, -1] + self.weights[:, :-1] @ lesson.shift + move + steady
         centre = errors.target * (np.arange(len(level)) == 0)
         self.weights[:, -1] = np.clip(level, centre - errors.span, centre + errors.span)
-        self.weights[:, :-1] += np.outer(errors.weight * move, ratio(duals[:-1], lesson.units))
+        self.weights[:, :-1] += np.outer(slopes_share * move, ratio(duals[:-1], lesson.units))
         steps = lesson.units * np.sqrt(self.ridge)
         self.weights[:, :-1] = bounded(self.weights[:, :-1], steps, errors.span[:, None])
 
@@ -206,7 +211,7 @@ class Labels:
         if errors.is_lost:
             self.priors[:] = self.first_priors
 
-        added = weight * errors.curvature[self.owners]
+        added = weight * (errors.curvature + errors.excess)[self.owners]
         for cell in cells:
             cell.curvature = clock.kept_since(cell.stamp) * cell.curvature + added
             cell.stamp = clock.stamp
@@ -255,7 +260,8 @@ class Carry:
 
     def keep(self, fit, errors):
         """Keeps the cues that a row leaves for the next."""
-        error, edge = errors.of_fit[: len(fit)], errors.large[: len(fit)]
+        error = (errors.of_fit / (1 + errors.oversteep))[: len(fit)]
+        edge = errors.large[: len(fit)]
         self.power = self.next_power(fit, errors)
         self.error = np.clip(error, -edge, edge)
         self.target = fit + self.error

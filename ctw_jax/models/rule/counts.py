@@ -32,7 +32,7 @@ class Scale(Frozen):
     """What a model knows of such a target.
 
     Attributes:
-      base: the mean that an output of 0 stands for. It is 0 until a target has been above 0.
+      base: the mean that an output of 0 stands for. Until the terms start, it is the usual target.
       usual: the mean of the last targets.
       weight: that of the rows which this mean covers.
       fence: the size of the errors.
@@ -46,6 +46,11 @@ class Scale(Frozen):
     fence: Fence
     extent: Extent
     watch: Watch
+
+    @property
+    def has_started(self) -> Array:
+        """Whether the errors have a size. Before that, rare events would mislead the terms."""
+        return self.fence.errors.known > 0
 
     def mean(self, fit: Array) -> Array:
         """Returns the mean that a fit stands for."""
@@ -71,7 +76,7 @@ class Scale(Frozen):
         covered = jnp.where(target > 0, self.weight - weight * self.weight / _EVENTS, self.weight)
         covered = jnp.maximum(covered, 0) + weight
         usual = self.usual + ratio(weight, covered) * (target - self.usual)
-        base = jnp.where(self.base > 0, self.base, usual)
+        base = jnp.where(self.has_started, self.base, usual)
         return self.replace(base=base, usual=usual, weight=covered)
 
     def after_jump(self, target: Array, fit: Array) -> "Scale":
@@ -126,8 +131,9 @@ class Count:
         typical = jnp.maximum(typical_error(gauge.fence, fits), gauge.fence.errors.known)
         fence, verdict = gauge.fence.judge(target, expected, typical / jnp.minimum(now.weight, 1))
 
-        stopped = jnp.where(gauge.base > 0, verdict.target * measures[1], reading[0])
-        error, served = jnp.where(verdict.wild, 0, ratio(stopped - means, measures))
+        stopped = jnp.where(gauge.has_started, verdict.target * measures[1], reading[0])
+        teaches = gauge.has_started & ~verdict.wild
+        error, served = jnp.where(teaches, ratio(stopped - means, measures), 0)
         watch = gauge.watch.add(stopped, stopped - means[0], now)
         watch = select(verdict.fresh & ~verdict.wild, watch, gauge.watch)
         extent = gauge.extent.add(reading[0])
@@ -143,9 +149,11 @@ class Count:
             of_line=errors.of_fit + jnp.minimum(curvature, 1) * handover,
             curvature=jnp.append(curvature, 1),
             excess=jnp.append(error / 2, 0),
+            roughness=jnp.append(errors.noise[0], 0),
             is_lost=watch.is_lost,
         )
+        is_slip = verdict.wild & gauge.has_started
+        gauge = gauge.add(stopped, jnp.where(is_slip, 0, now.weight))
         gauge = gauge.replace(fence=fence, extent=extent, watch=watch)
         jumped = gauge.after_jump(reading[0], fits.learned[0])
-        gauge = gauge.add(stopped, jnp.where(verdict.wild, 0, now.weight))
         return select(verdict.jumped & (reading[0] > 0), jumped, gauge), errors

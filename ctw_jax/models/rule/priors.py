@@ -15,7 +15,7 @@ def paid(priors: Array, payoffs: Array, payoff: Array, now: Moment) -> tuple[Arr
     """Returns the priors and the mean square of the payoffs after one more `payoff`.
 
     A prior is a variance over that of the noise, and a term is shrunk toward 0 as by a ridge of 1
-    over it. The payoff says whether larger terms would have paid, and the prior grows while it does.
+    over it. The payoff says whether larger terms would have won, and it moves the prior that way.
     """
     payoffs = payoffs + (payoff**2 - payoffs) / jnp.minimum(now.rows, _MEMORY)
     change = _RATE * ratio(payoff, jnp.sqrt(payoffs * now.rows))

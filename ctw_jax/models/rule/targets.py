@@ -63,6 +63,8 @@ class Errors(NamedTuple):
       excess: how much larger that is on the way to the target. Steps that take it in cannot pass a
         count that is far above its mean.
       steepest: the curvature by which the line's steps go.
+      roughness: the noise of an output that is the log of a mean, and otherwise 0. Noise in a log
+        distorts the mean, so the line learns a rough one with more care.
       wild: whether the target was wild.
       is_lost: whether the model is, as `Watch` tells.
     """
@@ -81,6 +83,7 @@ class Errors(NamedTuple):
     curvature: Array
     excess: Array
     steepest: float
+    roughness: Any
     wild: Array
     is_lost: Array
 
@@ -157,6 +160,7 @@ def errors_of_number(
         curvature=jnp.ones_like(of_fit),
         excess=jnp.zeros_like(of_fit),
         steepest=1.0,
+        roughness=0.0,
         wild=verdict.wild & (recent > 0),
         is_lost=jnp.zeros((), bool),
     )
@@ -330,6 +334,7 @@ class Label:
             curvature=curvature,
             excess=jnp.zeros_like(ones),
             steepest=0.25,
+            roughness=0.0,
             wild=jnp.zeros((), bool),
             is_lost=jnp.zeros((), bool),
         )

@@ -34,6 +34,12 @@ def after_pass(state: ModelState, pieces: Iterable[np.ndarray]) -> ModelState:
     return state
 
 
+def recounted(state: ModelState, share: float) -> ModelState:
+    """Counts only this `share` of the rows that were learned, as the others were repeats."""
+    packed, count = _recounted(state, share)
+    return state.replace(packed=packed, added=state.added | {"clock.count": count})
+
+
 def levelled(state: ModelState, pieces: Iterable[np.ndarray]) -> ModelState:
     """Moves a regressor's level, so that its predictions add up to the targets, but for slips.
 
@@ -54,6 +60,13 @@ def levelled(state: ModelState, pieces: Iterable[np.ndarray]) -> ModelState:
     for _ in range(_STEPS):
         shift += np.average(targets - np.maximum(fits + shift, floor), weights=weights)
     return state.replace(packed=_shifted(state, shift))
+
+
+@jax.jit
+def _recounted(state: ModelState, share: Array) -> tuple[Array, Array]:
+    parts = state.parts()
+    clock = parts.clock.replace(count=share * parts.clock.count, rows=share * parts.clock.rows)
+    return state.with_parts(parts.replace(clock=clock)).packed, clock.count
 
 
 @jax.jit

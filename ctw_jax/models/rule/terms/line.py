@@ -23,6 +23,10 @@ _BOLDNESS = 4  # The bettor on its rate bets this many times what KT would.
 # much to keep up with the trees, and it is too little to chase a batch.
 HASTE = 20
 _STEADY, _STEADY_DELAY = 25, 1000  # After n rows, the level has a further rate of 25 / (n + 1000).
+# For each unit of roughness, the line averages over at least this many rows, and its slopes have
+# this many more rows of ridge. Without that, the slow way down from each overshoot of a log would
+# look like a trend that calls for a higher rate.
+_CARE = 20
 _LEAST_RIDGE = 1e-4  # With less, float32 could not invert the covariance of equal features.
 _PRIOR = 4  # The bettor starts as if its coins' squares added up to this,
 _MEMORY = 30  # and it remembers about this many rows.
@@ -122,6 +126,8 @@ class Line(Frozen):
         units = lesson.columns.units.known
         shift = lesson.columns.mean - lesson.scene.columns.mean
         ceiling = jnp.clip(HASTE * now.share, lesson.batch.ceiling, 1)
+        fastest = 1 / (1 + _CARE * errors.roughness)
+        ceiling = jnp.clip(fastest, now.share, ceiling)
         weight = numbers.trust * now.weight
         body = numbers.body - shift
         line = self.replace(covariance=self.covariance.add(body, units, weight, now))
@@ -130,7 +136,7 @@ class Line(Frozen):
         # The step has the rate that was staked. If it had the new one, large errors would count for
         # less than small ones, and the line would miss the mean of a skewed target.
         rate = numbers.trust * jnp.clip(self.rate, now.share, ceiling)
-        slopes_rate = rate * errors.weight
+        slopes_rate = rate * errors.weight * now.rows / (now.rows + _CARE * errors.roughness)
         leverage = jnp.maximum(dot(bettor.features, bettor.duals) - 1, 0)
         # The divisor keeps a step from passing the target, however unusual the row is.
         excess = now.weight * errors.oversteep
@@ -139,7 +145,7 @@ class Line(Frozen):
         slopes = (slopes_rate * moves)[:, None] * ratio(bettor.duals[:-1], units)
         # The staked rate is high when the trees happen to have overshot, which on a skewed target
         # is mostly one way. A steady rate beside it keeps the total of the errors near 0.
-        steady = _STEADY / (now.rows + _STEADY_DELAY)
+        steady = jnp.minimum(_STEADY / (now.rows + _STEADY_DELAY), fastest)
         steady_move = now.weight * errors.of_line / (now.heft + steady * excess)
         at_mean = self.value(shift) + rate * moves + steady * steady_move
         centre = lesson.scene.widened(errors.target[None])

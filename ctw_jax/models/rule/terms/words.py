@@ -45,8 +45,8 @@ class Entries(NamedTuple):
     @classmethod
     def of(cls, table: Array) -> "Entries":
         first_slope = 3 + (table.shape[-1] - 3) // 2
-        numbers = (table[..., k] for k in range(3))
-        return cls(*numbers, table[..., 3:first_slope], table[..., first_slope:])
+        stamp, rows, size = (table[..., k] for k in range(3))
+        return cls(stamp, rows, size, table[..., 3:first_slope], table[..., first_slope:])
 
 
 def count_places(layout: Layout) -> int:

@@ -1,0 +1,68 @@
+"""Pairs of labels, and sparse features. test_oracle.py has their weights and batches."""
+
+import jax
+import numpy as np
+import pytest
+
+import ctw_jax as cj
+from ctw_jax.models.rule.terms import words
+
+from helpers import assert_close
+
+pytestmark = pytest.mark.long_loop
+MODEL = cj.classifier(categorical=[0, 1], sparse=True, trees=4)
+ROWS, LATE = 12_000, slice(8000, None)
+RNG = np.random.default_rng(0)
+X = RNG.integers(0, [100, 50], (ROWS, 2))
+IS_SAME_CAMP, IS_FLIPPED = X[:, 0] % 2 == X[:, 1] % 2, RNG.random(ROWS) < 0.03
+# The indices differ by multiples of a large power of two, as the worst IDs do.
+INDICES = RNG.random((ROWS, 100)).argsort(axis=1)[:, :5] << 20
+SPARSE = INDICES, np.ones(INDICES.shape)
+NOISE = 0.135  # This is the log loss of those flips.
+
+
+def late_loss(result, y):
+    return -np.log(result.predictions[np.arange(ROWS), 1 * y])[LATE].mean()
+
+
+def test_users_are_found_to_like_the_items_of_their_own_camp():
+    y = IS_SAME_CAMP ^ IS_FLIPPED
+    result = MODEL.run(X, y, sparse=SPARSE)
+    assert late_loss(result, y) < 1.5 * NOISE
+    assert cj.explain(result.state).pairs > 0.5
+
+
+def test_the_word_that_matters_is_found_and_the_gate_of_the_pairs_stays_shut():
+    y = (INDICES == 7 << 20).any(axis=1) ^ IS_FLIPPED
+    result = MODEL.run(X, y, sparse=SPARSE)
+    assert late_loss(result, y) < 1.15 * NOISE
+    found = cj.explain(result.state)
+    assert found.words[0].label == (7 << 20) % words.count_places(result.state.layout)
+    assert found.words[0].effect > 0.7
+    assert found.words[0].share == pytest.approx(0.05, abs=0.01)
+    assert found.pairs < 0.3
+
+
+def test_rows_one_by_one_under_jit_and_vmap_agree_with_run():
+    model = cj.classifier(categorical=[0, 1], sparse=True, trees=1, depth=1)
+    x, y, indices = X[:30], 1.0 * IS_SAME_CAMP[:30], (INDICES[:30] >> 20) % 7 + 7 * np.arange(5)
+    values = RNG.normal(size=(2, *indices.shape))
+    many = jax.jit(jax.vmap(lambda own: model.run(x, y, sparse=(indices, own)).state))(values)
+    state = model.init(2)
+    for row, target, *sparse in zip(x, y, indices, values[1], strict=True):
+        state = model.update(state, row, target, sparse=sparse, donate=True)
+    assert_close(state.added, jax.tree.map(lambda leaf: leaf[1], many.added), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("model", "sparse", "message"),
+    [
+        (MODEL, None, r"needs sparse=\(indices, values\)"),
+        (MODEL, ([1.5], [1.0]), "sparse indices must be integers"),
+        (MODEL, ([1, 2], [1.0]), "pad shorter rows with values of 0"),
+        (cj.classifier(trees=1, depth=1), ([1], [1.0]), "make it with sparse=True"),
+    ],
+)
+def test_sparse_features_of_the_wrong_form_are_refused(model, sparse, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        model.predict(model.init(2), X[0], sparse=sparse)
