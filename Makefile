@@ -7,7 +7,7 @@ BENCHMARKS := table_quality abilities model_quality model_parts mishaps model_sp
 	interval_quality optimizer_cost optimizer_quality optimizer_parts network_quality fine_tuning \
 	large_transformer compiler_tricks
 
-.PHONY: demo check test test-slow lint bench
+.PHONY: demo check test test-slow lint docs bench
 
 demo: $(VENV)/has-cli
 	$(BIN)/ctw-jax demo
@@ -26,6 +26,10 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Builds the manual in site/, and fails on any warning, such as one of a broken link.
+docs: $(VENV)/has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs site
 
 bench: $(VENV)/has-bench
 	for name in $(BENCHMARKS); do \

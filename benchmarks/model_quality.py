@@ -85,7 +85,7 @@ def late(streams: dict[str, Stream]) -> None:
 
     table = {name: ratios(stream) for name, stream in streams.items()}
     timed = sorted(set(table) - set(STEADY), key=lambda name: -table[name][0])
-    header("streams", "over tuned linear in blocks", "over ours with prompt labels")
+    header("streams", "over tuned linear in blocks", "over ours with prompt targets")
     show_bold("steady", geometric_mean(map(table.get, STEADY)))
     show_bold("in time order", geometric_mean(map(table.get, timed)))
     for name in timed:

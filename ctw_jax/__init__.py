@@ -45,6 +45,8 @@ from ctw_jax.optim.rate_free.transformation import ctw_adam, ctw_soap, rate_free
 from ctw_jax.running.driver import run, stream
 from ctw_jax.running.scan import Result
 
+__version__ = "0.2.0"
+
 __all__ = [
     "BadInputWarning",
     "CheckpointError",

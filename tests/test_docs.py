@@ -16,7 +16,7 @@ from helpers import REPRODUCE, python, shop
 
 pytestmark = pytest.mark.long_loop
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
 def samples(page, language):
@@ -72,13 +72,22 @@ def test_links_lead_somewhere_and_no_sample_is_in_a_language_that_is_not_run(pag
 
 def test_the_references_name_everything_public(capsys):
     api, commands = ((ROOT / "docs" / name).read_text() for name in ("api.md", "commands.md"))
-    for module in (cj, cj.losses, cj.datasets, estimators, forecast):
-        assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", api)] == []
+    listed = re.findall(r"^\.\. auto\w+:: ([\w.]+)", api, re.M)
+    assert [name for name in cj.__all__ if f"ctw_jax.{name}" not in listed] == []
+    assert {estimators.__name__, forecast.__name__} <= set(listed)
     for command in ("demo", "fit", "reproduce"):
         with pytest.raises(SystemExit):
             main([command, "--help"])
         flags = set(re.findall(r"--[a-z-]+", capsys.readouterr().out)) - {"--help"}
         assert [flag for flag in flags if flag not in commands] == []
+
+
+def test_the_version_is_the_same_everywhere(capsys):
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert capsys.readouterr().out.strip() == cj.__version__
+    assert f"version: {cj.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert f"## {cj.__version__}\n" in (ROOT / "CHANGELOG.md").read_text()
 
 
 @pytest.mark.slow

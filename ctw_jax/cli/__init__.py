@@ -3,11 +3,11 @@
 import argparse
 import atexit
 import gc
-import importlib.metadata
 import io
 import sys
 from collections.abc import Sequence
 
+import ctw_jax
 from ctw_jax._support.extras import MissingExtraError, require
 from ctw_jax.cli import demo, fit, reproduce
 
@@ -19,9 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         "ctw-jax", description="Online learning with no learning rate."
     )
-    parser.add_argument(
-        "--version", action="version", version=importlib.metadata.version("ctw_jax")
-    )
+    parser.add_argument("--version", action="version", version=ctw_jax.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, module in {"demo": demo, "fit": fit, "reproduce": reproduce}.items():
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)

@@ -25,11 +25,11 @@ def numbers(y: Any, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def labels(y: Any, sample_weight: Any, known: Any = ()) -> tuple[np.ndarray, np.ndarray]:
-    """Returns a classifier's labels, and their weights. Those that are `known` need no check."""
+    """Returns a classifier's targets, and their weights. Those that are `known` need no check."""
     y, own_weights = _weighed(y, sample_weight)
     if not len(y) or not set(y.tolist()) <= set(known):
         if pd.isna(y).any():
-            raise ValueError("y has NaN; leave out the rows whose label is not known")
+            raise ValueError("y has NaN; leave out the rows whose class is not known")
         y = check_array(y, ensure_2d=False, dtype=None, input_name="y")
         check_classification_targets(y)
     return y, own_weights

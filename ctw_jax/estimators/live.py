@@ -35,7 +35,7 @@ class LiveState:
             return features.answers(method, self._state)
 
     def learn(self, model: Model, examples: Examples, *, as_batch: bool) -> None:
-        """Learns the rows as a batch whose labels came together, or else one after another."""
+        """Learns the rows as a batch whose targets came together, or else one after another."""
         with jax.enable_x64():
             if len(examples) > 1:
                 learned = after_batch if as_batch else _after_each
@@ -51,7 +51,7 @@ class LiveState:
 def after_batch(model: Model, state: ModelState, examples: Examples) -> ModelState:
     """Returns the state after a batch. It must be called under `jax.enable_x64`."""
     count = -(-len(examples) // examples.features.piece_size)
-    # Each piece of a batch takes rows from all over it, as it may be sorted by its labels.
+    # Each piece of a batch takes rows from all over it, as it may be sorted by its targets.
     order = np.argsort(-np.arange(len(examples))[::-1] % count, kind="stable")
     for rows in np.array_split(order, count):
         piece = examples[rows]

@@ -224,7 +224,7 @@ class CTWRegressor(RegressorMixin, _Online):
       trees: as in `regressor`.
       depth: as in `regressor`.
       shuffle: whether the rows of a call are a batch, whose order means nothing. With False they
-        are learned one after another, as if each label had come before the next row.
+        are learned one after another, as if each target had come before the next row.
       random_state: decides the order in `fit`, and which splits the trees try.
       categorical_features: the columns of numbers that are IDs, as names, places or a mask. Text
         and pandas' categories are labels without this.
@@ -298,12 +298,12 @@ class CTWRegressor(RegressorMixin, _Online):
 
 
 class CTWClassifier(ClassifierMixin, _Online):
-    """`ctw_jax.classifier` as an estimator, for any labels.
+    """`ctw_jax.classifier` as an estimator, for classes of any type.
 
     It takes the arguments of `CTWRegressor` but for `loss` and `quantiles`, and one more.
 
     Args:
-      class_weight: a weight for some of the classes, by their labels. `fit` also takes "balanced",
+      class_weight: a weight for some of the classes, by their names. `fit` also takes "balanced",
         which gives every class the same total weight.
     """
 
@@ -370,7 +370,7 @@ class CTWClassifier(ClassifierMixin, _Online):
         return shares / shares.sum(axis=1, keepdims=True)
 
     def predict(self, X: Any) -> np.ndarray:
-        """Returns each row's most probable label."""
+        """Returns each row's most probable class."""
         pinned = self._pinned()
         codes = pinned.predict_proba(X).argmax(axis=1)
         return pinned.classes_[codes]
@@ -388,7 +388,7 @@ class CTWClassifier(ClassifierMixin, _Online):
             return np.array([places[label] for label in y.tolist()], int)
         except KeyError as error:
             raise ValueError(
-                f"y has the label {error}, which is not in {list(places)}. To make room for a "
+                f"y has the class {error}, which is not in {list(places)}. To make room for a "
                 "class that will come later, list it in classes= on the first call to partial_fit."
             ) from None
 

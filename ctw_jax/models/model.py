@@ -115,8 +115,8 @@ class Model(Frozen):
     ) -> ModelState:
         """Returns the state after the row `x` with the target `y`, or after a batch of them.
 
-        A matrix is a batch whose labels came together, so that none of them could have helped to
-        predict another. If each label came before the next row, use `run`.
+        A matrix is a batch whose targets came together, so that none of them could have helped to
+        predict another. If each target came before the next row, use `run`.
 
         Args:
           state: the state before.
@@ -242,7 +242,7 @@ def classifier(
     depth: int = DEPTH,
     seed: ArrayLike = 0,
 ) -> Model:
-    """Makes an online model of a label from 0 to `classes - 1`, which predicts probabilities.
+    """Makes an online model of a class from 0 to `classes - 1`, which predicts probabilities.
 
     The other arguments are as in `regressor`. The classes share the trees' splits.
     """

@@ -92,7 +92,7 @@ def test_a_refused_batch_names_its_cause_and_teaches_nothing():
     before = model.predict_proba(HOUSES)
     with pytest.raises(ValueError, match="column 'rooms' had only numbers"):
         model.partial_fit(HOUSES[:2].assign(rooms="two"), [True, True])
-    with pytest.raises(ValueError, match="y has the label 2"):
+    with pytest.raises(ValueError, match="y has the class 2"):
         model.partial_fit(HOUSES[:2], [1, 2])
     with pytest.raises(ValueError, match="feature names should match"):
         model.partial_fit(HOUSES[["rooms", "town", "built"]], NOISE > 0)

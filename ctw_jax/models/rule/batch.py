@@ -1,4 +1,4 @@
-"""The terms on which a row is learned, if its label came together with others."""
+"""The terms on which a row is learned, if its target came together with others."""
 
 from typing import Any, NamedTuple
 
@@ -26,6 +26,6 @@ class Batch(NamedTuple):
 
     @staticmethod
     def none(layout: Layout, dtype: np.dtype) -> "Batch":
-        """The terms for a row whose label came at once."""
+        """The terms for a row whose target came at once."""
         ones = np.ones((2, layout.target.learned_outputs), dtype)
         return Batch(np.False_, ones[0], np.zeros((), dtype), ones, np.zeros((), dtype))

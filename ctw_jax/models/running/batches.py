@@ -1,7 +1,7 @@
-"""A batch of rows whose labels came together, such as a day's.
+"""A batch of rows whose targets came together, such as a day's.
 
 The carry and the line's rate bet on recency. If they were paid row by row, they would win on
-predictions that had the labels of the rows just before, and no such prediction was ever served. So
+predictions that had the targets of the rows just before, and no such prediction was ever served. So
 they are paid first, on what the state before the batch predicts. Then all parts learn the rows in a
 mixed order, while the carry's weights stand still and the line's rate has a ceiling.
 

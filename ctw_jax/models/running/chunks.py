@@ -50,7 +50,7 @@ def serve(state: ModelState, rows: Any) -> tuple[Tally, tuple[Any, Any]]:
 
 
 def update(state: ModelState, rows: Any) -> ModelState:
-    """Learns a batch of rows whose labels came together, as `batches.py` describes."""
+    """Learns a batch of rows whose targets came together, as `batches.py` describes."""
     layout = state.layout
     if not len(rows):
         return state

@@ -218,7 +218,7 @@ def warn_if_coarse(y: Any, dtype: np.dtype) -> None:
 def _refuse(target: Target, value: float) -> None:
     if isinstance(target, Label):
         raise ValueError(
-            f"y has the label {value:g}, but the labels of classifier({target.classes}) are whole "
+            f"y has the class {value:g}, but the classes of classifier({target.classes}) are whole "
             f"numbers from 0 to {target.classes - 1}, or NaN if they are not known"
         )
     if isinstance(target, Count) and -np.inf < value < 0:
