@@ -133,7 +133,7 @@ def fits() -> None:
     def compare(table: Table) -> list:
         model = CTWClassifier() if table.classes else CTWRegressor()
         single = clone(model).set_params(max_iter=1)
-        fitted_loss(single, table)  # This compiles the programs.
+        fitted_loss(clone(model).set_params(max_iter=2), table)  # This compiles the programs.
         (ours, seconds), (once, once_seconds) = (fitted_loss(own, table) for own in (model, single))
         boosting = lightgbm.LGBMClassifier if table.classes else lightgbm.LGBMRegressor
         theirs, _ = fitted_loss(boosting(**BOOSTING), table)

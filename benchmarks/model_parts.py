@@ -13,9 +13,9 @@ import jax
 import numpy as np
 
 import ctw_jax as cj
-from ctw_jax.models.rule import carry, fence, splits, targets, watch
+from ctw_jax.models.rule import carry, fence, priors, splits, targets, watch
 from ctw_jax.models.rule.batch import Batch
-from ctw_jax.models.rule.terms import TERMS, centres, labels, line, tails
+from ctw_jax.models.rule.terms import TERMS, centres, line, tails
 from ctw_jax.models.running import programs
 
 from model_quality import model_of as stream_model
@@ -36,8 +36,8 @@ CONSTANTS = {
     "a tail's size never fades": (tails, "_FADING", 1),
     "the centres' weight never forgets": (centres, "_MEMORY", NEVER),
     "a centre counts in full at once": (centres, "_HALF_SURE", 1e-6),
-    "the labels' priors stay as they start": (labels, "_PRIOR_RATE", 0),
-    "their payoffs never fade": (labels, "_PAYOFF_MEMORY", NEVER),
+    "the labels' priors stay as they start": (priors, "_RATE", 0),
+    "their payoffs never fade": (priors, "_MEMORY", NEVER),
     "a node waits for no mass at first": (splits, "FIRST_REVIEW", 1e-6),
     "nor for any growth": (splits, "GROWTH", 0),
     "no node splits anew": (splits, "RESPLIT", NEVER),
@@ -50,7 +50,7 @@ CONSTANTS = {
     "never lost": (watch, "_LOST", NEVER),
 }
 NO_BETTOR = "no bettor on the line's rate"
-SILENCED = ["line", "tails", "centres", "labels", "trees"]
+SILENCED = ["line", "tails", "centres", "labels", "pairs", "trees"]
 VARIANTS = [*(f"no {name}" for name in SILENCED), "no carry", NO_BETTOR, *CONSTANTS]
 
 

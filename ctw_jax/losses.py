@@ -29,7 +29,7 @@ def prediction(params: PyTree, example: Example) -> Array:
 
 
 def absolute(params: PyTree, example: Example) -> Array:
-    """The absolute error |prediction - y|. Where the error is zero, its gradient is +x.
+    """The absolute error `|prediction - y|`. Where the error is zero, its gradient is +x.
 
     >>> float(absolute(jnp.array([1.0, 2.0]), (jnp.array([3.0, 0.0]), 5.0)))
     2.0

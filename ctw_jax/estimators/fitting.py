@@ -20,7 +20,7 @@ _SHORTEST_STRETCH = 100  # With a memory, at least this many rows are shuffled a
 _JUDGES = 0.1  # This share of the rows tells when to stop,
 _FEWEST_JUDGES, _MOST_JUDGES = 100, 3000  # but from so many rows to so many.
 _SHORTEST_JUDGED = 500  # A table with fewer rows cannot spare them, and gets one pass.
-_PATIENCE = 3  # The passes end when so many in a row have gained nothing.
+_PATIENCE = 2  # The passes go on for at least so many after the best.
 
 
 class _Trial(NamedTuple):
@@ -29,6 +29,10 @@ class _Trial(NamedTuple):
     state: ModelState
     passes: int
     losses: np.ndarray
+
+    @property
+    def loss(self) -> float:
+        return self.losses.sum()
 
 
 def fitted(
@@ -82,9 +86,12 @@ def _best_pass(
         return _Trial(state, passes + 1, _losses(model, state, judging))
 
     first = best = latest = next_trial(state, 0)
-    while latest.passes < min(max_iter, best.passes + _PATIENCE):
+    while latest.passes < max_iter:
         latest = next_trial(latest.state, latest.passes)
-        best = min(best, latest, key=lambda trial: trial.losses.sum())
+        best = min(best, latest, key=lambda trial: trial.loss)
+        # One pass differs from the next by chance, so only a fall back to the start ends them.
+        if latest.loss >= first.loss and latest.passes >= best.passes + _PATIENCE:
+            break
     gains = first.losses - best.losses
     is_clear = gains.mean() > gains.std() / np.sqrt(len(gains))
     return best if is_clear else first, latest.passes

@@ -180,7 +180,7 @@ def dfeg(
       context: as in `kt`.
       lipschitz: L, the loss's largest slope in the prediction. A gradient longer than L times the
         instance norm is scaled back and counted.
-      delta: the start of H, the running sum of L^2 max(|x|, |x|^2).
+      delta: the start of H, the running sum of `L^2 max(|x|, |x|^2)`.
       a: the exponent's scale. The guarantee needs 0.882 <= a <= 1.109.
     """
     return Baseline(DFEG(*_positive(lipschitz=lipschitz, delta=delta, a=a)), as_context(context))
