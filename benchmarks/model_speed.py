@@ -6,6 +6,8 @@ With the path of another checkout as its argument, it compares that one's `run` 
 import os
 import subprocess
 import sys
+import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -76,8 +78,8 @@ def print_rounds() -> None:
     }
     times = side_by_side(calls, repeats=3)
     header("a round of one row", "microseconds", "over `donate=True`")
-    for name, time in times.items():
-        show(name, [f"{1e6 * time / LIVE_ROWS:.0f}", time / times["the same with `donate=True`"]])
+    for name, spent in times.items():
+        show(name, [f"{1e6 * spent / LIVE_ROWS:.0f}", spent / times["the same with `donate=True`"]])
 
 
 def print_sizes() -> None:
@@ -88,17 +90,20 @@ def print_sizes() -> None:
     cases["10 features, 3 quantiles"] = cj.regressor(quantiles=(0.05, 0.5, 0.95)), X[:, :10], Y
     codes = np.round(10 * X[:, :10])
     cases["10 features, 3 of them labels"] = cj.regressor(categorical=(3, 4, 5)), codes, Y
+    cases["10 features, Poisson"] = cj.regressor(loss="poisson"), X[:, :10], np.abs(Y)
     calls = {name: lambda m=model, x=x, y=y: m.run(x, y) for name, (model, x, y) in cases.items()}
     firsts = {name: seconds(call) for name, call in calls.items()}
     header("model", "microseconds a row", "compiling, s", "state, MB")
-    for name, time in side_by_side(calls, repeats=5).items():
+    for name, spent in side_by_side(calls, repeats=5).items():
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(calls[name]().state))
-        show(name, [f"{1e6 * time / ROWS:.0f}", f"{firsts[name] - time:.1f}", f"{size / 1e6:.1f}"])
+        show(
+            name, [f"{1e6 * spent / ROWS:.0f}", f"{firsts[name] - spent:.1f}", f"{size / 1e6:.1f}"]
+        )
 
     many = RNG.normal(size=(STREAMS, 500, 10)).astype(np.float32)
     batched = jax.jit(jax.vmap(lambda x: MODEL.run(x, x[:, 0] * x[:, 1]).predictions))
-    time = side_by_side({"vmap": lambda: batched(many)}, repeats=1)["vmap"]
-    print(f"\n{STREAMS} streams under vmap: {1e6 * time / many[..., 0].size:.0f} us a row")
+    spent = side_by_side({"vmap": lambda: batched(many)}, repeats=1)["vmap"]
+    print(f"\n{STREAMS} streams under vmap: {1e6 * spent / many[..., 0].size:.0f} us a row")
 
 
 def print_growth() -> None:
@@ -115,6 +120,25 @@ def print_growth() -> None:
     before = call_all([1, 2, 10_000])
     after = call_all(np.unique(np.geomspace(3, 10_000, 60).astype(int)))
     print(f"Memory after some 55 more sizes of batch: {(after - before) / 1e6:+.0f} MB")
+
+
+def print_start() -> None:
+    """A new process loads a model and predicts a row, at first with no cache and then with one."""
+    code = (
+        "import time, ctw_jax as cj\n"
+        "start, model = time.perf_counter(), cj.regressor()\n"
+        "float(model.predict(cj.load('model.ckpt', model.init(10)), [0.0] * 10))\n"
+        "print(time.perf_counter() - start)"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        cj.save(Path(folder, "model.ckpt"), MODEL.run(TEN, Y[:LIVE_ROWS]).state)
+        cache = {"COMPILATION_CACHE_DIR": folder, "PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        env = os.environ | {f"JAX_{name}": value for name, value in cache.items()}
+        for title in ("with an empty cache", "with a full one"):
+            begun = time.perf_counter()
+            own = float(subprocess.check_output([sys.executable, "-c", code], cwd=folder, env=env))
+            whole = time.perf_counter() - begun
+            print(f"The first prediction {title}: {own:.1f} s, and {whole:.1f} s with the imports")
 
 
 def print_against(checkout: str) -> None:
@@ -143,3 +167,4 @@ if __name__ == "__main__":
         print_sizes()
         print_growth()
         print_rounds()
+        print_start()

@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import optax
+from matplotlib.figure import Figure
 from optax import contrib
 
 import ctw_jax as cj
@@ -42,6 +43,11 @@ UNTUNED = {
 # AdamW runs again at its best rate, for as long as each of these took.
 EQUAL_TIME = {f"AdamW as long as {name}": name for name in ("ctw_soap(steps)", "ctw_adam(steps)")}
 CONTENDERS = [*TUNED, *UNTUNED, *EQUAL_TIME]
+PLOTTED = {
+    "AdamW": ("AdamW, with a tuned cosine schedule", "grey"),
+    "ctw_adam(steps)": ("ctw_adam(steps=...)", "tab:orange"),
+    "ctw_soap(steps)": ("ctw_soap(steps=...)", "tab:blue"),
+}
 
 
 def over_seeds(record: Callable, rate: float | None) -> dict:
@@ -101,11 +107,27 @@ def report(results: dict[str, dict], names: list[str]) -> None:
         show(name, [f"{share}, {time:.1f}" for share, time in zip(shares, times, strict=True)])
 
 
+def plot(results: dict[str, dict], path: Path) -> None:
+    """Draws each job's loss curves, as the means over the seeds."""
+    figure = Figure((11, 5.6), layout="constrained")
+    for place, (title, found) in enumerate(results.items(), 1):
+        axes = figure.add_subplot(-(-len(results) // 3), 3, place)
+        for name, (legend, colour) in PLOTTED.items():
+            curve = np.mean(found[name]["curves"], axis=0)
+            axes.plot(np.linspace(100 / MARKS, 100, MARKS), curve, colour, label=legend)
+        axes.set_title(title)
+    figure.supxlabel("steps, % of the run")
+    figure.supylabel("loss on unseen data")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    figure.savefig(path, dpi=90)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", default=list(HELD_OUT_NETWORKS))
     parser.add_argument("--only", nargs="+", default=CONTENDERS, choices=CONTENDERS)
     parser.add_argument("--scores", type=Path, help="a folder to keep scores in and resume from")
+    parser.add_argument("--plot", type=Path, help="a file for a picture of the loss curves")
     options = parser.parse_args()
     if unknown := set(options.jobs) - set(NETWORKS):
         parser.error(f"there is no job {unknown.pop()!r}; choose from {', '.join(NETWORKS)}")
@@ -122,3 +144,5 @@ if __name__ == "__main__":
         Job.inputs.cache_clear()
         jax.clear_caches()
     report(results, options.only)
+    if options.plot:
+        plot(results, options.plot)
