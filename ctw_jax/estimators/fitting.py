@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from ctw_jax.estimators.features import Examples
 from ctw_jax.estimators.live import after_batch
@@ -20,6 +21,7 @@ _SHORTEST_STRETCH = 100  # With a memory, at least this many rows are shuffled a
 _JUDGES = 0.1  # This share of the rows tells when to stop,
 _FEWEST_JUDGES, _MOST_JUDGES = 100, 3000  # but from so many rows to so many.
 _SHORTEST_JUDGED = 500  # A table with fewer rows cannot spare them, and gets one pass.
+_LOG_WIDENING = -0.5, 1.5  # The log of the factor on the bands stays within this range.
 _PATIENCE = 2  # The passes go on for at least so many after the best.
 
 
@@ -46,8 +48,9 @@ def fitted(
         order = random.permutation(len(table))
         training, judging = table[order[judges:]], table[order[:judges]]
         best, passes = _best_pass(model, state, training, judging, max_iter, random)
-        # These rows are new to the model, so the size of its errors and its bands are set by them.
         state = after_batch(model, best.state, judging)
+        if model.quantiles:
+            state = _with_true_bands(model, state, best.state, judging)
         state = tables.recounted(state, len(table) / (best.passes * len(training) + judges))
     if not isinstance(model.target, Label):
         remembered = table[-int(model.memory or 0) :]
@@ -95,6 +98,29 @@ def _best_pass(
     gains = first.losses - best.losses
     is_clear = gains.mean() > gains.std() / np.sqrt(len(gains))
     return best if is_clear else first, latest.passes
+
+
+def _with_true_bands(
+    model: Model, state: ModelState, unseen: ModelState, judging: Examples
+) -> ModelState:
+    """Gives the bands the width that suited the `judging` rows while they were `unseen`.
+
+    A model's errors on rows that it knows are too small to set them.
+    """
+    features, levels = judging.features, np.array(model.quantiles)
+
+    def pinball(log_factor: float) -> float:
+        widened = tables.widened(unseen, np.exp(log_factor))
+        errors = judging.y[:, None] - features.answers(model.predict_quantiles, widened)
+        return judging.weights @ (errors * (levels - (errors < 0))).sum(axis=1)
+
+    def width(own: ModelState) -> float:
+        quantiles = features.answers(model.predict_quantiles, own)
+        return np.abs(quantiles - features.answers(model.predict, own)[:, None]).mean()
+
+    found = optimize.minimize_scalar(pinball, bounds=_LOG_WIDENING, options={"xatol": 0.02})
+    wanted, present = width(tables.widened(unseen, np.exp(found.x))), width(state)
+    return tables.widened(state, wanted / present) if min(wanted, present) > 0 else state
 
 
 def _losses(model: Model, state: ModelState, examples: Examples) -> np.ndarray:

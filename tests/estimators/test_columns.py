@@ -60,8 +60,8 @@ SAME = {
     "Polars' nanoseconds": (TIMES, polars(TIMES, pl.Datetime("ns"))),
     "an Arrow table": (TIMES, pa.table({"a": TIMES.astype("datetime64[s]")})),
     "NumPy's times": (TIMES, TIMES.to_numpy("datetime64[ns]")[:, None]),
-    "another zone": (
-        TIMES.dt.tz_localize("UTC"),
+    "Polars' zones": (
+        TIMES.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo"),
         polars(TIMES.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")),
     ),
     "Arrow's durations": (WAITS, column(WAITS, "duration[s][pyarrow]")),

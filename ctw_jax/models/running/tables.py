@@ -1,4 +1,4 @@
-"""What a model can do with a whole table, and not with a stream: pass over it again, and level."""
+"""What a model can do with a whole table, and not with a stream: pass again, and calibrate."""
 
 from collections.abc import Iterable
 
@@ -11,6 +11,7 @@ from ctw_jax.models.rule.batch import Batch
 from ctw_jax.models.rule.counts import Count
 from ctw_jax.models.running import chunks
 from ctw_jax.models.state import ModelState
+from ctw_jax.models.storage import slots
 
 _STEPS = 30  # The floor at zero makes the total nonlinear in the level, so it takes several steps.
 # These tables would know each row's own target in a second pass.
@@ -40,6 +41,11 @@ def recounted(state: ModelState, share: float) -> ModelState:
     return state.replace(packed=packed, added=state.added | {"clock.count": count})
 
 
+def widened(state: ModelState, factor: float) -> ModelState:
+    """Multiplies a regressor's typical error, and so each quantile's distance from the mean."""
+    return state.replace(packed=_widened(state, factor))
+
+
 def levelled(state: ModelState, pieces: Iterable[np.ndarray]) -> ModelState:
     """Moves a regressor's level, so that its predictions add up to the targets, but for slips.
 
@@ -67,6 +73,13 @@ def _recounted(state: ModelState, share: Array) -> tuple[Array, Array]:
     parts = state.parts()
     clock = parts.clock.replace(count=share * parts.clock.count, rows=share * parts.clock.rows)
     return state.with_parts(parts.replace(clock=clock)).packed, clock.count
+
+
+@jax.jit
+def _widened(state: ModelState, factor: Array) -> Array:
+    parts, path = state.parts(), "gauge.fence.errors.size"
+    size = factor * slots.by_path(parts)[path]
+    return state.with_parts(slots.with_arrays(parts, {path: size})).packed
 
 
 @jax.jit
