@@ -165,6 +165,9 @@ IN_VIEW: Tables = {
         r("DAAG", "nassCDS"), "dead", drop="injSeverity caseid weight", labels=True
     ),
     "storms": lambda: table(r("dplyr", "storms"), "status", drop="category", labels=True),
+    "graduates' earnings": lambda: table(
+        r("causaldata", "scorecard"), "earnings_med", ids="unitid", order=("year",)
+    ),
     "Friedman": friedman,
     "clicks": clicks,
 }
@@ -183,9 +186,6 @@ HELD_OUT: Tables = {
         ids="policePrecinct",
         order=AS_FILED,
         labels=True,
-    ),
-    "graduates' earnings": lambda: table(
-        r("causaldata", "scorecard"), "earnings_med", ids="unitid", order=("year",)
     ),
     "rodents' weights": lambda: table(
         r("ratdat", "complete"), "weight", drop="record_id", ids="plot_id", order=("record_id",)

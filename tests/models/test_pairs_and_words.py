@@ -32,6 +32,18 @@ def test_users_are_found_to_like_the_items_of_their_own_camp():
     assert cj.explain(result.state).pairs > 0.5
 
 
+def test_pairs_do_no_harm_where_a_label_has_a_large_effect_and_comes_in_two_columns():
+    rng = np.random.default_rng(0)
+    schools = np.tile(np.arange(1500), 6)
+    y = rng.normal(0, 10, 1500)[schools] + rng.normal(size=len(schools))
+    x = np.column_stack([schools, schools, schools % 50])
+    model = cj.regressor(categorical=[0, 1, 2], trees=4)
+    state = model.init(3)
+    shut = state.replace(added=state.added | {"terms.pairs.power": np.float32(1e30)})
+    errors = [np.mean((model.run(x, y, own).predictions - y)[3000:] ** 2) for own in (state, shut)]
+    assert errors[0] < 1.01 * errors[1]
+
+
 def test_the_word_that_matters_is_found_and_the_gate_of_the_pairs_stays_shut():
     y = (INDICES == 7 << 20).any(axis=1) ^ IS_FLIPPED
     result = MODEL.run(X, y, sparse=SPARSE)

@@ -60,7 +60,7 @@ class Pairs:
         for cell in cells.values():
             cell.slopes = ratio(total - cell.factors, unit) / np.sqrt(len(cells) - 1)
             cell.added = weight * (curvature + errors.excess[own]) * np.sum(cell.slopes**2, axis=1)
-            reach += cell.added / (cell.evidence + 1)
+            reach += 3 * cell.added / (cell.evidence + 1)
         largest = np.sqrt(errors.span[own, None])
         for cell in cells.values():
             step = weight * ungated / reach / (cell.evidence + 1)

@@ -25,6 +25,8 @@ RANK, _ALL_FACTORS = 8, 32  # A label has so many factors for each output, and s
 NUMBERS = 1_000_000  # The table has at most this many numbers.
 _FIRST_SIZE = 0.1  # Factors of 0 would never move, so they start at random, up to this large.
 _PRIOR = 1.0  # They move as if this were their variance.
+# A step closes at most 1 over this of the error. The labels step too, and both must not overshoot.
+_CAUTION = 3
 _DOUBT = 1.0  # The gate acts as if it had also seen this much evidence against the pairs.
 _MEMORY = 3000  # It remembers about this many rows.
 
@@ -102,7 +104,7 @@ class Pairs(Frozen):
         evidence = faded(evidence, now.span_since(found.stamp)[:, None])
         rates = 1 / (evidence + 1 / _PRIOR)
         ungated = ratio(error - curvature * (1 - self.gate) * products, noise)
-        step = weight * ungated / (1 + jnp.sum(rates * added, axis=0))
+        step = weight * ungated / (1 + _CAUTION * jnp.sum(rates * added, axis=0))
         factors += unit * (step * rates)[..., None] * slopes
         largest = root(errors.span[:outputs, None])
         factors = jnp.clip(factors, -largest, largest)
