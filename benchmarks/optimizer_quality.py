@@ -112,7 +112,7 @@ def report(scores: dict[str, dict[str, float]]) -> None:
 
     if held_out := [job for job in scores if job in HELD_OUT]:
         names = [*COLUMNS[:3], *RIVALS]
-        header("held-out job", *names)
+        header("job", *names)
         for job in held_out:
             show(job, means([job], names))
         show_bold("all", means(held_out, names))

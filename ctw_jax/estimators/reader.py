@@ -6,7 +6,6 @@ Pickled estimators name `Reader` by this module's path.
 import contextlib
 import dataclasses
 import functools
-import itertools
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -131,9 +130,9 @@ class Reader:
         rows, vocabulary = self._words(cells)
         for j in self.undecided:
             words.warn_if_long(self.columns[j].name, texts.get(j, ()))
-        if self.vocabulary is not None:
-            new = (entry for entry in vocabulary.items() if entry[0] not in (self.vocabulary or ()))
-            self.vocabulary.update(itertools.islice(new, MOST_WORDS - len(self.vocabulary)))
+        if (known := self.vocabulary) is not None:
+            new = [entry for entry in vocabulary.items() if entry[0] not in known]
+            known.update(new[: MOST_WORDS - len(known)])
         if texts and len(self.texts) < MOST_NAMES:
             codes = features[:, [self.places[j, "label"] for j in texts]].ravel()
             spelled = np.column_stack(list(texts.values())).ravel()

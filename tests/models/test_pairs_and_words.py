@@ -57,7 +57,7 @@ def test_the_word_that_matters_is_found_and_the_gate_of_the_pairs_stays_shut():
 
 def test_rows_one_by_one_under_jit_and_vmap_agree_with_run():
     model = cj.classifier(categorical=[0, 1], sparse=True, trees=1, depth=1)
-    x, y, indices = X[:30], 1.0 * IS_SAME_CAMP[:30], (INDICES[:30] >> 20) % 7 + 7 * np.arange(5)
+    x, y, indices = X[:30], 1.0 * IS_SAME_CAMP[:30], INDICES[:30] << 30
     values = RNG.normal(size=(2, *indices.shape))
     many = jax.jit(jax.vmap(lambda own: model.run(x, y, sparse=(indices, own)).state))(values)
     state = model.init(2)

@@ -127,6 +127,7 @@ def open_batch(state: ModelState, total: Tally) -> tuple[Array, dict[str, Array]
     """Returns the state's small arrays once a batch has paid the bets on recency, and its terms."""
     parts, batch = batches.opened(state.parts(), total)
     opened = state.with_parts(parts)
+    # Returning a table would copy it.
     return opened.packed, {path: own for path, own in opened.added.items() if own.ndim < 2}, batch
 
 

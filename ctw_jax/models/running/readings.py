@@ -135,7 +135,9 @@ def sparse(layout: Layout, given: Any, shape: tuple[int, ...]) -> Any:
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise TypeError(f"{layout.spell()} needs sparse=(indices, values), got {type(given)}")
     xp = jnp if is_traced(given) else np
-    indices, values = xp.asarray(given[0]), numbers("sparse values", given[1])
+    # JAX would cut indices to 32 bits, so they stay in NumPy unless they are traced.
+    indices = (jnp if is_traced(given[0]) else np).asarray(given[0])
+    values = numbers("sparse values", given[1]) * np.float32(1)  # Less could not hold a place.
     if indices.size and indices.dtype.kind not in "iu":
         raise TypeError(f"sparse indices must be integers, got {indices.dtype}")
     if indices.shape != values.shape or indices.shape[:-1] != shape or not indices.ndim:
