@@ -18,7 +18,8 @@ def from_dicts(X: Any, names: Sequence[str] | None) -> Any:
     The frame has the known `names` in their order, and then any others. A key that a row lacks is
     a gap.
     """
-    rows = [X] if isinstance(X, Mapping) else X
+    is_row = isinstance(X, Mapping) and not sparse.issparse(X)  # One of SciPy's forms is a dict.
+    rows = [X] if is_row else X
     if not isinstance(rows, list | tuple) or not rows or not isinstance(rows[0], Mapping):
         return X
     rows = [{str(key): cell for key, cell in row.items()} for row in rows]

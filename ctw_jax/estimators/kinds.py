@@ -252,11 +252,13 @@ def calendar(seconds: np.ndarray) -> dict[str, np.ndarray]:
     days, rest = np.divmod(seconds, _SECONDS_A_DAY)
     dates = np.where(np.abs(days) < EXACT, days, 0).astype("datetime64[D]")
     months = dates.astype("datetime64[M]")
-    month = 1 + months.astype(int) % 12 + (dates - months).astype(int) / 31
+    # If the month moved in steps, a line would take its difference from the time for a clock.
+    elapsed = (dates - months).astype(int) + rest / _SECONDS_A_DAY
+    length = (months + 1 - months.astype("datetime64[D]")).astype(int)
     return {
         "hour": rest / 3600,
         "weekday": (days + _EPOCH.weekday()) % 7,
-        "month": np.where(np.isnan(days), np.nan, month),
+        "month": 1 + months.astype(int) % 12 + elapsed / length,
     }
 
 

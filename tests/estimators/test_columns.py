@@ -93,10 +93,10 @@ def test_a_time_offers_its_local_hour_weekday_and_month(zone):
     table, local = column(instants), instants.dt
     assert reader_of(table).names == ["a", "a, hour", "a, weekday", "a, month"]
     seconds = (TIMES - pd.Timestamp("1970")).dt.total_seconds()
-    month = local.month + (local.day - 1) / 31
+    month = local.month + (local.day - 1 + local.hour / 24) / local.days_in_month
     expected = np.column_stack([seconds, local.hour, local.day_of_week, month])
-    np.testing.assert_array_equal(features(table), expected)
-    np.testing.assert_array_equal(features(through_csv(table)), expected)
+    np.testing.assert_allclose(features(table), expected, rtol=1e-14)
+    np.testing.assert_allclose(features(through_csv(table)), expected, rtol=1e-14)
 
 
 def test_later_times_are_read_on_the_clocks_of_the_first_zone():

@@ -81,6 +81,7 @@ def test_a_stream_of_dicts_is_learned_as_its_frame_is():
 def test_the_keys_of_a_dict_may_move_or_be_missing():
     found = frames.from_dicts([{"b": 2**60 + 1, "a": "x"}, {"a": "y"}], ["a", "b"])
     assert found.to_dict("list") == {"a": ["x", "y"], "b": [2**60 + 1, None]}
+    assert sparse.issparse(frames.from_dicts(sparse.dok_array((2, 2)), None))
 
 
 def test_text_that_begins_short_draws_a_warning():
