@@ -254,7 +254,7 @@ def calendar(seconds: np.ndarray) -> dict[str, np.ndarray]:
     months = dates.astype("datetime64[M]")
     # If the month moved in steps, a line would take its difference from the time for a clock.
     elapsed = (dates - months).astype(int) + rest / _SECONDS_A_DAY
-    length = (months + 1 - months.astype("datetime64[D]")).astype(int)
+    length = (months + np.timedelta64(1, "M") - months.astype("datetime64[D]")).astype(int)
     return {
         "hour": rest / 3600,
         "weekday": (days + _EPOCH.weekday()) % 7,
