@@ -19,7 +19,7 @@ from ctw_jax._numerics.pytrees import Frozen, select
 from ctw_jax.models.rule.clock import Moment
 from ctw_jax.models.rule.extent import Extent
 from ctw_jax.models.rule.fence import Fence
-from ctw_jax.models.rule.targets import Errors, Fits, errors_of_number, typical_error
+from ctw_jax.models.rule.targets import Errors, Fits, errors_of_number, typical_error, watched
 from ctw_jax.models.rule.watch import Watch
 
 _SPAN = 15  # No term moves the log of the mean by more than this,
@@ -134,10 +134,7 @@ class Count:
         stopped = jnp.where(gauge.has_started, verdict.target * measures[1], reading[0])
         teaches = gauge.has_started & ~verdict.wild
         error, served = jnp.where(teaches, ratio(stopped - means, measures), 0)
-        watch = gauge.watch.add(stopped, stopped - means[0], now)
-        watch = select(verdict.fresh & ~verdict.wild, watch, gauge.watch)
-        extent = gauge.extent.add(reading[0])
-        extent = select(watch.is_lost, extent.around(reading[0], watch.spread), extent)
+        watch, extent = watched(gauge, verdict, reading[0], stopped, stopped - means[0], now)
 
         miss = target - expected
         errors = errors_of_number(gauge.fence, verdict, fits, (error, served, miss), calm, _SPAN)

@@ -125,6 +125,16 @@ def typical_error(fence: Fence, fits: Fits) -> Array:
     return fence.errors.known * jnp.exp(jnp.clip(fits.learned[1], -_LARGEST_LOG, _LARGEST_LOG))
 
 
+def watched(
+    gauge: Any, verdict: Verdict, raw: Array, target: Array, error: Array, now: Moment
+) -> tuple[Watch, Extent]:
+    """Returns a regressor's watch and range after a `raw` target, which was fenced to `target`."""
+    watch = gauge.watch.add(target, error, now)
+    watch = select(verdict.fresh & ~verdict.wild, watch, gauge.watch)
+    extent = gauge.extent.add(raw)
+    return watch, select(watch.is_lost, extent.around(raw, watch.spread), extent)
+
+
 def errors_of_number(
     fence: Fence, verdict: Verdict, fits: Fits, found: tuple[Array, ...], calm: Array, span: Any
 ) -> Errors:
@@ -256,10 +266,7 @@ class Number:
         fence, verdict = gauge.fence.judge(target, whole, jnp.maximum(typical, recent))
 
         error, served = jnp.where(verdict.wild, 0, verdict.target - jnp.stack([fit, whole]))
-        extent = gauge.extent.add(reading[0])
-        watch = gauge.watch.add(verdict.target, error, now)
-        watch = select(verdict.fresh & ~verdict.wild, watch, gauge.watch)
-        extent = select(watch.is_lost, extent.around(reading[0], watch.spread), extent)
+        watch, extent = watched(gauge, verdict, reading[0], verdict.target, error, now)
 
         found = error, served, target - whole
         errors = errors_of_number(gauge.fence, verdict, fits, found, calm, extent.width(now))

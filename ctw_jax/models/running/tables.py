@@ -1,5 +1,6 @@
 """What a model can do with a whole table, and not with a stream: pass again, and calibrate."""
 
+import functools
 from collections.abc import Iterable
 
 import jax
@@ -37,13 +38,12 @@ def after_pass(state: ModelState, pieces: Iterable[np.ndarray]) -> ModelState:
 
 def recounted(state: ModelState, share: float) -> ModelState:
     """Counts only this `share` of the rows that were learned, as the others were repeats."""
-    packed, count = _recounted(state, share)
-    return state.replace(packed=packed, added=state.added | {"clock.count": count})
+    return _scaled(state, ("clock.count", "clock.rows"), share)
 
 
 def widened(state: ModelState, factor: float) -> ModelState:
     """Multiplies a regressor's typical error, and so each quantile's distance from the mean."""
-    return state.replace(packed=_widened(state, factor))
+    return _scaled(state, ("gauge.fence.errors.size",), factor)
 
 
 def levelled(state: ModelState, pieces: Iterable[np.ndarray]) -> ModelState:
@@ -68,18 +68,20 @@ def levelled(state: ModelState, pieces: Iterable[np.ndarray]) -> ModelState:
     return state.replace(packed=_shifted(state, shift))
 
 
-@jax.jit
-def _recounted(state: ModelState, share: Array) -> tuple[Array, Array]:
+def _scaled(state: ModelState, paths: tuple[str, ...], factor: float) -> ModelState:
+    packed, added = _small_arrays_scaled(state, paths, factor)
+    return state.replace(packed=packed, added=state.added | added)
+
+
+@functools.partial(jax.jit, static_argnames="paths")
+def _small_arrays_scaled(
+    state: ModelState, paths: tuple[str, ...], factor: Array
+) -> tuple[Array, dict[str, Array]]:
+    """Returns the vector, and those of the scaled arrays that lie outside it, but no table."""
     parts = state.parts()
-    clock = parts.clock.replace(count=share * parts.clock.count, rows=share * parts.clock.rows)
-    return state.with_parts(parts.replace(clock=clock)).packed, clock.count
-
-
-@jax.jit
-def _widened(state: ModelState, factor: Array) -> Array:
-    parts, path = state.parts(), "gauge.fence.errors.size"
-    size = factor * slots.by_path(parts)[path]
-    return state.with_parts(slots.with_arrays(parts, {path: size})).packed
+    scaled = {path: factor * slots.by_path(parts)[path] for path in paths}
+    packed = state.with_parts(slots.with_arrays(parts, scaled)).packed
+    return packed, {path: scaled[path] for path in paths if path in state.added}
 
 
 @jax.jit
