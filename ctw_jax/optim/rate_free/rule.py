@@ -65,8 +65,7 @@ class Plan(NamedTuple):
 
     Attributes:
       keep: the share of the travel that is left after the running mean has moved.
-      plain: multiplies the direction.
-      focused: multiplies the direction times the magnitude of the travel that is left.
+      descent: multiplies the direction.
       inertia: multiplies the travel that is left.
       decay: multiplies the weights. It is None if there is no weight decay.
       old_stakes: the offset in each context in the last step.
@@ -74,8 +73,7 @@ class Plan(NamedTuple):
     """
 
     keep: Array
-    plain: Array
-    focused: Array
+    descent: Array
     inertia: Array
     decay: Array | None
     old_stakes: list[Array]
@@ -164,7 +162,6 @@ def plan(
     # The age counts only the steps that had a gradient, so the running mean waits for those too.
     uptake = jnp.where(lesson.gradient > 0, _uptake(new.rates, constants), 0)
     keep = jnp.where(lesson.restart, 0, 1 - uptake)
-    focus = jnp.where(keep * new.travel > 0, constants.focus, 0)
     descent = -jnp.sign(new.unit) * lesson.audibility * ratio(rate, length)
     # The inertia fades faster than the steps, or it would keep weights swinging that have settled.
     inertia = pace * lesson.audibility**2 * constants.inertia
@@ -176,8 +173,7 @@ def plan(
 
     return Plan(
         keep=keep,
-        plain=descent * (1 - focus),
-        focused=descent * ratio(focus, keep * new.travel),
+        descent=descent,
         inertia=inertia * ratio(uptake, keep),
         decay=None if decays is None else base_rate * decays,
         old_stakes=stakes(old.tree),
