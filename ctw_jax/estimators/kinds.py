@@ -20,18 +20,20 @@ from ctw_jax.estimators.frames import EXACT
 from ctw_jax.tables.cells.errors import UnreadableError
 from ctw_jax.tables.time import DAY, SECOND, Spelling
 
+_CALENDAR = "hour", "weekday", "year's sine", "year's cosine"
 # These are the features that each kind of column offers to the model. Text such as "17" may be an
 # amount or an ID, so it offers both, and the model learns which one matters. A column with no value
 # yet keeps room for every kind.
 FEATURES = {
     "numbers": ("value",),
     "durations": ("value",),
-    "times": ("value", "hour", "weekday", "month"),
+    "times": ("value", *_CALENDAR),
     "labels": ("label",),
     "numbers and labels": ("value", "label"),
-    "empty": ("value", "hour", "weekday", "month", "label"),
+    "empty": ("value", *_CALENDAR, "label"),
 }
 _SECONDS_A_DAY = DAY // SECOND
+_SECONDS_A_YEAR = 365.2425 * _SECONDS_A_DAY
 _EPOCH = datetime.datetime(1970, 1, 1)
 _AS_LABELS = "To read the column as labels, name it in categorical_features."
 
@@ -244,10 +246,24 @@ class Column:
         return pd.Series(cells, dtype=object, name=self.name)
 
 
-def calendar(seconds: np.ndarray) -> dict[str, np.ndarray]:
-    """Returns the hour, the weekday from 0 on Monday, and the month from 1 on New Year's Day.
+def repeats_months(seconds: np.ndarray) -> bool:
+    """Whether these times, but for strays, cover so much over a year that a month can be learned.
 
-    The hour and the month have their fractions.
+    All through one year, the month rises with the time itself. A model would give it half of any
+    trend, and lose that half on New Year's Day.
+    """
+    known = seconds[~np.isnan(seconds)]
+    if not len(known):
+        return False
+    early, late = np.quantile(known, [0.05, 0.95])
+    return bool(late - early > 1.1 * _SECONDS_A_YEAR)
+
+
+def calendar(seconds: np.ndarray) -> dict[str, np.ndarray]:
+    """Returns the hour, the weekday from 0 on Monday, and the time of year.
+
+    That is given as a point on a circle, and as the month from 1 on New Year's Day. The hour and
+    the month have their fractions.
     """
     days, rest = np.divmod(seconds, _SECONDS_A_DAY)
     dates = np.where(np.abs(days) < EXACT, days, 0).astype("datetime64[D]")
@@ -255,9 +271,12 @@ def calendar(seconds: np.ndarray) -> dict[str, np.ndarray]:
     # If the month moved in steps, a line would take its difference from the time for a clock.
     elapsed = (dates - months).astype(int) + rest / _SECONDS_A_DAY
     length = (months + np.timedelta64(1, "M") - months.astype("datetime64[D]")).astype(int)
+    angle = 2 * np.pi * seconds / _SECONDS_A_YEAR
     return {
         "hour": rest / 3600,
         "weekday": (days + _EPOCH.weekday()) % 7,
+        "year's sine": np.sin(angle),
+        "year's cosine": np.cos(angle),
         "month": 1 + months.astype(int) % 12 + elapsed / length,
     }
 

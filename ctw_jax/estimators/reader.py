@@ -14,7 +14,7 @@ from scipy import sparse
 
 from ctw_jax.estimators import labels, words
 from ctw_jax.estimators.features import Features
-from ctw_jax.estimators.kinds import FEATURES, Column, calendar
+from ctw_jax.estimators.kinds import FEATURES, Column, calendar, repeats_months
 
 MOST_NAMES = 10_000  # The text of so many labels is kept for `explain`. The model needs none.
 AS_A_WHOLE = ", as a whole"  # This ends the name of the label that a whole text makes.
@@ -70,6 +70,8 @@ class Reader:
 
         columns = tuple(map(first, range(len(names))))
         roles = [(j, role) for j, column in enumerate(columns) for role in FEATURES[column.kind]]
+        times = [j for j, column in enumerate(columns) if column.kind == "times"]
+        roles += [(j, "month") for j in times if repeats_months(columns[j].values(cells[:, j]))]
         places = {role: place for place, role in enumerate(roles)}
         undecided = []
         if wordy is None:
@@ -174,7 +176,7 @@ class Reader:
             if "hour" in roles:
                 times = column.clock_times(cells[:, j], values) if self.is_local else values
                 for role, own in calendar(times).items():
-                    if (j, role) in self.places:  # An earlier pickle has no month.
+                    if (j, role) in self.places:
                         features[:, self.places[j, role]] = own
             if "label" in roles:
                 spelled = texts[j] = labels.texts(column.name, cells[:, j])

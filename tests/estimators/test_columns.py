@@ -88,15 +88,24 @@ def test_the_container_does_not_matter_at_first_or_later(name):
 
 
 @pytest.mark.parametrize("zone", [None, "America/Chicago"])
-def test_a_time_offers_its_local_hour_weekday_and_month(zone):
-    instants = TIMES if zone is None else TIMES.dt.tz_localize("UTC").dt.tz_convert(zone)
+def test_a_time_offers_its_local_hour_weekday_and_time_of_year(zone):
+    times = pd.Series(pd.date_range("2022-01-01", "2024-03-01", freq="173h"))
+    instants = times if zone is None else times.dt.tz_localize("UTC").dt.tz_convert(zone)
     table, local = column(instants), instants.dt
-    assert reader_of(table).names == ["a", "a, hour", "a, weekday", "a, month"]
-    seconds = (TIMES - pd.Timestamp("1970")).dt.total_seconds()
+    roles = ["hour", "weekday", "year's sine", "year's cosine", "month"]
+    assert reader_of(table).names == ["a", *(f"a, {role}" for role in roles)]
+    seconds = (times - pd.Timestamp("1970")).dt.total_seconds()
     month = local.month + (local.day - 1 + local.hour / 24) / local.days_in_month
     expected = np.column_stack([seconds, local.hour, local.day_of_week, month])
-    np.testing.assert_allclose(features(table), expected, rtol=1e-14)
-    np.testing.assert_allclose(features(through_csv(table)), expected, rtol=1e-14)
+    angle = 2 * np.pi * local.day_of_year / 365
+    for found in (features(table), features(through_csv(table))):
+        np.testing.assert_allclose(found[:, [0, 1, 2, 5]], expected, rtol=1e-14)
+        np.testing.assert_allclose(found[:, 3:5], np.c_[np.sin(angle), np.cos(angle)], atol=0.03)
+
+
+def test_one_year_of_times_offers_no_month_even_beside_a_stray_date():
+    times = [pd.Timestamp("1970-01-01"), *pd.date_range("2023-01-01", "2023-12-31")]
+    assert "a, month" not in reader_of(column(times)).names
 
 
 def test_later_times_are_read_on_the_clocks_of_the_first_zone():

@@ -52,3 +52,11 @@ def test_a_poisson_fit_adds_up_to_its_counts_over_unequal_exposures():
     counts = RNG.poisson(exposure * np.exp(TRUTH[:ROWS] / 8 - 3))
     model = CTWRegressor(loss="poisson", trees=2).fit(X[:ROWS], counts / exposure, exposure)
     assert exposure @ model.predict(X[:ROWS]) == pytest.approx(counts.sum(), rel=0.01)
+
+
+def test_a_trend_over_a_first_year_goes_on_through_new_year():
+    when = pd.date_range("2023-01-01", "2024-01-31", freq="3h")
+    y = np.arange(len(when)) / 40 + 5 * (when.hour > 8) + NOISE[: len(when)]
+    table, is_past = pd.DataFrame({"when": when}), when.year == 2023
+    model = CTWRegressor().fit(table[is_past], y[is_past])
+    assert np.mean((model.predict(table[~is_past]) - y[~is_past]) ** 2) < 1.5
