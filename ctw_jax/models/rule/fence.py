@@ -45,6 +45,20 @@ class Verdict(NamedTuple):
     fresh: Array
 
 
+class _Streak(NamedTuple):
+    """The like errors beyond the fence, up to the present one.
+
+    Attributes:
+      length: how many there have been in a row.
+      jumps: as in `Fence`.
+      is_waiting: whether they may be a jump, so that nothing should learn from them.
+    """
+
+    length: Array
+    jumps: Array
+    is_waiting: Array
+
+
 class Fence(Frozen):
     """What is known of the size of a model's errors.
 
@@ -73,12 +87,8 @@ class Fence(Frozen):
         """Returns the fence after a row on which an error of the size `typical` was expected."""
         error, step = target - prediction, jnp.abs(target - self.last)
         size, reach = jnp.abs(error), self.distance * typical
-        is_alike = jnp.abs(error - self.last_error) < size / BODY
-        streak = jnp.where(is_alike & (self.streak > 0), self.streak + 1, size > reach)
-        is_long = streak == _JUMP
-        jumps = faded(self.jumps, _JUMPS_MEMORY) + is_long
-        is_waiting = (streak > 1) & (streak <= _JUMP) & (self.jumps < _MOST_JUMPS)
-        jumped = is_long & is_waiting
+        streak, jumps, is_waiting = self._streak(error, reach)
+        jumped = is_waiting & (streak == _JUMP)
 
         # A target that stays near the last one is no slip, however far off the prediction is.
         is_slip = (size > reach) & (step > reach)
@@ -89,6 +99,13 @@ class Fence(Frozen):
         distance = self.distance * jnp.where(is_slip, 0.5, jnp.where(close, 2, 1))
         errors = self.errors.add(jnp.where(fresh, size, 0), BODY, _UNIT_MEMORY, RECENCY)
         fence = Fence(errors, jnp.clip(distance, NEAREST, _FURTHEST), target, error, streak, jumps)
-        return fence, Verdict(
-            jnp.where(reach > 0, stopped, target), is_slip | is_waiting, jumped, fresh
-        )
+        learned = jnp.where(reach > 0, stopped, target)
+        return fence, Verdict(learned, is_slip | is_waiting, jumped, fresh)
+
+    def _streak(self, error: Array, reach: Array) -> _Streak:
+        size = jnp.abs(error)
+        is_alike = jnp.abs(error - self.last_error) < size / BODY
+        length = jnp.where(is_alike & (self.streak > 0), self.streak + 1, size > reach)
+        jumps = faded(self.jumps, _JUMPS_MEMORY) + (length == _JUMP)
+        is_waiting = (length > 1) & (length <= _JUMP) & (self.jumps < _MOST_JUMPS)
+        return _Streak(length, jumps, is_waiting)
