@@ -13,9 +13,20 @@ import jax
 import numpy as np
 
 import ctw_jax as cj
-from ctw_jax.models.rule import carry, fence, priors, splits, targets, watch
+from ctw_jax.models.rule import (
+    bettors,
+    carry,
+    coins,
+    columns,
+    extent,
+    fence,
+    priors,
+    splits,
+    targets,
+    watch,
+)
 from ctw_jax.models.rule.batch import Batch
-from ctw_jax.models.rule.terms import TERMS, centres, line, tails
+from ctw_jax.models.rule.terms import TERMS, centres, line, pairs, tails
 from ctw_jax.models.running import programs
 
 from model_quality import model_of as stream_model
@@ -32,12 +43,22 @@ CONSTANTS = {
     "no ridge on the line": (line, "RIDGE", 0),
     "the bettor on its rate never forgets": (line, "_MEMORY", NEVER),
     "no steady rate on the level": (line, "_STEADY", 0),
+    "that bettor is no bolder than KT": (line, "_BOLDNESS", 1),
+    "it starts with almost no prior": (line, "_PRIOR", 0.1),
+    "a feature's unit never forgets": (columns, "UNIT_MEMORY", 10**8),
     "no limit on a tail's reach": (tails, "_REACH", NEVER),
     "a tail's size never fades": (tails, "_FADING", 1),
     "the centres' weight never forgets": (centres, "_MEMORY", NEVER),
     "a centre counts in full at once": (centres, "_HALF_SURE", 1e-6),
+    "the weight has almost no prior": (centres, "_PRIOR", 0.1),
     "the labels' priors stay as they start": (priors, "_RATE", 0),
     "their payoffs never fade": (priors, "_MEMORY", NEVER),
+    "the factors of pairs move with no caution": (pairs, "_CAUTION", 0),
+    "their gate has no doubt": (pairs, "_DOUBT", 1e-6),
+    "and never forgets": (pairs, "_MEMORY", NEVER),
+    "no floor under the trees' wealth": (bettors, "STAKE", 0.01),
+    "a node starts with almost no prior": (bettors, "_PRIOR", 0.1),
+    "no limit on a bet": (coins, "_LARGEST_BET", NEVER),
     "a node waits for no mass at first": (splits, "FIRST_REVIEW", 1e-6),
     "nor for any growth": (splits, "GROWTH", 0),
     "no node splits anew": (splits, "RESPLIT", NEVER),
@@ -46,6 +67,9 @@ CONSTANTS = {
     "sides are steps, and not ramps": (splits, "_STEEPNESS", 1e3),
     "the carry never forgets": (carry, "_MEMORY", NEVER),
     "it forgets the size of its cues at once": (carry, "_POWER_MEMORY", 1),
+    "no ridge on the carry": (carry, "_RIDGE", 0.01),
+    "the errors' unit never forgets": (fence, "_UNIT_MEMORY", 10**8),
+    "no bound on a prediction": (extent, "_MARGIN", NEVER),
     "no jumps": (fence, "_MOST_JUMPS", 0),
     "never lost": (watch, "_LOST", NEVER),
 }

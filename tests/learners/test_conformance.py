@@ -86,7 +86,7 @@ def test_float32_stays_float32_under_strict_promotion(learner, side):
 
 def test_vmap_over_series(learner, side):
     series = np.stack([GRADS, gradients(ROUNDS, seed=1)])
-    batch = jax.vmap(lambda grads: play(learner, grads, side=side))(series)
+    batch = jax.device_get(jax.vmap(lambda grads: play(learner, grads, side=side))(series))
     for i, grads in enumerate(series):
         assert_close(part(batch, i), play(learner, grads, side=side))
 
