@@ -66,7 +66,6 @@ CONSTANTS = {
     "a light node names favourites too": (splits, "_SURE", 0),
     "sides are steps, and not ramps": (splits, "_STEEPNESS", 1e3),
     "the carry never forgets": (carry, "_MEMORY", NEVER),
-    "it forgets the size of its cues at once": (carry, "_POWER_MEMORY", 1),
     "no ridge on the carry": (carry, "_RIDGE", 0.01),
     "the errors' unit never forgets": (fence, "_UNIT_MEMORY", 10**8),
     "no bound on a prediction": (extent, "_MARGIN", NEVER),

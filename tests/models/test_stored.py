@@ -91,7 +91,7 @@ def test_the_paths_that_states_are_stored_under_stay():
     added += [f"terms.pairs.{name}" for name in ("table", "payoff", "power")]
     added += [f"terms.words.{name}" for name in ("table", "prior", "payoffs")]
     added += [f"gauge.{path}" for path in gauge.split()]
-    assert paths == {*slots.SLOTS.values(), *slots.TABLES.values(), *added}
+    assert paths == {*slots.SLOTS.values(), *slots.TABLES.values(), *added} - {"unused"}
 
 
 @pytest.mark.parametrize(("quantiles", "categorical"), [([0.2, 0.9], [3]), ([0.1, 0.9], [2])])

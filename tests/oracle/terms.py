@@ -229,7 +229,6 @@ class Carry:
         self.error, self.target, self.tail = np.zeros((3, outputs))
         self.weights = np.zeros(3)
         self.products = np.zeros((3, 3))
-        self.power = 0.0
 
     @property
     def calm(self):
@@ -243,13 +242,9 @@ class Carry:
     def read(self, fit):
         return self.cues(fit) @ self.weights
 
-    def next_power(self, fit, errors):
-        square = np.sum(ratio(self.cues(fit), errors.unit[0]) ** 2)
-        return self.power + (square - self.power) / 30
-
     def evidence(self, fit, errors, weight):
         """Returns the cues' products with each other, and those with the error."""
-        unit = errors.unit[0] * np.sqrt(1 + self.next_power(fit, errors))
+        unit = errors.unit[0] * np.sqrt(1 + np.sum(ratio(self.cues(fit), errors.unit[0]) ** 2))
         cues = ratio(self.cues(fit), unit)
         error = np.clip(ratio(errors.served, unit), -BODY, BODY)
         return weight * (cues.T * errors.curvature[: len(fit)]) @ cues, weight * error @ cues
@@ -262,7 +257,6 @@ class Carry:
         """Keeps the cues that a row leaves for the next."""
         error = (errors.of_fit / (1 + errors.oversteep))[: len(fit)]
         edge = errors.large[: len(fit)]
-        self.power = self.next_power(fit, errors)
         self.error = np.clip(error, -edge, edge)
         self.target = fit + self.error
         self.tail = error - self.error

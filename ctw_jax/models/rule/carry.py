@@ -8,14 +8,12 @@ from jax import Array
 
 from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.pytrees import Frozen
-from ctw_jax._numerics.sums import faded
 from ctw_jax._xla.solving import dot, inverse
 from ctw_jax.models.rule.columns import BODY
 from ctw_jax.models.rule.targets import Errors
 
 _RIDGE = 5  # The carry acts as if it had also seen this many rows on which it was of no use.
-_MEMORY = 10_000  # It remembers about this many rows,
-_POWER_MEMORY = 30  # and the size of its cues this many.
+_MEMORY = 10_000  # It remembers about this many rows.
 _LOUDEST = 1e12  # A cue stops at this many units, so that its square is finite.
 
 
@@ -44,7 +42,6 @@ class Carry(Frozen):
       tail: that tail.
       weights: the weight of each cue.
       products: the sum of the evidence's.
-      power: the mean square of the cues of late, in units.
     """
 
     error: Array
@@ -52,7 +49,6 @@ class Carry(Frozen):
     tail: Array
     weights: Array
     products: Array
-    power: Array
 
     @staticmethod
     def start(outputs: int, dtype: np.dtype) -> "Carry":
@@ -63,7 +59,6 @@ class Carry(Frozen):
             tail=last,
             weights=jnp.zeros(3, dtype),
             products=jnp.zeros((3, 3), dtype),
-            power=jnp.zeros((), dtype),
         )
 
     def value(self, fit: Array) -> Array:
@@ -73,7 +68,8 @@ class Carry(Frozen):
     def evidence(self, fit: Array, errors: Errors, weight: Array) -> Evidence:
         """Returns what a row says. It is measured against the cues' size, so no row drowns all."""
         outputs = len(fit)
-        unit = errors.unit[0] * jnp.sqrt(1 + self._power(fit, errors))
+        sizes = jnp.clip(ratio(self._cues(fit), errors.unit[0]), -_LOUDEST, _LOUDEST)
+        unit = errors.unit[0] * jnp.sqrt(1 + jnp.sum(sizes**2))
         cues = ratio(self._cues(fit), unit)
         error = jnp.clip(ratio(errors.served, unit), -BODY, BODY)
         products = errors.curvature[:outputs, None, None] * cues[:, None] * cues[..., None]
@@ -91,8 +87,7 @@ class Carry(Frozen):
         outputs = len(fit)
         error, edge = (errors.of_fit / (1 + errors.oversteep))[:outputs], errors.large[:outputs]
         body = jnp.clip(error, -edge, edge)
-        power = self._power(fit, errors)
-        return self.replace(error=body, target=fit + body, tail=error - body, power=power)
+        return self.replace(error=body, target=fit + body, tail=error - body)
 
     @property
     def calm(self) -> Array:
@@ -102,7 +97,3 @@ class Carry(Frozen):
 
     def _cues(self, fit: Array) -> Array:
         return jnp.column_stack([self.error, self.target - fit, self.tail])
-
-    def _power(self, fit: Array, errors: Errors) -> Array:
-        cues = jnp.clip(ratio(self._cues(fit), errors.unit[0]), -_LOUDEST, _LOUDEST)
-        return faded(self.power, _POWER_MEMORY) + jnp.sum(cues**2) / _POWER_MEMORY

@@ -85,10 +85,11 @@ SLOTS = {
     "carried tails": "carry.tail",
     "carry's weights": "carry.weights",
     "carry's products": "carry.products",
-    "carry's power": "carry.power",
+    "carry's power": "unused",
     "quantiles' wealths": "terms.trees.quantiles.bettors.wealth",
     "recent means": "terms.trees.quantiles.means",
 }
+_UNUSED = {"unused": np.zeros((), np.float32)}  # A slot that no part needs any more holds a 0.
 
 
 def names_slot(layout: Layout) -> slice:
@@ -115,7 +116,7 @@ def added(parts: Parts) -> dict[str, Any]:
 
 def fields(parts: Parts, names: Array) -> dict[str, Any]:
     """Returns the fields of a state that holds these parts and these hashes of names."""
-    arrays = by_path(parts)
+    arrays = by_path(parts) | _UNUSED
     slots = [arrays[path] for path in SLOTS.values() if path in arrays]
     pieces = [jnp.array(VERSION), names, *slots]
     return {
@@ -128,7 +129,7 @@ def fields(parts: Parts, names: Array) -> dict[str, Any]:
 
 def unpacked(layout: Layout, vector: Array) -> dict[str, Array]:
     """Returns the slots of the vector, by their paths."""
-    likes, first = by_path(shapes(layout, vector.dtype)), names_slot(layout).stop
+    likes, first = by_path(shapes(layout, vector.dtype)) | _UNUSED, names_slot(layout).stop
     arrays = {}
     for path in filter(likes.__contains__, SLOTS.values()):
         like = likes[path]
