@@ -30,6 +30,7 @@ NEVER = 1e15
 # Each of these values switches off the clause that its constant belongs to.
 SEARCHED = {
     "inertia": 0,
+    "focus": 0,
     "loud": 1 / NEVER,
     "sharing": 0,
     "gain": 0,

@@ -34,6 +34,7 @@ class Constants(NamedTuple):
       first_step: the first rate is this over cbrt(size of the array * arrays) of a weight.
       window: the running mean takes in `window / age` of the travel at each step.
       inertia: a step goes on along the travel by this share of what the running mean takes in.
+      focus: the share of a coordinate's step that is in proportion to its own travel.
       loud: a win counts in full if the recent gradients are at least this share of their scale.
       sharing: a winning array loses this share of its lead over the model as a whole, but at most
         twice its winnings.
@@ -52,6 +53,7 @@ class Constants(NamedTuple):
     first_step: ArrayLike = 0.03
     window: ArrayLike = 3.2
     inertia: ArrayLike = 0.55
+    focus: ArrayLike = 0.07
     loud: ArrayLike = 0.3
     sharing: ArrayLike = 0.75
     gain: ArrayLike = 0.003

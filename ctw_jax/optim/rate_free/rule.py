@@ -65,7 +65,8 @@ class Plan(NamedTuple):
 
     Attributes:
       keep: the share of the travel that is left after the running mean has moved.
-      descent: multiplies the direction.
+      plain: multiplies the direction.
+      focused: multiplies the direction times the magnitude of the travel that is left.
       inertia: multiplies the travel that is left.
       decay: multiplies the weights. It is None if there is no weight decay.
       old_stakes: the offset in each context in the last step.
@@ -73,7 +74,8 @@ class Plan(NamedTuple):
     """
 
     keep: Array
-    descent: Array
+    plain: Array
+    focused: Array
     inertia: Array
     decay: Array | None
     old_stakes: list[Array]
@@ -162,6 +164,7 @@ def plan(
     # The age counts only the steps that had a gradient, so the running mean waits for those too.
     uptake = jnp.where(lesson.gradient > 0, _uptake(new.rates, constants), 0)
     keep = jnp.where(lesson.restart, 0, 1 - uptake)
+    focus = jnp.where(keep * new.travel > 0, constants.focus, 0)
     descent = -jnp.sign(new.unit) * lesson.audibility * ratio(rate, length)
     # The inertia fades faster than the steps, or it would keep weights swinging that have settled.
     inertia = pace * lesson.audibility**2 * constants.inertia
@@ -173,7 +176,8 @@ def plan(
 
     return Plan(
         keep=keep,
-        descent=descent,
+        plain=descent * (1 - focus),
+        focused=descent * ratio(focus, keep * new.travel),
         inertia=inertia * ratio(uptake, keep),
         decay=None if decays is None else base_rate * decays,
         old_stakes=stakes(old.tree),

@@ -83,7 +83,7 @@ def _move(plan: rule.Plan, count: Array, *arrays: Array) -> list[Array]:
     # Nor does it read `here`, which XLA would store as a whole array in order to share it.
     travel = finite(widened(param) - mean)
     new_history = sign_tree.extend(history, finite(grad), sign_tree.run_increment(count))
-    step = plan.descent * direction
+    step = direction * (plan.plain + plan.focused * jnp.abs(travel))
     step += jnp.where(sign_tree.is_idle(new_history), 0, plan.inertia * travel)
     step += sign_tree.offsets(new_history, plan.new_stakes)
     step -= sign_tree.offsets(history, plan.old_stakes)
