@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from ctw_jax.estimators.features import Examples
 from ctw_jax.estimators.live import after_batch
@@ -22,6 +22,7 @@ _JUDGES = 0.1  # This share of the rows tells when to stop,
 _FEWEST_JUDGES, _MOST_JUDGES = 100, 3000  # but from so many rows to so many.
 _SHORTEST_JUDGED = 500  # A table with fewer rows cannot spare them, and gets one pass.
 _LOG_WIDENING = -0.5, 1.5  # The log of the factor on the bands stays within this range.
+_USUAL_SHIFT = 0.1  # A class's logit is about this far off after the last row.
 _PATIENCE = 2  # The passes go on for at least so many after the best.
 
 
@@ -52,10 +53,10 @@ def fitted(
         if model.quantiles:
             state = _with_true_bands(model, state, best.state, judging)
         state = tables.recounted(state, len(table) / (best.passes * len(training) + judges))
-    if not isinstance(model.target, Label):
-        remembered = table[-int(model.memory or 0) :]
-        state = tables.levelled(state, _flat(model, state, remembered))
-    return state, passes
+    remembered = table[-int(model.memory or 0) :]
+    if isinstance(model.target, Label):
+        return _with_true_shares(model, state, remembered), passes
+    return tables.levelled(state, _flat(model, state, remembered)), passes
 
 
 def _after_one_pass(
@@ -121,6 +122,28 @@ def _with_true_bands(
     found = optimize.minimize_scalar(pinball, bounds=_LOG_WIDENING, options={"xatol": 0.02})
     wanted, present = width(tables.widened(unseen, np.exp(found.x))), width(state)
     return tables.widened(state, wanted / present) if min(wanted, present) > 0 else state
+
+
+def _with_true_shares(model: Model, state: ModelState, table: Examples) -> ModelState:
+    """Shifts a classifier's logits, so that each class's probabilities add up to its rows.
+
+    An online level follows the last rows, which can leave a rare class a tenth off. It is seldom
+    further off, and the shifts' prior says so. Without that, a model that knows its rows by heart
+    would be shifted far, for the sake of their last small errors.
+    """
+    logits = np.log(table.features.answers(model.predict, state))
+    weights = table.weights / table.weights.mean()
+    counts = np.bincount(table.y, weights, minlength=logits.shape[1])
+
+    def loss_and_gradient(shifts: np.ndarray) -> tuple[float, np.ndarray]:
+        shifted = logits + shifts
+        loss = weights @ special.logsumexp(shifted, axis=1) - counts @ shifts
+        gradient = weights @ special.softmax(shifted, axis=1) - counts
+        pull = shifts / _USUAL_SHIFT**2
+        return loss + pull @ shifts / 2, gradient + pull
+
+    found = optimize.minimize(loss_and_gradient, np.zeros_like(counts), jac=True, method="L-BFGS-B")
+    return tables.tilted(state, found.x)
 
 
 def _losses(model: Model, state: ModelState, examples: Examples) -> np.ndarray:

@@ -137,6 +137,14 @@ def test_class_weights_move_the_odds(class_weight):
     assert model.predict_proba(HOUSES)[:, 0].mean() == pytest.approx(0.5, abs=0.06)
 
 
+@pytest.mark.parametrize("cuts", [[1], [-1, 1]], ids=["2 classes", "3 classes"])
+def test_after_fit_the_probabilities_add_up_to_the_rows_of_each_class(cuts):
+    for seed in range(3):
+        classes = np.digitize(np.random.default_rng(seed).permutation(NOISE), cuts)
+        totals = CTWClassifier().fit(HOUSES, classes).predict_proba(HOUSES).sum(axis=0)
+        np.testing.assert_allclose(totals, np.bincount(classes), rtol=0.05)
+
+
 def test_quantiles_hold_their_share_of_new_rows():
     model = CTWRegressor(quantiles=(0.1, 0.9)).fit(HOUSES[:1500], PRICES[:1500])
     low, high = model.predict_quantiles(HOUSES[1500:]).T

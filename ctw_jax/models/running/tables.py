@@ -68,6 +68,13 @@ def levelled(state: ModelState, pieces: Iterable[np.ndarray]) -> ModelState:
     return state.replace(packed=_shifted(state, shift))
 
 
+def tilted(state: ModelState, shifts: np.ndarray) -> ModelState:
+    """Adds a number to the logit of each of a classifier's classes."""
+    if len(shifts) == 2:  # Two classes have one output, the difference of their logits.
+        shifts = np.diff(shifts)
+    return state.replace(packed=_line_raised(state, shifts))
+
+
 def _scaled(state: ModelState, paths: tuple[str, ...], factor: float) -> ModelState:
     packed, added = _small_arrays_scaled(state, paths, factor)
     return state.replace(packed=packed, added=state.added | added)
@@ -94,3 +101,11 @@ def _shifted(state: ModelState, shift: Array) -> Array:
     parts = state.parts()
     origin = parts.gauge.origin.moved(parts.gauge.origin.reading, -shift)
     return state.with_parts(parts.replace(gauge=parts.gauge.replace(origin=origin))).packed
+
+
+@jax.jit
+def _line_raised(state: ModelState, shifts: Array) -> Array:
+    parts = state.parts()
+    line = parts.terms["line"]
+    line = line.replace(weights=line.weights.at[:, -1].add(shifts))
+    return state.with_parts(parts.replace(terms=parts.terms | {"line": line})).packed
