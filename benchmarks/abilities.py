@@ -19,7 +19,7 @@ from sklearn.metrics import log_loss, mean_poisson_deviance, mean_squared_error
 from ctw_jax.estimators import CTWClassifier, CTWRegressor
 from ctw_jax.estimators.words import of_cell
 
-from printing import geometric_mean, header, show
+from printing import header, mean_median_worst, show
 from streams import special_tables, tables
 from streams.table_peers import refitted, vowpal_wabbit
 from streams.tables import Table
@@ -37,7 +37,7 @@ def report(groups: dict, titles: list[str], compare: Callable[[Table], list[floa
             cells = compare(load())
             firsts.append(cells[0])
             show(name, cells)
-        summary = f"{geometric_mean(firsts):.2f}, {np.median(firsts):.2f}, {max(firsts):.2f}"
+        summary = mean_median_worst(firsts)
         show(f"**{title}**: mean, median, worst", [f"**{summary}**", *[""] * (len(titles) - 1)])
 
 

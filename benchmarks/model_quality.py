@@ -9,7 +9,14 @@ import numpy as np
 
 import ctw_jax as cj
 
-from printing import geometric_mean, header, show, show_bold
+from printing import (
+    geometric_mean,
+    header,
+    mean_median_worst,
+    show,
+    show_bold,
+    show_median_and_worst,
+)
 from streams.peers import FIRST_SCORED, PEERS, score, tuned_linear
 from streams.sets import CORE, FURTHER, HELD_OUT, Stream
 
@@ -65,8 +72,12 @@ def prompt(streams: dict[str, Stream]) -> None:
             table[name] = [score(stream, run) / linear for run in runs]
             show(f"{name} ({stream.classes} classes)" if stream.classes else name, table[name])
         show_bold(title, geometric_mean(map(table.get, group)))
+        show_median_and_worst(title, map(table.get, group))
 
-    print("\nLeft alone:", {n: round(left_alone(streams[n], online[n]), 2) for n in STEADY})
+    boosting = 1 + list(PEERS).index("boosting")
+    ratios = [table[name][0] / table[name][boosting] for name in HELD_OUT]
+    print("\nHeld out, over boosting:", mean_median_worst(ratios))
+    print("Left alone:", {n: round(left_alone(streams[n], online[n]), 2) for n in STEADY})
     labelled = {name: stream for name, stream in streams.items() if stream.classes}
     gaps = {name: miscalibration(stream, online[name]) for name, stream in labelled.items()}
     print("Miscalibration:", {name: round(float(gap), 3) for name, gap in gaps.items()})

@@ -12,6 +12,12 @@ def show_bold(name: str, cells) -> None:
     show(f"**{name}**", [f"**{cell:.2f}**" for cell in cells])
 
 
+def show_median_and_worst(name: str, rows) -> None:
+    columns = np.transpose(list(rows))
+    cells = [f"**{np.median(column):.2f}, {column.max():.2f}**" for column in columns]
+    show(f"**{name}, median and worst**", cells)
+
+
 def header(*names: str) -> None:
     print()
     show(names[0], names[1:])
@@ -20,3 +26,7 @@ def header(*names: str) -> None:
 
 def geometric_mean(rows) -> np.ndarray:
     return np.exp(np.log(list(rows)).mean(axis=0))
+
+
+def mean_median_worst(ratios: list[float]) -> str:
+    return f"{geometric_mean(ratios):.2f}, {np.median(ratios):.2f}, {max(ratios):.2f}"

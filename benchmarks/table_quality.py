@@ -14,7 +14,14 @@ from sklearn.datasets import make_friedman1
 
 import ctw_jax as cj
 
-from printing import geometric_mean, header, show, show_bold
+from printing import (
+    geometric_mean,
+    header,
+    mean_median_worst,
+    show,
+    show_bold,
+    show_median_and_worst,
+)
 from streams.table_peers import refitted, vowpal_wabbit
 from streams.tables import FIRST_SCORED, HELD_OUT, IN_VIEW, Table
 
@@ -58,6 +65,7 @@ def means() -> None:
                 show(f"{name} ({classes} classes)" if classes else name, found[name])
             show_bold(f"{title}, {order}", geometric_mean(map(found.get, names)))
         show_bold(title, geometric_mean(found.values()))
+        show_median_and_worst(title, found.values())
 
 
 def pinball(table: Table, quantiles: np.ndarray) -> float:
@@ -87,7 +95,8 @@ def quantiles() -> None:
             theirs = coverage(table, boosted, boosted[:, 1])
             shares = ["{:.3f} ({:.2f} to {:.2f})".format(*own) for own in (ours, theirs)]
             show(name, [ratios[-1], *shares])
-        show(f"**{title}**", [f"**{geometric_mean(ratios):.2f}**", "", ""])
+        summary = mean_median_worst(ratios)
+        show(f"**{title}**: mean, median, worst", [f"**{summary}**", "", ""])
 
 
 def ids(rows: int = 2_500_000) -> None:
