@@ -1,5 +1,7 @@
 """The direction of `ctw_soap`. The other files here test it beside `ctw_adam`."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -206,3 +208,14 @@ def test_a_stored_state_takes_the_step_that_it_took():
         weights, state, expected = cj.load(FIXTURES / "ctw_soap-v1.ckpt", like)
         found = jax.jit(tx.update)(jax.tree.map(jnp.sin, weights), state, weights)[0]
         assert_close([found[name] for name in same], [expected[name] for name in same], 1e-6)
+
+
+@pytest.mark.parametrize("members", [(), (3,), (3, 2)])
+def test_lapack_gets_no_batch_as_two_batches_at_once_can_hang(members):
+    init, update = soap.init, soap.update
+    for _ in members:
+        init, update = jax.vmap(init), jax.vmap(update)
+    grads = [np.ones((*members, 4, 6), np.float32)] * 2  # The two matrices make one stack.
+    program = jax.jit(update).lower(grads, jax.eval_shape(init, grads)).as_text()
+    operands = re.findall(r"@lapack_.syevd_ffi.* : \(tensor<(\w+)>\)", program)
+    assert set(operands) == {"4x4xf32", "6x6xf32"}

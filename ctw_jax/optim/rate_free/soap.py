@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from ctw_jax._numerics.flattening import ratio, working_dtype
 from ctw_jax._numerics.pytrees import PyTree
+from ctw_jax._xla.eigenvectors import eigenvectors
 from ctw_jax._xla.meshes import on_current_mesh
 from ctw_jax.optim.arguments import Mask, finite
 from ctw_jax.optim.rate_free import adam
@@ -116,7 +117,7 @@ def _refreshed(matrices: Matrices, grads: Stacks, state: SoapState) -> SoapState
     def renew(carry: tuple[PyTree, PyTree, Array]) -> tuple[PyTree, PyTree, Array]:
         mu, nu, flat = carry
         old = matrices.sides(flat)
-        new = {side: _eigenvectors(own) for side, own in matrices.sides(covariances).items()}
+        new = {side: _bases(own) for side, own in matrices.sides(covariances).items()}
         turns = {side: old[side].mT @ new[side] for side in new}
         # A new coordinate is a sum of the old ones, which were taken to be uncorrelated.
         squares = {side: turn**2 for side, turn in turns.items()}
@@ -137,9 +138,10 @@ def _every(wait: Array, step: Array, change: Callable[[PyTree], PyTree], tree: P
     return lax.cond(step % wait == 0, change, lambda unchanged: unchanged, tree)
 
 
-def _eigenvectors(covariances: Array) -> Array:
+def _bases(covariances: Array) -> Array:
+    """Their eigenvectors, or the identity where LAPACK fails."""
     largest = covariances.max((2, 3), keepdims=True)
-    vectors, _ = lax.linalg.eigh(ratio(covariances, largest), symmetrize_input=False)
+    vectors = eigenvectors(ratio(covariances, largest))
     has_failed = jnp.isnan(vectors[..., :1, :1])
     identity = jnp.eye(vectors.shape[-1], dtype=vectors.dtype)
     return jnp.where(has_failed, identity[None, None], vectors)
