@@ -1,8 +1,9 @@
-"""Eigenvectors in a form that cannot hang on a CPU.
+"""Eigenvectors of one matrix at a time, as a batch can hang on a CPU.
 
 jaxlib shares a batch of matrices among XLA's threads, and waits for them on one of those same
 threads. If as many batches start at once as there are threads, all wait for ever. A single matrix
-is solved on the calling thread, so LAPACK is given one at a time.
+is solved on the calling thread. Under `vmap` with several devices or a mesh, `in_turns` does
+nothing, so LAPACK still gets a batch there.
 """
 
 from jax import Array, lax
