@@ -18,7 +18,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from ctw_jax._numerics.flattening import working_dtype
@@ -26,7 +26,7 @@ from ctw_jax._numerics.pytrees import Frozen, is_traced, select
 from ctw_jax._numerics.sums import counted
 from ctw_jax._support import checks
 from ctw_jax._support.arrays import as_numbers
-from ctw_jax._xla.kernel_hint import as_one_kernel
+from ctw_jax._xla import loops
 from ctw_jax._xla.logarithm import log
 from ctw_jax._xla.meshes import on_current_mesh
 from ctw_jax.learners.base import Learner
@@ -192,5 +192,5 @@ def _scan(state: IntervalState, errors: Array, depth: int) -> Intervals:
         radius = radius_of(state, depth)
         return observe(state, error, radius, depth), radius
 
-    state, radii = as_one_kernel(functools.partial(lax.scan, play), on_current_mesh(state), errors)
+    state, radii = loops.scan(play, on_current_mesh(state), errors)
     return Intervals(radii, radius_of(state, depth), state)

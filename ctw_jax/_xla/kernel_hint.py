@@ -1,4 +1,4 @@
-"""Asks XLA to compile a whole loop, or one round, as a single CPU kernel, where that is safe.
+"""Asks XLA to compile a function as a single CPU kernel, where that is safe.
 
 XLA runs the body of a loop as a sequence of small programs, and a round of a learner is so short
 that starting them costs more than running them. A hint makes it emit the whole loop as one kernel.
@@ -7,16 +7,17 @@ to be handed to a library. So the hint is given only to programs that are made o
 to be safe. Derivatives, other backends and programs that may span devices are compiled as usual.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from ctw_jax._xla.meshes import on_one_cpu
-from ctw_jax._xla.transforms import with_rules
+from ctw_jax._xla.transforms import batch_axes, with_rules, without_closure
 
 PyTree = Any
 
@@ -42,14 +43,12 @@ _DTYPES = frozenset(["bool", "int32", "int64", "uint32", "uint64", "float32", "f
 
 
 def _find_hint() -> Callable[..., PyTree] | None:
-    """The function that attaches the hint, or None if it is not needed or no longer exists."""
-    if jax.__version_info__ >= (0, 12):  # From this version on, XLA makes the kernel unasked.
-        return None
+    """The function that attaches the hint, or None if it no longer exists."""
     try:
         from jax.experimental.xla_metadata import set_xla_metadata
     except ImportError:
         return None
-    return set_xla_metadata
+    return functools.partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
 
 
 _ATTACH_HINT = _find_hint()
@@ -57,54 +56,63 @@ _ATTACH_HINT = _find_hint()
 
 def as_one_kernel(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """Calls `function(*args)`, compiled as one kernel where that is safe. Use it under `jit`."""
-    debugging = jax.config.values["jax_disable_jit"]
-    if _ATTACH_HINT is None or not on_one_cpu() or debugging:
+    if not can_hint():
         return function(*args)
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    plain, consts, traced = without_closure(function, *args)
+    if not is_safe(traced):
+        return plain(consts, *args)
+    return with_rules(kernel(plain), plain, _vmap_as_one_kernel(plain))(consts, *args)
 
-    # What `function` closes over becomes an argument, so that the rules below see its tracers.
-    def plain(consts: list[Array], leaves: list[Array]) -> list[Array]:
-        return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, consts))(*leaves)
 
+def can_hint() -> bool:
+    """Whether this process may give the hint at all."""
+    debugging = jax.config.values["jax_disable_jit"]
+    return _ATTACH_HINT is not None and on_one_cpu() and not debugging
+
+
+def is_safe(traced: ClosedJaxpr) -> bool:
+    """Whether the one-kernel emitter is known to handle the program."""
     # XLA drops the empty arrays inside a kernel, but those that cross its edge would stop it.
-    edge: list[Any] = [*traced.in_avals, *traced.out_avals]
-    if _are_plain(edge, math.inf) and all(value.size for value in edge) and _is_safe(traced.jaxpr):
-        hinted = with_rules(_hinted(plain, _ATTACH_HINT), plain, _vmap_as_one_kernel(plain))
-        outputs = hinted(traced.consts, jax.tree.leaves(args))
-    else:
-        outputs = plain(traced.consts, jax.tree.leaves(args))
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    edge: list[Any] = [*map(jax.typeof, traced.consts), *traced.in_avals, *traced.out_avals]
+    has_plain_edge = _are_plain(edge, math.inf) and all(value.size for value in edge)
+    return has_plain_edge and _has_safe_operations(traced.jaxpr)
 
 
-def _hinted(
-    function: Callable[..., PyTree], attach: Callable[..., PyTree]
-) -> Callable[..., PyTree]:
+def kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Returns `function` with the hint. It must be safe, and cannot be transformed."""
+
     # The emitter aborts the process if the kernel ignores an argument, so the kernel also returns
-    # the first value of each. The barriers keep XLA from dropping those values, and from folding
-    # constant arguments into the kernel.
-    def kernel(*args: PyTree) -> tuple[PyTree, list[Array]]:
-        return function(*args), [leaf[(0,) * leaf.ndim] for leaf in jax.tree.leaves(args)]
+    # the first value of each. It reads those first, or it would copy a table before writing to it.
+    def reads_all(*args: PyTree) -> tuple[PyTree, list[Array]]:
+        firsts = [leaf[(0,) * leaf.ndim] for leaf in jax.tree.leaves(args)]
+        args, firsts = lax.optimization_barrier((args, firsts))
+        return function(*args), firsts
 
+    # The barriers keep XLA from dropping those values, and from folding constants into the kernel.
     def call(*args: PyTree) -> PyTree:
-        outputs = jax.jit(kernel)(*lax.optimization_barrier(args))
-        outputs = attach(outputs, xla_cpu_small_call="true", inlineable="false")
+        outputs = hinted(reads_all, *lax.optimization_barrier(args))
         return lax.optimization_barrier(outputs)[0]
 
     return call
+
+
+def hinted(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """Calls `function(*args)` with the bare hint, which is safe only inside a `kernel`."""
+    assert _ATTACH_HINT is not None
+    return _ATTACH_HINT(jax.jit(function)(*args))
 
 
 def _vmap_as_one_kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """The rule for `vmap`. It decides anew, as the batched operations may be too large."""
 
     def rule(size: int, batched: PyTree, *args: PyTree) -> PyTree:
-        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        axes = batch_axes(tuple(batched))
         return as_one_kernel(jax.vmap(function, axes, axis_size=size), *args)
 
     return rule
 
 
-def _is_safe(jaxpr: Jaxpr) -> bool:
-    """Whether the one-kernel emitter is known to handle every operation in the program."""
+def _has_safe_operations(jaxpr: Jaxpr) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         if name not in _ANY_SIZE and name not in _SUMS:
@@ -112,7 +120,7 @@ def _is_safe(jaxpr: Jaxpr) -> bool:
         values: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
         if not _are_plain(values, math.inf if name in _ANY_SIZE else LARGEST_SUM):
             return False
-        if not all(map(_is_safe, _inner_jaxprs(equation.params.values()))):
+        if not all(map(_has_safe_operations, _inner_jaxprs(equation.params.values()))):
             return False
     return True
 

@@ -7,6 +7,7 @@ import jax
 from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from ctw_jax._xla.meshes import on_one_cpu
 
@@ -45,6 +46,29 @@ def with_rules(
     differentiable = jax.custom_jvp(lambda *args: batchable(*args))
     differentiable.defjvp(jvp_rule, symbolic_zeros=True)
     return differentiable
+
+
+def without_closure(
+    function: Callable[..., PyTree], *args: PyTree
+) -> tuple[Callable[..., PyTree], list[Array], ClosedJaxpr]:
+    """Traces `function`, so that `with_rules` can see the tracers that it closes over.
+
+    Returns:
+      A function of those arrays and of arguments like `args`, the arrays, and the traced program.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+
+    def opened(consts: list[Array], *args: PyTree) -> PyTree:
+        outputs = jaxpr_as_fun(ClosedJaxpr(jaxpr, consts))(*jax.tree.leaves(args))
+        return jax.tree.unflatten(structure, outputs)
+
+    return opened, traced.consts, traced
+
+
+def batch_axes(batched: PyTree) -> PyTree:
+    """Turns the flags that a rule for `vmap` gets into `in_axes`."""
+    return jax.tree.map(lambda flag: 0 if flag else None, batched)
 
 
 def in_turns(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ctw_jax._xla.kernel_hint import as_one_kernel
+from ctw_jax._xla import loops
 from ctw_jax.models import codes
 from ctw_jax.models.model import LONGEST_MEMORY
 from ctw_jax.models.rule import row as rule
@@ -162,10 +162,9 @@ def _distance(before: np.ndarray, after: np.ndarray) -> float:
 @jax.jit
 def _fits(state: ModelState, rows: Array) -> Array:
     """What the model predicts without its carry, which knows no features."""
-    layout = state.layout
+    layout, parts = state.layout, state.parts()
 
-    def kernel(state: ModelState, rows: Array) -> Array:
-        parts = state.parts()
-        return lax.map(lambda flat: rule.guess(layout, parts, layout.row(flat)).fit, rows)
+    def step(nothing: None, flat: Array) -> tuple[None, Array]:
+        return None, rule.guess(layout, parts, layout.row(flat)).fit
 
-    return as_one_kernel(kernel, state, rows)
+    return loops.scan(step, None, rows)[1]

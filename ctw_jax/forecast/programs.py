@@ -8,9 +8,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
 
-from ctw_jax._xla.kernel_hint import QUICK_TO_COMPILE, as_one_kernel
+from ctw_jax._xla import loops
+from ctw_jax._xla.kernel_hint import QUICK_TO_COMPILE
 from ctw_jax.forecast.model import stages
 from ctw_jax.forecast.model.almanac import DAYS
 from ctw_jax.forecast.model.setup import Row, Setup
@@ -74,11 +74,11 @@ def respaced(setup: Setup, states: Series, clocks: np.ndarray) -> Series:
 
 @functools.partial(jax.jit, static_argnums=(0, 1), compiler_options=QUICK_TO_COMPILE)
 def _scan(stage: Callable[..., Any], options: Any, states: Any, rows: Any) -> tuple[Any, Any]:
-    scan = functools.partial(lax.scan, functools.partial(stage, options))
+    scan = functools.partial(loops.scan, functools.partial(stage, options))
     if len(jax.tree.leaves(rows)[0]) > 1:
-        return as_one_kernel(jax.vmap(scan), states, rows)
+        return jax.vmap(scan)(states, rows)
     one = jax.tree.map(operator.itemgetter(0), (states, rows))
-    return jax.tree.map(lambda x: x[None], as_one_kernel(scan, *one))
+    return jax.tree.map(lambda x: x[None], scan(*one))
 
 
 @functools.lru_cache(maxsize=8)

@@ -6,12 +6,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ctw_jax._numerics.flattening import flatten, norm, working_dtype
 from ctw_jax._numerics.printing import tree_type
 from ctw_jax._numerics.pytrees import Frozen, PyTree
-from ctw_jax._xla.kernel_hint import as_one_kernel
+from ctw_jax._xla import loops
 from ctw_jax._xla.meshes import on_current_mesh
 from ctw_jax.learners.base import Learner
 from ctw_jax.learners.state import State
@@ -83,7 +83,7 @@ def scan(
         return state, (value, action if actions else None, forecast, grad if grads else None)
 
     state = on_current_mesh(state)
-    state, (losses, *records) = as_one_kernel(functools.partial(lax.scan, play), state, rounds)
+    state, (losses, *records) = loops.scan(play, state, rounds)
     return Result(losses, state, *records)
 
 

@@ -11,10 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ctw_jax._numerics.pytrees import PyTree, select
+from ctw_jax._numerics.pytrees import select
 from ctw_jax._numerics.sums import counted
+from ctw_jax._xla import loops
 from ctw_jax._xla.kernel_hint import as_one_kernel
 from ctw_jax._xla.meshes import on_current_mesh
 from ctw_jax._xla.rows import patched, scatter_rows, write_rows
@@ -45,15 +46,14 @@ def predict(state: ModelState, rows: Array, count: Array | None = None) -> Answe
     """Answers one row, or each of several."""
     layout = state.layout
 
-    def kernel(state: ModelState, rows: Array, count: Array | None) -> Answer:
-        parts = state.parts()
+    def answer(parts: Parts, flat: Array) -> Answer:
+        return rule.answer(layout, parts, rule.guess(layout, parts, layout.row(flat)))
 
-        def step(nothing: None, flat: Array) -> tuple[None, Answer]:
-            return None, rule.answer(layout, parts, rule.guess(layout, parts, layout.row(flat)))
-
-        return step(None, rows)[1] if rows.ndim == 1 else _loop(step, None, rows, count)[1]
-
-    return _sorted(layout, as_one_kernel(kernel, state, rows, count))
+    if rows.ndim == 1:
+        return _sorted(layout, as_one_kernel(lambda own: answer(own.parts(), rows), state))
+    parts = state.parts()
+    _, answers = loops.scan(lambda _, flat: (None, answer(parts, flat)), None, rows, count)
+    return _sorted(layout, answers)
 
 
 @jax.jit
@@ -63,7 +63,7 @@ def run(
     """Answers each row, and then learns from it."""
     layout = state.layout
 
-    def kernel(
+    def play(
         batch: Batch, state: ModelState, rows: Array, count: Array | None
     ) -> tuple[ModelState, Answer]:
         def step(carry: tuple[Parts, Array], flat: Array) -> tuple[tuple[Parts, Array], Answer]:
@@ -71,11 +71,10 @@ def run(
             tables = _patched(slots.by_path(parts), patches, write_rows)
             return (slots.with_arrays(parts, tables), counters), answer
 
-        (parts, counters), answers = _loop(step, (state.parts(), state.counters), rows, count)
+        (parts, counters), answers = loops.scan(step, (state.parts(), state.counters), rows, count)
         return state.with_parts(parts).replace(counters=counters), answers
 
-    play = in_turns(functools.partial(as_one_kernel, kernel))
-    state, answers = play(*on_current_mesh((batch, state)), rows, count)
+    state, answers = in_turns(play)(*on_current_mesh((batch, state)), rows, count)
     return state, _sorted(layout, answers)
 
 
@@ -105,7 +104,7 @@ def serve(
     """Adds the rows of a batch to its tally, and returns what each was served."""
     layout = state.layout
 
-    def kernel(
+    def add_up(
         state: ModelState, total: Tally, rows: Array, count: Array | None
     ) -> tuple[Tally, Served]:
         parts = state.parts()
@@ -117,9 +116,9 @@ def serve(
             added = jax.tree.map(jnp.add, total, batches.tally(parts, guessed, errors))
             return select(usable, added, total), (guessed.fits.whole[0], errors.target)
 
-        return _loop(step, total, rows, count)
+        return loops.scan(step, total, rows, count)
 
-    return in_turns(functools.partial(as_one_kernel, kernel))(state, total, rows, count)
+    return in_turns(add_up)(state, total, rows, count)
 
 
 @jax.jit
@@ -170,27 +169,6 @@ def _patched(
     arrays: dict[str, Array], patches: Patches, write: Callable[..., Array]
 ) -> dict[str, Array]:
     return {path: patched(arrays[path], own, write) for path, own in patches.items()}
-
-
-def _loop(
-    step: Callable[[PyTree, Array], tuple[PyTree, PyTree]],
-    carry: PyTree,
-    rows: Array,
-    count: Array | None,
-) -> tuple[PyTree, PyTree]:
-    """Like `lax.scan`, but it stops after `count` rows. The outputs of the others are zero."""
-    if count is None:
-        return lax.scan(step, carry, rows)
-    step = jax.jit(step)  # It is then traced only once.
-
-    def turn(i: Array, both: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        carry, output = step(both[0], rows[i])
-        put = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
-        return carry, jax.tree.map(put, both[1], output)
-
-    _, likes = jax.eval_shape(step, carry, rows[0])
-    outputs = jax.tree.map(lambda like: jnp.zeros((len(rows), *like.shape), like.dtype), likes)
-    return lax.fori_loop(0, count, turn, (carry, outputs))
 
 
 def _sorted(layout: Layout, answer: Answer) -> Answer:
