@@ -1,4 +1,4 @@
-"""Eigenvectors of one matrix at a time, as a batch can hang on a CPU.
+"""Eigenvectors, which a CPU finds for one matrix at a time, as a batch can hang there.
 
 jaxlib shares a batch of matrices among XLA's threads, and waits for them on one of those same
 threads. If as many batches start at once as there are threads, all wait for ever. A single matrix
@@ -13,10 +13,14 @@ from ctw_jax._xla.transforms import in_turns
 
 def eigenvectors(matrices: Array) -> Array:
     """Returns those of the symmetric `matrices`, `[..., n, n]`, as columns."""
+    return lax.platform_dependent(matrices, cpu=_one_by_one, default=_at_once)
 
-    def of_one(matrix: Array) -> Array:
-        vectors, _ = lax.linalg.eigh(matrix, symmetrize_input=False)
-        return vectors
 
+def _at_once(matrices: Array) -> Array:
+    vectors, _ = lax.linalg.eigh(matrices, symmetrize_input=False)
+    return vectors
+
+
+def _one_by_one(matrices: Array) -> Array:
     stack = matrices.reshape(-1, *matrices.shape[-2:])
-    return lax.map(in_turns(of_one), stack).reshape(matrices.shape)
+    return lax.map(in_turns(_at_once), stack).reshape(matrices.shape)

@@ -26,9 +26,9 @@ QUICK_TO_COMPILE = {"xla_backend_optimization_level": 1}
 
 # These operations move data, control the flow or work on each element, and are safe at any size.
 _ANY_SIZE = frozenset(
-    """broadcast_in_dim closed_call concatenate convert_element_type copy custom_jvp_call
-    custom_vmap_call dynamic_slice dynamic_update_slice gather iota jit pad pjit reshape rev scan
-    slice split squeeze stack stop_gradient transpose unstack while
+    """broadcast_in_dim closed_call concatenate cond convert_element_type copy custom_jvp_call
+    custom_vmap_call dynamic_slice dynamic_update_slice gather iota jit pad pjit platform_index
+    reshape rev scan slice split squeeze stack stop_gradient transpose unstack while
 
     abs add add_any and bitcast_convert_type clamp div eq exp expm1 floor ge gt integer_pow
     is_finite le log log1p logistic lt lt_to le_to max min mul ne neg not or pow rem rsqrt select_n

@@ -17,13 +17,19 @@ _LAST_POWER = 21  # The series is then exact to the last bit, as |s| is at most 
 def log(x: Array) -> Array:
     """The natural logarithm of positive numbers that are not subnormal, up to 1e307.
 
-    XLA calls a library for the logarithm of a float64, and the loop around such a call cannot use
-    vector instructions. So x is split into a power of two and a mantissa m within a factor of
-    sqrt(2) of 1, and log m is the series 2 (s + s^3 / 3 + s^5 / 5 + ...) in s = (m - 1) / (m + 1).
+    On a CPU, XLA calls a library for the logarithm of a float64, and the loop around such a call
+    cannot use vector instructions. Other devices get their own, as a TPU rejects the cast to bits.
     """
     if x.dtype != jnp.float64:
         return jnp.log(x)
-    x = jnp.minimum(x, _LARGEST)
+    return lax.platform_dependent(jnp.minimum(x, _LARGEST), cpu=_by_series, default=jnp.log)
+
+
+def _by_series(x: Array) -> Array:
+    """Splits x into a power of two and a mantissa m within a factor of sqrt(2) of 1.
+
+    Then log m is the series 2 (s + s^3 / 3 + s^5 / 5 + ...) in s = (m - 1) / (m + 1).
+    """
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
     # The mantissa is a product with x, and not x's own bits, which would have no derivative. For a

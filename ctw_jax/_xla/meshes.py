@@ -7,8 +7,9 @@ from jax import Array
 
 
 def on_one_cpu() -> bool:
-    """Whether this process has a single device, and that is a CPU."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
+    """Whether the default device is a CPU, and there is no other to share the work with."""
+    device = jax.config.values["jax_default_device"] or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu" and jax.device_count("cpu") == 1
 
 
 def on_one_device(array: Array) -> bool:

@@ -41,7 +41,7 @@ class _Trial(NamedTuple):
 def fitted(
     model: Model, state: ModelState, table: Examples, max_iter: int, random: np.random.RandomState
 ) -> tuple[ModelState, int]:
-    """Returns the state after the table, and the number of passes. It needs `jax.enable_x64`."""
+    """Returns the state after the table, and the number of passes. It needs `float64_on_cpu`."""
     if max_iter == 1 or model.memory is not None or len(table) < _SHORTEST_JUDGED:
         state, passes = _after_one_pass(model, state, table, random), 1
     else:

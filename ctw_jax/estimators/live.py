@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ctw_jax._support.placement import float64_on_cpu
 from ctw_jax.estimators.features import Examples, Features
 from ctw_jax.models.model import Model
 from ctw_jax.models.state import ModelState
@@ -21,7 +22,7 @@ class LiveState:
 
     def __init__(self, state: ModelState) -> None:
         self._lock = threading.Lock()
-        with jax.enable_x64():
+        with float64_on_cpu():
             self._state = jax.tree.map(jnp.array, state)
 
     def copy(self) -> ModelState:
@@ -31,12 +32,12 @@ class LiveState:
 
     def answers(self, method: Callable[..., Any], features: Features) -> np.ndarray:
         """Returns what one of the model's methods predicts for each row."""
-        with jax.enable_x64(), self._lock:
+        with float64_on_cpu(), self._lock:
             return features.answers(method, self._state)
 
     def learn(self, model: Model, examples: Examples, *, as_batch: bool) -> None:
         """Learns the rows as a batch whose targets came together, or else one after another."""
-        with jax.enable_x64():
+        with float64_on_cpu():
             if len(examples) > 1:
                 learned = after_batch if as_batch else _after_each
                 self._state = learned(model, self._state, examples)
@@ -49,7 +50,7 @@ class LiveState:
 
 
 def after_batch(model: Model, state: ModelState, examples: Examples) -> ModelState:
-    """Returns the state after a batch. It must be called under `jax.enable_x64`."""
+    """Returns the state after a batch. It must be called under `float64_on_cpu`."""
     count = -(-len(examples) // examples.features.piece_size)
     # Each piece of a batch takes rows from all over it, as it may be sorted by its targets.
     order = np.argsort(-np.arange(len(examples))[::-1] % count, kind="stable")

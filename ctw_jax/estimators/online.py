@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterable
 from typing import Any, Self
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -17,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ctw_jax._support import checks
 from ctw_jax._support.checks import BadInputWarning
+from ctw_jax._support.placement import float64_on_cpu
 from ctw_jax.analysis.features import ModelExplanation, explain_model
 from ctw_jax.estimators import arguments, fitting, frames
 from ctw_jax.estimators.encoding import Encoder
@@ -149,7 +149,7 @@ class _Online(BaseEstimator):
         validate_data(self, _named(X, cells), skip_check_array=True, reset=True)
         self._encoder = reader = self._first_reader(X, cells)
         self._model = self._as_configured(reader.categorical, reader.has_words, seed)
-        with jax.enable_x64():
+        with float64_on_cpu():
             return self._model.init(len(reader.names), max_bytes=self.max_bytes)
 
     def _first_reader(self, X: Any, cells: Any) -> Reader | SparseReader:
@@ -184,7 +184,7 @@ class _Online(BaseEstimator):
         encoder, features = self._encoder.taught(cells, y)
         examples, passes = Examples(features, y, weights), 1
         if whole and self.shuffle:
-            with jax.enable_x64():
+            with float64_on_cpu():
                 state, passes = fitting.fitted(self._model, state, examples, max_iter, random)
             live = LiveState(state)
         else:

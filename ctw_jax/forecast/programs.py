@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ctw_jax._support.placement import float64_on_cpu
 from ctw_jax._xla import loops
 from ctw_jax._xla.kernel_hint import QUICK_TO_COMPILE
 from ctw_jax.forecast.model import stages
@@ -18,7 +19,7 @@ from ctw_jax.forecast.model.stages import Series
 
 
 @functools.lru_cache(maxsize=8)
-@jax.enable_x64()
+@float64_on_cpu()
 def fresh(setup: Setup) -> Series:
     """Returns the state of a series that has had no rows, as NumPy arrays."""
     return jax.device_get(
@@ -26,7 +27,7 @@ def fresh(setup: Setup) -> Series:
     )
 
 
-@jax.enable_x64()
+@float64_on_cpu()
 def play(setup: Setup, states: Series, rows: Row) -> tuple[Series, Any]:
     """Starts playing `rows` `[series, rows]`. Returns the next states and results for `outputs`."""
     _compile(setup, rows.value.shape)
@@ -59,13 +60,13 @@ def row_types(setup: Setup, shape: tuple[int, ...]) -> Row:
     return Row(single, single, single, wide, wide, single, single, single, single, dates)
 
 
-@jax.enable_x64()
+@float64_on_cpu()
 def on_device(states: Series) -> Series:
     """Returns states that can be played again and again without being copied."""
     return jax.device_put(states)
 
 
-@jax.enable_x64()
+@float64_on_cpu()
 def respaced(setup: Setup, states: Series, clocks: np.ndarray) -> Series:
     """Returns `states` for the seasons of `setup`, given the tick of each one's last value."""
     found = jax.jit(jax.vmap(Series.respaced, (0, None, 0)))(states, fresh(setup), clocks)
@@ -90,7 +91,7 @@ def _compile(setup: Setup, shape: tuple[int, int]) -> None:
 
     def lowered(*arguments: Any) -> Any:
         program = _scan.lower(*arguments)
-        pool.submit(jax.enable_x64()(program.compile))
+        pool.submit(float64_on_cpu()(program.compile))
         return jax.tree.map(lambda x: typed(*x.shape, dtype=x.dtype), program.out_info)
 
     states = jax.tree.map(lambda x: typed(shape[0], *x.shape, dtype=x.dtype), fresh(setup))

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 import ctw_jax as cj
+from ctw_jax._support.placement import float64_on_cpu
 from ctw_jax.forecast.cautions import cautions
 from ctw_jax.forecast.learned import Learned
 from ctw_jax.forecast.model import regression
@@ -60,7 +60,7 @@ def report(options: Options, learned: Learned, forecast: pd.DataFrame | None) ->
     return result | {"warnings": cautions(options, learned, result)}
 
 
-@jax.enable_x64()
+@float64_on_cpu()
 def explain(options: Options, learned: Learned, series: str | None) -> cj.Explanation:
     """Says what the forest of one series has found. By default that is the longest series."""
     panel, names = learned.panel, learned.timeline.names

@@ -8,6 +8,7 @@ import numpy as np
 
 import ctw_jax as cj
 from ctw_jax._support.files import PathLike
+from ctw_jax._support.placement import float64_on_cpu
 from ctw_jax.forecast import migration
 from ctw_jax.forecast.design import Design
 from ctw_jax.forecast.doubts import Doubts
@@ -44,7 +45,7 @@ def load(path: PathLike) -> tuple[Options, Spelling, Learned]:
     spelling = Spelling(**saved["spelling"] | {"na": tuple(saved["spelling"]["na"])})
     # Version 3 differs only in that its design does not mention an almanac, and so has none.
     read = {1: migration.version_1, 2: migration.version_2}.get(version, _current)
-    with jax.enable_x64():
+    with float64_on_cpu():
         return options, spelling, read(path, saved, options)
 
 
