@@ -9,6 +9,9 @@ from jax.typing import ArrayLike
 from ctw_jax._numerics.pytrees import PyTree
 from ctw_jax._xla.meshes import replicated, sharded_like
 
+# An action's size stops at 2 to these powers, so that its square is still finite.
+LARGEST_POWER = {"float32": 60, "float64": 500}
+
 
 def working_dtype(tree: PyTree) -> np.dtype:
     """The real type in which statistics of `tree` are kept: float64 if it has any, else float32."""
@@ -64,6 +67,12 @@ def norm(vectors: Array) -> Array:
 def root(square: Array) -> Array:
     """The square root. Its derivative at 0 is 0, and not NaN."""
     return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+
+
+def saturated(values: Array) -> Array:
+    """The values, stopped at a size whose square does not overflow."""
+    largest = 2.0 ** LARGEST_POWER[values.dtype.name]
+    return jnp.clip(values, -largest, largest)
 
 
 def ratio(numerator: ArrayLike, denominator: Array) -> Array:

@@ -62,6 +62,29 @@ def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def by_path(tree: PyTree) -> dict[str, Any]:
+    """The leaves under paths that are the same for a class and for the dict that Orbax makes."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="/"): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def filled(like: PyTree, leaves: dict[str, Any]) -> PyTree:
+    """Undoes `by_path`, and raises a `ValueError` unless the paths are those of `like`."""
+    paths = by_path(like)
+    if odd := leaves.keys() ^ paths.keys():
+        raise ValueError(f"only one of the two states has {min(odd)}")
+    return jax.tree.unflatten(jax.tree.structure(like), [jnp.asarray(leaves[p]) for p in paths])
+
+
+def check_shapes(stored: PyTree, like: PyTree) -> None:
+    """Raises a `ValueError` unless each leaf of `stored` has the shape of its place in `like`."""
+    for (path, leaf), own in zip(by_path(stored).items(), jax.tree.leaves(like), strict=True):
+        if leaf.shape != own.shape:
+            raise ValueError(f"the stored {path} has the shape {leaf.shape}, not {own.shape}")
+
+
 def _register(cls: Any, plain: bool) -> None:
     """Registers a dataclass as a pytree. It is `plain` if making one only sets its fields."""
     # JAX's `register_dataclass` would make classes with the same fields, such as KT and CTW, equal

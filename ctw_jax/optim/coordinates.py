@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ctw_jax._numerics.pytrees import PyTree
+from ctw_jax._xla.fusion import bits
 from ctw_jax.optim import devices
 
 # These constants were chosen by search; docs/coin-betting-optimizers.md says on what.
@@ -26,6 +27,9 @@ QUIET = 1e-3  # It does not fade on a gradient this far below it, or a settled r
 MOST_COIN = 2  # A coin is clipped to this size, so one wild batch can only double the scale.
 BETA_RATE = 30.0  # The damped bets gain little, so the betas count each gain this many times.
 MOST_REWARD = 2.0**60  # A loss with no minimum then overflows nothing.
+ALIKE = 20.0  # The common wealth may be this many times what suits a coordinate, and is then cut.
+_WIDEST = 50  # A unit counts as at most 2 to this power times the least, so no sum overflows.
+NO_UNIT = 255  # This is the exponent of infinity.
 
 # A coordinate whose gradient stays quiet has stalled, and its scale must fall. The top two bits of
 # its history keep watch for that, so the deepest trees, which need those bits, have no watch.
@@ -54,6 +58,8 @@ class Coordinates(NamedTuple):
       sums: the sum of the coins for each history. An inner node's is the total of its leaves.
       counts: the same for the coins' magnitudes.
       log_betas: the log odds of each inner node, from the root down.
+      unit: the float32 exponent of the largest gradient so far, or 0 if there has been none.
+        Unlike the scale, it never falls.
     """
 
     origin: PyTree
@@ -63,12 +69,13 @@ class Coordinates(NamedTuple):
     sums: tuple[PyTree, ...]
     counts: tuple[PyTree, ...]
     log_betas: tuple[PyTree, ...]
+    unit: PyTree
 
 
 def advance(
     old: Coordinates, grad: Array, params: Array, step: Array, symbol: Array
-) -> tuple[Array, Coordinates]:
-    """Returns the next action and the next statistics.
+) -> Coordinates:
+    """Returns the next statistics.
 
     Args:
       old: the statistics of this one array.
@@ -94,6 +101,7 @@ def advance(
         )
 
     new = old._replace(
+        unit=_grown(old.unit, grad, first=old.scale <= 0, scale=scale),
         scale=scale,
         reward=reward,
         sums=counted(old.sums, push),
@@ -103,10 +111,36 @@ def advance(
     negative = jnp.where(symbol == 0, push > 0, symbol < 0).astype(jnp.uint8)
     history = ((old.history << 1) | negative) & (contexts - 1)
     history = jnp.where((symbol == 0) & (push == 0), old.history, history)
-    new = new._replace(history=history | watch << _WATCH_SHIFT)
-    shared = devices.mean(jnp.sum(reward) / max(reward.size, 1), replicated=step)
-    wealth = INIT_WEALTH + (1 - SHARING) * reward + SHARING * shared
-    return new.origin + wealth * _weighted(new, _bets(new, 0))[0], new
+    return new._replace(history=history | watch << _WATCH_SHIFT)
+
+
+def least_unit(unit: Array, step: Array) -> Array:
+    """The least unit in an array, or `NO_UNIT` if it has had no gradient."""
+    least = jnp.min(unit.astype(jnp.int32), where=unit > 0, initial=NO_UNIT)
+    return devices.minimum(least, replicated=step)
+
+
+def action(tree: Coordinates, least: Array, step: Array) -> Array:
+    """Returns the start plus the wealth times the bet. `least` is the least unit of any array."""
+    wealth = (1 - SHARING) * tree.reward + _common_wealth(tree, least, step)
+    return tree.origin + wealth * _weighted(tree, _bets(tree, 0))[0]
+
+
+def _common_wealth(tree: Coordinates, least: Array, step: Array) -> Array:
+    """What each coordinate may bet of the initial wealth and of its array's reward.
+
+    A feature that is k times larger has a k times larger unit, and needs a k times smaller weight.
+    So where the common wealth is far above what suits a coordinate's unit, it is cut to that.
+    """
+
+    def mean(values: Array) -> Array:
+        return devices.mean(jnp.sum(values) / max(values.size, 1), replicated=step)
+
+    doublings = jnp.minimum(tree.unit.astype(least.dtype) - least, _WIDEST)
+    unit = jnp.exp2(doublings.astype(tree.reward.dtype))
+    common = INIT_WEALTH + SHARING * mean(tree.reward)
+    excess = unit * common / (INIT_WEALTH + SHARING * mean(tree.reward * unit))
+    return common / jnp.maximum(jnp.minimum(jnp.square(excess / ALIKE), excess), 1)
 
 
 def _watch_for_stall(watch: Array, scale: Array, grad: Array, step: Array) -> tuple[Array, Array]:
@@ -136,6 +170,17 @@ def _measure(scale: Array, grad: Array, step: Array) -> tuple[Array, Array]:
     push = jnp.clip(-grad / jnp.maximum(unit, jnp.finfo(unit.dtype).tiny), -MOST_COIN, MOST_COIN)
     grown = jnp.where(scale == 0, -unit, unit * jnp.maximum(jnp.abs(push), 1))
     return push, jnp.where((push == 0) & (scale <= 0), scale, grown)
+
+
+def _grown(unit: Array, grad: Array, first: Array, scale: Array) -> Array:
+    """The next unit. It is the `scale` until that is confirmed, and then it at most doubles."""
+    unit = unit.astype(jnp.uint32)
+    grown = jnp.where(first, _exponent(scale), jnp.clip(_exponent(grad), unit, unit + 1))
+    return grown.astype(jnp.uint8)
+
+
+def _exponent(values: Array) -> Array:
+    return bits(jnp.abs(values)) >> jnp.finfo(jnp.float32).nmant
 
 
 def _active(values: tuple[Array, ...], history: Array, level: int) -> Array:

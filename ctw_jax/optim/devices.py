@@ -26,6 +26,11 @@ def mean(tree: PyTree, replicated: Array) -> PyTree:
     )
 
 
+def minimum(value: Array, replicated: Array) -> Array:
+    """The least `value` of the devices that hold parts of the array which it describes."""
+    return lax.pmin(value, axes) if (axes := _split_axes(value, replicated)) else value
+
+
 def total_count(count: Array, replicated: Array) -> Array:
     """The sum of an array's int32 count over all its parts."""
     return lax.psum(count, axes) if (axes := _split_axes(count, replicated)) else count

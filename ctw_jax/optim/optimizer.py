@@ -16,7 +16,15 @@ from ctw_jax._support import checks
 from ctw_jax.contexts.quantizers import as_symbol
 from ctw_jax.optim import arguments, devices
 from ctw_jax.optim.arguments import Mask, ScalarOrSchedule
-from ctw_jax.optim.coordinates import FOLLOWING, Coordinates, advance
+from ctw_jax.optim.coordinates import (
+    FOLLOWING,
+    NO_UNIT,
+    Coordinates,
+    action,
+    advance,
+    least_unit,
+)
+from ctw_jax.upgrades import units
 
 _DEEPEST = 8  # A history is one byte.
 
@@ -40,6 +48,10 @@ class OptimizerState(NamedTuple):
     def kind(self) -> str:
         return f"optimizer(depth={len(self.coordinates.sums).bit_length() - 1})"
 
+    def restored(self, arrays: PyTree) -> "OptimizerState":
+        """Returns the state that `arrays` hold, as `State.restored` does."""
+        return units.restored(self, arrays)
+
 
 def optimizer(
     depth: int = 1, weight_decay: ScalarOrSchedule = 0.0, mask: Mask = None
@@ -52,8 +64,7 @@ def optimizer(
     - Weights that are loaded or projected after `init` are erased.
     - Rows with no gradient keep drifting, and rare rows hardly learn.
     - Transformations that are chained after it, such as `ema` or a schedule, are undone or upset.
-    - Its first steps are up to 0.01 whatever the weights' size, and features of very unequal scale
-      in one array defeat it.
+    - The first steps of the weight with the smallest gradients are up to 0.01, whatever its size.
 
     Every coordinate bets on its next gradient, weighing contexts of its last `depth` gradient
     signs. `update` needs `params`. With `side=`, a boolean (or 1 for true, and 0 or -1 for false),
@@ -69,7 +80,7 @@ def optimizer(
     [3.0, -1.0]
 
     Args:
-      depth: the longest context. The state holds 3 * 2**depth + 2 floats and a byte a parameter.
+      depth: the longest context. The state holds 3 * 2**depth + 2 floats and 2 bytes a parameter.
       weight_decay: an L2 penalty: this times the parameters is added to the gradient. It may be a
         function of the step.
       mask: where to decay: booleans in a prefix of the parameters, or a function that gives them.
@@ -90,7 +101,8 @@ def optimizer(
 
         origin = jax.tree.map(lambda p: jnp.copy(arguments.widened(p)), params)
         trees = several(2**depth), several(2**depth), several(2**depth - 1)
-        coordinates = Coordinates(origin, zeros(), zeros(), zeros(jnp.uint8), *trees)
+        history, unit = zeros(jnp.uint8), zeros(jnp.uint8)
+        coordinates = Coordinates(origin, zeros(), zeros(), history, *trees, unit)
         count, skipped, bad_sides = (jnp.zeros((), jnp.int32) for _ in range(3))
         return OptimizerState(count, skipped, bad_sides, coordinates)
 
@@ -124,10 +136,13 @@ def _update(
         here, grad = (as_real(x).astype(old.origin.dtype) for x in (param, grad))
         if decay is not None:
             grad += decay.astype(grad.dtype) * here
-        action, new = advance(old, arguments.finite(grad), here, state.count, symbol)
-        largest = float(jnp.finfo(param.dtype).max)
-        move = as_like(FOLLOWING * (jnp.clip(action, -largest, largest) - here), param)
-        return [move, _count_not_finite(grad, state.count), *jax.tree.leaves(new)]
+        new = advance(old, arguments.finite(grad), here, state.count, symbol)
+        return [_count_not_finite(grad, state.count), *jax.tree.leaves(new)]
+
+    def move(least: Array, param: Array, *statistics: Array) -> Array:
+        target = action(layout.unflatten(statistics), least, state.count)
+        here, largest = as_real(param).astype(target.dtype), float(jnp.finfo(param.dtype).max)
+        return as_like(FOLLOWING * (jnp.clip(target, -largest, largest) - here), param)
 
     # Each statistic is a pytree like the parameters. Regroup them by parameter array, and update
     # one array at a time.
@@ -136,12 +151,15 @@ def _update(
     def output(i: int) -> PyTree:
         return jax.tree.map(lambda _, outputs: outputs[i], params, stepped)
 
-    moves, skips, *statistics = map(output, range(2 + layout.num_leaves))
-    return moves, OptimizerState(
+    skips, *statistics = map(output, range(1 + layout.num_leaves))
+    coordinates = layout.unflatten(statistics)
+    leasts = [least_unit(unit, state.count) for unit in jax.tree.leaves(coordinates.unit)]
+    least = functools.reduce(jnp.minimum, leasts, jnp.int32(NO_UNIT))
+    return jax.tree.map(functools.partial(move, least), params, *statistics), OptimizerState(
         counted(state.count, jnp.array(1)),
         functools.reduce(counted, jax.tree.leaves(skips), state.skipped),
         counted(state.bad_sides, (symbol == 0) & (side is not None)),
-        layout.unflatten(statistics),
+        coordinates,
     )
 
 
@@ -158,4 +176,4 @@ def _count_not_finite(values: Array, replicated: Array) -> Array:
 
 def _layout(histories: int) -> Coordinates:
     """Returns the structure of the statistics, with one leaf in place of each pytree."""
-    return Coordinates(0, 0, 0, 0, (0,) * histories, (0,) * histories, (0,) * (histories - 1))
+    return Coordinates(0, 0, 0, 0, (0,) * histories, (0,) * histories, (0,) * (histories - 1), 0)

@@ -9,7 +9,7 @@ import pytest
 import ctw_jax as cj
 
 from helpers import all_finite, assert_close, assert_same
-from training import DEFAULTS, OPTIMIZERS, both, distance_to, train
+from training import DEFAULTS, NOISE, OPTIMIZERS, ROWS, both, distance_to, train
 
 pytestmark = pytest.mark.long_loop
 TARGET = jnp.array([1.0, -1.0, 1.0])
@@ -127,3 +127,15 @@ def test_the_sign_tree_pays_on_a_real_stream(data_dir):
 
     root_alone, default = jax.vmap(mean_loss)(jnp.array([0, 2]))
     assert default < 0.9 * root_alone
+
+
+@pytest.mark.parametrize("units", [[1e4, 1, 1, 1], [1e-3, 1, 1e4, 1], [1e3, 1e3, 1e3, 1]])
+def test_optimizer_settles_on_raw_features_and_stays_settled(units):
+    x, y = np.column_stack([ROWS[:, :3] + 0.5, np.ones(512)]), ROWS[:, :3].sum(1) + 0.3 * NOISE
+    loss = jax.tree_util.Partial(squared_error, np.float32(x * units), y)
+    path = train(DEFAULTS["optimizer"], loss, jnp.zeros(4), 30_000)[2]
+    assert jax.vmap(loss)(path[2000:]).max() < 1.1 * 0.3**2
+
+
+def squared_error(x, y, weights):
+    return jnp.mean((x @ weights - y) ** 2)

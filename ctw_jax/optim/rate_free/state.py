@@ -1,6 +1,6 @@
 """The state of `rate_free`. Its fields and the order of its table's rows are a stored format."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from ctw_jax._numerics.pytrees import PyTree
+from ctw_jax._numerics.pytrees import PyTree, by_path, check_shapes, filled
 from ctw_jax.optim import devices
 from ctw_jax.optim.rate_free import migration
 from ctw_jax.optim.rate_free.gradient_scale import GradientScale, Spikes
@@ -100,15 +100,8 @@ class RateFreeState(NamedTuple):
         Raises:
           ValueError: if they are not those of a state like this one.
         """
-        found, wanted = _by_path(arrays), _by_path(self)
-        if odd := found.keys() ^ wanted.keys():
-            raise ValueError(f"only one of the two states has {'/'.join(min(odd))}")
-        leaves = [jnp.asarray(found[path]) for path in wanted]
-        state = self.upgraded(jax.tree.unflatten(jax.tree.structure(self), leaves))
-        for path, leaf in _by_path(state).items():
-            if leaf.shape != wanted[path].shape:
-                name, shape = "/".join(path), wanted[path].shape
-                raise ValueError(f"the stored {name} has the shape {leaf.shape}, not {shape}")
+        state = self.upgraded(filled(self, by_path(arrays)))
+        check_shapes(state, self)
         return state
 
     def upgraded(self, stored: "RateFreeState") -> "RateFreeState":
@@ -119,14 +112,6 @@ class RateFreeState(NamedTuple):
             return stored
         base = migration.upgraded(stored.base)
         return stored._replace(base=base) if base.bases.shape == self.base.bases.shape else stored
-
-
-def _by_path(tree: PyTree) -> dict[tuple[str, ...], Any]:
-    """The leaves under paths that are the same for a class and for the dict that Orbax makes."""
-    return {
-        tuple(jax.tree_util.keystr((key,), simple=True) for key in path): leaf
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
 
 
 def read_table(state: RateFreeState) -> Statistics:

@@ -1,0 +1,1 @@
+"""Converts what earlier releases stored. It knows states only by the names of their fields."""
