@@ -11,6 +11,7 @@ import numpy as np
 from ctw_jax._numerics.pytrees import PyTree
 from ctw_jax._support.files import PathLike, replacing
 from ctw_jax.contexts.table import with_copies, without_copies
+from ctw_jax.upgrades import units
 
 _FORMAT, _VERSION, _HEADER = "ctw_jax", 1, "header.json"
 # These fields only say how a state is nested in memory, so they are left out of an array's name.
@@ -73,7 +74,8 @@ def load(path: PathLike, like: PyTree) -> PyTree:
                 )
     like = _in_stored_layouts(path, like, arrays)
     arrays |= _upgraded_optimizers(like, arrays)
-    expected = _named(like)
+    layout = units.stored_layout(like, arrays, _named)
+    expected = _named(layout)
     for name, array in arrays.items():
         if name in expected and not _fits(array, expected[name]):
             raise CheckpointError(
@@ -82,8 +84,8 @@ def load(path: PathLike, like: PyTree) -> PyTree:
     if odd := arrays.keys() ^ expected.keys():
         raise CheckpointError(f"only one of {path} and like has {', '.join(sorted(odd))}")
     leaves = [_from_numpy(arrays[name], leaf) for name, leaf in expected.items()]
-    state = with_copies(jax.tree.unflatten(jax.tree.structure(without_copies(like)), leaves))
-    state = jax.tree.map(_placed, state, like)
+    state = with_copies(jax.tree.unflatten(jax.tree.structure(without_copies(layout)), leaves))
+    state = jax.tree.map(_placed, units.with_units(state, like), like)
     for loaded, records in zip(_states(state), quantizers, strict=True):
         if records:
             loaded.noting(records)

@@ -163,7 +163,7 @@ def observe(
 
 
 def _bettor(depth: int) -> Learner:
-    return ctw(depth, init_wealth=_WEALTH)
+    return ctw(depth, init_wealth=_WEALTH, max_grad_norm=1.0)
 
 
 def guessed_factor(level: Array, errors: Array) -> Array:

@@ -38,7 +38,7 @@ def absolute(params: PyTree, example: Example) -> Array:
 
 
 def squared(params: PyTree, example: Example) -> Array:
-    """The squared error. Its gradients have no bound, so use it with `max_grad_norm="auto"`."""
+    """The squared error. Its gradients have no bound, so a fixed `max_grad_norm` may clip them."""
     return _residual(params, example) ** 2
 
 

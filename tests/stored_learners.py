@@ -5,6 +5,7 @@ name in `learners-0.2.npz`. Never rewrite a fixture.
 """
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -20,7 +21,7 @@ forest-memory""".split()
 TRANSFORMATIONS = {"as_optax": cj.as_optax(cj.ctw(2, AXIS)), "optimizer": cj.optimizer()}
 
 
-def learn(name, rounds, state=None, units=1.0):
+def learn(name, rounds, state, units=1.0):
     learner = LEARNERS[name]
     side = side_for(learner, ROUNDS)
     side = None if side is None else side[rounds]
@@ -28,7 +29,7 @@ def learn(name, rounds, state=None, units=1.0):
     return cj.run(learner, cj.losses.absolute, START, data, side=side, state=state, actions=True)
 
 
-def train(name, rounds, carry=None):
+def train(name, rounds, carry):
     """Returns the parameters and the state, and the parameters of each round."""
     tx = TRANSFORMATIONS[name]
 
@@ -37,14 +38,12 @@ def train(name, rounds, carry=None):
         updates, state = tx.update(jax.grad(cj.losses.absolute)(params, row), state, params)
         return (optax.apply_updates(params, updates), state), params
 
-    return jax.lax.scan(step, carry or (START, tx.init(START)), (X[rounds], Y[rounds]))
+    return jax.lax.scan(step, carry, (X[rounds], Y[rounds]))
 
 
-def states(rounds=slice(LEARNED)):
-    """All that the fixtures hold. "raw" has learned rows ten times as long, and clipped them."""
-    found = {name: learn(name, rounds).state for name in NAMES}
-    found |= {name: train(name, rounds)[0] for name in TRANSFORMATIONS}
-    found["raw"] = jax.jit(lambda: learn("ctw", rounds, units=10).state)()
-    found["batch"] = jax.vmap(lambda _: learn("forest", rounds).state)(np.zeros(2))
-    found["intervals"] = cj.intervals(Y[rounds]).state
-    return found
+def fresh_states():
+    """Like the fixtures' states. "raw" had rows ten times as long, and "batch" is two forests."""
+    found = {name: LEARNERS[name].init(START) for name in NAMES}
+    found |= {name: (jnp.asarray(START), tx.init(START)) for name, tx in TRANSFORMATIONS.items()}
+    batch = jax.vmap(LEARNERS["forest"].init)(np.stack([START, START]))
+    return found | {"raw": found["ctw"], "batch": batch, "intervals": cj.intervals(Y[:1]).state}

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -11,9 +12,9 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax.training.train_state import TrainState
 
 import ctw_jax as cj
+from ctw_jax._numerics.pytrees import by_path
 
 from helpers import AXIS, LEARNERS, assert_close, assert_same, gradients, play, side_for
 from stored import FIXTURES, from_orbax
@@ -42,8 +43,11 @@ def test_an_optimizer_resumes_bit_for_bit(tmp_path, name):
     assert cj.load_metadata(tmp_path / "file") == {"epoch": 3}
 
 
+@pytest.mark.flax
 @both
 def test_a_fresh_train_state_serves_as_like_and_so_does_a_trained_one(tmp_path, name):
+    from flax.training.train_state import TrainState
+
     fresh = TrainState.create(apply_fn=None, params={"w": jnp.ones(3)}, tx=DEFAULTS[name])
     step = jax.jit(lambda state: state.apply_gradients(grads=state.params))
     for saved, like in [(step(fresh), fresh), (fresh, step(fresh))]:
@@ -92,13 +96,19 @@ def test_the_file_holds_the_tree_by_name(tmp_path):
         assert not [name for name in arrays if "active" in name]
 
 
+def as_stored(state):
+    """Without the arrays that the format lacked, and that `load` cannot work out."""
+    lacked = re.compile("gauge/rounds|coordinates/unit")
+    return {path: leaf for path, leaf in by_path(state).items() if not lacked.search(path)}
+
+
 def test_version_1_learners_load():
     """The fixture is LEARNERS, by name, after GRADS in float32."""
     names = cj.load_metadata(FIXTURES / "learners-v1.ckpt")
     like = {name: LEARNERS[name].init(jnp.zeros(3)) for name in names}
     for name, state in cj.load(FIXTURES / "learners-v1.ckpt", like).items():
         side = side_for(LEARNERS[name], len(GRADS))
-        assert_close(state, play(LEARNERS[name], GRADS, side=side).state)
+        assert_close(as_stored(state), as_stored(play(LEARNERS[name], GRADS, side=side).state))
 
 
 @both
@@ -106,7 +116,7 @@ def test_a_version_1_optimizer_loads(name):
     tx = DEFAULTS[name]
     state = cj.load(FIXTURES / f"{name}-v1.ckpt", tx.init(PARAMS))
     if name == "optimizer":
-        assert_close(state, optimized(tx, 5)[1])
+        assert_close(as_stored(state), as_stored(optimized(tx, 5)[1]))
     else:  # How it goes on from a stored state is tested in optim/test_everyday.py.
         with np.load(FIXTURES / f"{name}-v1.ckpt") as stored:
             assert_same(jax.tree.leaves(state.rates), list(stored["table"][0]))
@@ -175,9 +185,11 @@ def test_orbax_restores_the_key_paths_of_version_1(tmp_path):
     names = cj.load_metadata(FIXTURES / "learners-v1.ckpt")
     like = {name: LEARNERS[name].init(jnp.zeros(3)) for name in names}
     tx = DEFAULTS["optimizer"]
-    learners, optimizer = from_orbax("orbax-v1.zip", tmp_path, (like, tx.init(PARAMS)))
+    arrays, optimizer = from_orbax("orbax-v1.zip", tmp_path, None)
+    learners = {name: like[name].restored(arrays[name]) for name in names}
     assert_same(learners, cj.load(FIXTURES / "learners-v1.ckpt", like))
-    assert_same(optimizer, cj.load(FIXTURES / "optimizer-v1.ckpt", tx.init(PARAMS)))
+    expected = cj.load(FIXTURES / "optimizer-v1.ckpt", tx.init(PARAMS))
+    assert_same(tx.init(PARAMS).restored(optimizer), expected)
 
 
 def test_orbax_restores_the_key_paths_of_ctw_adam(tmp_path):

@@ -10,8 +10,8 @@ import ctw_jax
 
 ROOT = Path(ctw_jax.__file__).parent
 # Each part may import only those before it. The last three may also use the public interface.
-ORDER = """_xla _numerics _support potential losses contexts learners checkpoint running conformal
-datasets models analysis optim tables estimators experiments forecast cli""".split()
+ORDER = """_xla _numerics _support upgrades potential losses contexts learners checkpoint running
+conformal datasets models analysis optim tables estimators experiments forecast cli""".split()
 MATHEMATICS = [
     "potential.py",
     "losses.py",

@@ -30,7 +30,7 @@ from ctw_jax.learners.betting import CoinBettor, log_potential, log_wealth
 from ctw_jax.learners.combine import Mixture
 from ctw_jax.learners.ctw import CTW
 from ctw_jax.learners.kt import KT
-from ctw_jax.learners.scale import FixedScale
+from ctw_jax.learners.scale import FixedScale, LearnedScale
 from ctw_jax.losses import linear
 from ctw_jax.potential import log_kt_potential
 from ctw_jax.running.driver import run
@@ -111,7 +111,7 @@ def regret_bound(
     4.49
 
     Args:
-      learner: a coin bettor with a fixed `max_grad_norm`, which `grads` respects.
+      learner: a coin bettor. `grads` must respect its `max_grad_norm`, or 1 if it has none.
       grads: as in `regret`.
       competitor: as in `regret`, but measured from the learner's starting point.
       states: as in `regret`. The learner must be able to tell them apart.
@@ -121,11 +121,12 @@ def regret_bound(
     as_learner("learner", learner)
     if isinstance(learner, CoinBettor) and learner.strategy.span is not None:
         raise TypeError(f"no regret bound holds for {learner!r}, as it has a memory and forgets")
-    if not isinstance(learner, CoinBettor) or not isinstance(learner.scale, FixedScale):
+    if not isinstance(learner, CoinBettor) or isinstance(learner.scale, LearnedScale):
         raise TypeError(
             f"learner must be one bettor with a fixed max_grad_norm, not {learner.name}"
         )
-    limit, log_stake = float(learner.scale.limit), float(learner.log_init_wealth)
+    limit = float(learner.scale.limit) if isinstance(learner.scale, FixedScale) else 1.0
+    log_stake = float(learner.log_init_wealth)
     feedbacks = _feedbacks(grads, side)
     if not (feedbacks.usable & ~feedbacks.exceeds(limit)).all():
         raise ValueError(f"grads must be finite, and no longer than max_grad_norm, {limit}")

@@ -90,6 +90,10 @@ def policy_of(state: State, found: Members, levels: Sequence[str] | None) -> Pol
     The other members of a forest or a mixture count with their mean moves.
     """
     stakes = found.stakes / (scale := found.stakes.max() or 1.0)  # Squares must not overflow.
+    # Moves are compared in the units of the leading member, so that no feature's unit matters.
+    stretch = found.stretches[found.stakes.argmax()]
+    stretch = np.where(stretch > 0, stretch, 1)
+    factors = stakes[:, None] * found.stretches / stretch
     trees = {i: (tree.shape, *tree.at_leaves()) for i, tree in enumerate(found.trees) if tree}
     deviations = {i: bets - found.mean_bets[i] for i, (_, _, bets) in trees.items()}
     # Trees that have seen the same symbols share one policy, so their parts add up.
@@ -97,16 +101,16 @@ def policy_of(state: State, found: Members, levels: Sequence[str] | None) -> Pol
     for i, (shape, visits, _) in trees.items():
         alike.setdefault((shape, visits.tobytes()), []).append(i)
     parts = {
-        max(group, key=stakes.__getitem__): np.sum([stakes[i] * deviations[i] for i in group], 0)
+        max(group, key=stakes.__getitem__): np.sum([factors[i] * deviations[i] for i in group], 0)
         for group in alike.values()
     }
     member = max(parts, key=lambda i: _squares(trees[i][1], parts[i]))
     shape, visits, _ = trees[member]
-    moves = stakes @ found.mean_bets + parts[member]
+    moves = np.sum(factors * found.mean_bets, axis=0) + parts[member]
     by_chance = _squares(visits, deviations[member]) < _LEAST_EVIDENCE
     cost = np.inf if by_chance and found.wealths[member] <= 1 else _SPLIT_COST
     paths, counts, means = zip(*_pruned(shape, visits, moves, cost), strict=True)
-    actions = _actions(state, scale * np.stack(means))
+    actions = _actions(state, scale * stretch * np.stack(means))
     leaves = (
         PolicyLeaf(shape.context(p), int(n), action, shape.label(p, levels), shape.words(p, levels))
         for p, n, action in zip(paths, counts, actions, strict=True)

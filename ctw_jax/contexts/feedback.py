@@ -66,6 +66,10 @@ class Feedback(Frozen):
         """Whether the gradient is long enough to count as clipped at `limit`."""
         return self.length > jnp.asarray(limit, self.length.dtype) * (1 + _ROUNDING)
 
+    def with_vector(self, vector: Array) -> "Feedback":
+        """The feedback with `vector` as the gradient to learn. Quantizers still read `grad`."""
+        return self.of(vector, self.cue, vector.dtype).replace(grad=self.grad, usable=self.usable)
+
     def with_side(self, side: PyTree) -> "Feedback":
         """The same feedback with other side information, as a combination gives to each member."""
         return self.replace(cue=self.cue.replace(side=side))

@@ -66,7 +66,7 @@ PER_QUANTIZER: dict[str, Callable[..., cj.Learner]] = {
     "dfeg": lambda depth, quantizer: cj.dfeg(_markov(depth, quantizer)),
     "adanormal": lambda depth, quantizer: cj.adanormal(_markov(depth, quantizer)),
     "ctw": _ctw,
-    "tree_addition": functools.partial(cj.tree_addition, cj.kt(init_wealth=INIT_WEALTH)),
+    "tree_addition": functools.partial(cj.tree_addition, cj.kt(None, INIT_WEALTH, max_grad_norm=1)),
 }
 COMBINED: dict[str, Callable[[int], cj.Learner]] = {
     "kt_addition": lambda depth: across_quantizers(_kt(depth), None, "addition"),

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ctw_jax._numerics.flattening import flat_size, flatten, unflatten, working_dtype
+from ctw_jax._numerics.flattening import LARGEST_POWER, flat_size, flatten, unflatten, working_dtype
 from ctw_jax._numerics.pytrees import Frozen, PyTree, select
 from ctw_jax._numerics.sums import counted
 from ctw_jax._support import checks
@@ -20,8 +20,6 @@ from ctw_jax.contexts.quantizers import Quantizer
 from ctw_jax.learners.state import Memory, State
 
 MAX_BYTES = 2**31  # By default a state may take 2 GiB, as each level of a tree doubles it.
-# An action's size stops at 2 to these powers, so that its square is still finite.
-_LARGEST_POWER = {"float32": 60, "float64": 500}
 
 
 class Algorithm(Frozen):
@@ -199,7 +197,7 @@ class Learner(Algorithm):
 
 def largest_log(dtype: np.dtype) -> float:
     """The log of the size at which an action stops growing."""
-    return _LARGEST_POWER[dtype.name] * math.log(2)
+    return LARGEST_POWER[dtype.name] * math.log(2)
 
 
 def saturated_exp(log_size: Array) -> Array:

@@ -26,9 +26,12 @@ from ctw_jax._numerics.pytrees import Frozen, PyTree, is_traced, select
 from ctw_jax._numerics.sums import CompensatedSum, forgotten
 from ctw_jax._support import checks
 from ctw_jax.contexts.feedback import Feedback, SideInfo
+from ctw_jax.learners.adaptive import AdaptiveEstimate, AdaptiveScale
 from ctw_jax.learners.base import Algorithm, Learner, saturated_exp
-from ctw_jax.learners.scale import LearnedScale, Scale, ScaleEstimate, as_scale
+from ctw_jax.learners.scale import FixedScale, LearnedScale, ScaleEstimate
 from ctw_jax.learners.state import Memory, State, innermost
+
+Scale = AdaptiveScale | FixedScale | LearnedScale
 
 
 class Strategy(Algorithm):
@@ -68,7 +71,15 @@ class BettorMemory(Frozen):
     strategy: Memory
     log_wealth: CompensatedSum
     log_potential: CompensatedSum
-    gauge: ScaleEstimate | None
+    gauge: AdaptiveEstimate | ScaleEstimate | None
+
+    def move(self, stake: Array) -> Array:
+        """Turns the wealth times the bet, `[..., dim]`, into a move from the starting point."""
+        return self.gauge.move(stake) if isinstance(self.gauge, AdaptiveEstimate) else stake
+
+    def levered(self, gain: Array) -> Array:
+        """Turns the inner product of the coin and the bet into the share of wealth that is won."""
+        return self.gauge.levered(gain) if isinstance(self.gauge, AdaptiveEstimate) else gain
 
 
 class CoinBettor(Learner):
@@ -91,7 +102,7 @@ class CoinBettor(Learner):
             wealth = float(f"{math.exp(wealth):.12g}")
         elif isinstance(wealth, np.ndarray | Array) and not is_traced(wealth):
             wealth = np.exp(np.asarray(wealth))
-        return {"init_wealth": (wealth, 1.0), "max_grad_norm": (self.scale.max_grad_norm, 1.0)}
+        return {"init_wealth": (wealth, 1.0), "max_grad_norm": (self.scale.max_grad_norm, None)}
 
     @property
     def name(self) -> str:
@@ -105,14 +116,15 @@ class CoinBettor(Learner):
         log_wealth = CompensatedSum.of(jnp.asarray(self.log_init_wealth, dtype))
         memory = self.strategy.start(dim, dtype)
         return BettorMemory(
-            memory, log_wealth, CompensatedSum.zeros((), dtype), self.scale.start(dtype)
+            memory, log_wealth, CompensatedSum.zeros((), dtype), self.scale.start(dim, dtype)
         )
 
     def accepts(self, feedback: Feedback) -> Array:
         return self.strategy.accepts(feedback)
 
     def offset(self, memory: BettorMemory, cue: SideInfo) -> Array:
-        return saturated_exp(memory.log_wealth.value) * self.strategy.bet(memory.strategy, cue.side)
+        wealth = saturated_exp(memory.log_wealth.value)
+        return memory.move(wealth * self.strategy.bet(memory.strategy, cue.side))
 
     def drift(self, memory: BettorMemory, cue: SideInfo) -> Array | None:
         span = self.strategy.span
@@ -122,7 +134,7 @@ class CoinBettor(Learner):
         gauge, coin, clipped = self.scale.coin(memory.gauge, feedback)  # type: ignore[arg-type]
         gain = jnp.sum(coin * self.strategy.bet(memory.strategy, feedback.cue.side))
         # After 2**24 like coins a bet rounds to 1 in float32, and one loss would take everything.
-        gain = jnp.maximum(gain, jnp.finfo(gain.dtype).epsneg - 1)
+        gain = jnp.maximum(memory.levered(gain), jnp.finfo(gain.dtype).epsneg - 1)
         strategy, ratio = self.strategy.settle(memory.strategy, coin, feedback)
         wealth = memory.log_wealth.add(jnp.log1p(gain), self.strategy.span, self.log_init_wealth)
         log_wealth, log_potential = select(
@@ -134,13 +146,23 @@ class CoinBettor(Learner):
 
 
 def coin_bettor(
-    strategy: Strategy, init_wealth: ArrayLike, max_grad_norm: ArrayLike | str
+    strategy: Strategy, init_wealth: ArrayLike, max_grad_norm: ArrayLike | str | None
 ) -> CoinBettor:
     """Makes a coin bettor, and checks the arguments that all of them take."""
     wealth = checks.positive("init_wealth", init_wealth)
     # Python takes the logarithm where it can, because a wealth such as 1e-60 is 0 in float32.
     log = jnp.log(wealth) if is_traced(wealth) else math.log(wealth)
-    return CoinBettor(strategy, log, as_scale(max_grad_norm))
+    return CoinBettor(strategy, log, _as_scale(max_grad_norm))
+
+
+def _as_scale(max_grad_norm: ArrayLike | str | None) -> Scale:
+    if max_grad_norm is None:
+        return AdaptiveScale()
+    if not isinstance(max_grad_norm, str):
+        return FixedScale(checks.positive("max_grad_norm", max_grad_norm))
+    if max_grad_norm != "auto":
+        raise ValueError(f'max_grad_norm must be a number or "auto", got {max_grad_norm!r}')
+    return LearnedScale()
 
 
 def as_span(memory: ArrayLike | None) -> Any:
@@ -160,7 +182,8 @@ def log_wealth(state: State) -> Array:
 def log_potential(state: State) -> Array:
     """Returns the log of a coin bettor's potential.
 
-    With no `memory`, it always holds that `log_wealth >= log(init_wealth) + log_potential`.
+    With no `memory`, `log_wealth >= log(init_wealth) + log_potential`. For a bettor with no
+    `max_grad_norm`, that holds while the gradients lie in the unit ball.
     """
     return _bettor_memory(state).log_potential.value
 

@@ -15,6 +15,7 @@ from ctw_jax.contexts.feedback import Feedback, SideInfo
 from ctw_jax.learners.base import Algorithm, Learner, as_learner
 from ctw_jax.learners.betting import CoinBettor, Strategy, coin_bettor
 from ctw_jax.learners.groups import Group, Listed
+from ctw_jax.learners.normalized import Normalized
 from ctw_jax.learners.state import Memory, State, innermost
 
 
@@ -154,20 +155,19 @@ def mixture(
     'mixture(kt(markov(0)), kt(markov(1)))'
 
     Args:
-      learners: coin bettors, which are `kt`, `ctw`, other mixtures and mixed forests.
+      learners: coin bettors, which are `kt`, `ctw`, other mixtures and mixed forests. If all are
+        `normalized`, the result is their mixture, normalized as a whole.
       weights: positive prior weights, which are scaled to add up to 1. By default they are equal.
       init_wealth: as in `kt`.
       max_grad_norm: as in `kt`. By default the members must agree on one, and that is used.
 
     Reference: section 3.2 of Ryu, Bhatt and Kim (2022), https://arxiv.org/abs/2202.02406.
     """
-    bettors = []
-    for i, member in enumerate(_members(learners)):
-        if not isinstance(member, CoinBettor):
-            raise TypeError(
-                f"learners[{i}] is {member.name}, but a mixture needs coin bettors; use addition"
-            )
-        bettors.append(member)
+    members = _members(learners)
+    if all(isinstance(member, Normalized) for member in members):
+        bases = [member.base for member in members if isinstance(member, Normalized)]
+        return Normalized(mixture(bases, weights, init_wealth, max_grad_norm=max_grad_norm))
+    bettors = [_as_bettor(f"learners[{i}]", member) for i, member in enumerate(members)]
     group = Listed(tuple(bettor.strategy for bettor in bettors))
     prior = None if weights is None else _prior(weights, len(bettors))
     limit = _shared_limit(bettors) if max_grad_norm is None else max_grad_norm
@@ -210,6 +210,17 @@ def _members(learners: Sequence[Learner]) -> tuple[Learner, ...]:
     return members
 
 
+def _as_bettor(name: str, member: Learner) -> CoinBettor:
+    if isinstance(member, Normalized):
+        raise TypeError(
+            f"{name} is {member.name}, but the members of a mixture share their units; leave out "
+            "normalized, or write normalized(mixture([...]))"
+        )
+    if not isinstance(member, CoinBettor):
+        raise TypeError(f"{name} is {member.name}, but a mixture needs coin bettors; use addition")
+    return member
+
+
 def _prior(weights: ArrayLike | Sequence[float], count: int) -> Array:
     prior = jnp.asarray(weights, float)
     if prior.shape != (count,):
@@ -219,8 +230,10 @@ def _prior(weights: ArrayLike | Sequence[float], count: int) -> Array:
     return prior
 
 
-def _shared_limit(bettors: Sequence[CoinBettor]) -> ArrayLike | str:
+def _shared_limit(bettors: Sequence[CoinBettor]) -> ArrayLike | str | None:
+    """The members' `max_grad_norm`. One that has none starts at 1, and so agrees with 1."""
     limits = [bettor.scale.max_grad_norm for bettor in bettors]
-    if len({id(limit) if is_traced(limit) else str(limit) for limit in limits}) > 1:
+    starts = [1.0 if limit is None else limit for limit in limits]
+    if len({id(limit) if is_traced(limit) else str(limit) for limit in starts}) > 1:
         raise ValueError(f"the learners differ in max_grad_norm, {limits}; give the mixture one")
-    return limits[0]
+    return next((limit for limit in limits if limit is not None), None)

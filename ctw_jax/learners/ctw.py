@@ -107,7 +107,8 @@ def weigh(log_betas: Array, own: Array) -> tuple[Array, Array]:
         stop, value = node
         return stop * value + (1 - stop) * below, below
 
-    return lax.scan(climb, own[-1], (jax.nn.sigmoid(log_betas), own), reverse=True)
+    nodes = jax.nn.sigmoid(log_betas), own
+    return lax.scan(climb, own[-1], nodes, reverse=True, unroll=4)
 
 
 class TreeStatistics(NamedTuple):
@@ -143,7 +144,7 @@ def ctw(
     quantizer: QuantizerLike | None = None,
     init_wealth: ArrayLike = 1.0,
     *,
-    max_grad_norm: ArrayLike | str = 1.0,
+    max_grad_norm: ArrayLike | str | None = None,
     symbols: int = 2,
     memory: ArrayLike | None = None,
 ) -> Learner:
@@ -178,7 +179,7 @@ def given_ctw(
     sizes: Sequence[int],
     init_wealth: ArrayLike = 1.0,
     *,
-    max_grad_norm: ArrayLike | str = 1.0,
+    max_grad_norm: ArrayLike | str | None = None,
     memory: ArrayLike | None = None,
 ) -> Learner:
     """Makes a CTW bettor over a context that is known before the action, such as a calendar.

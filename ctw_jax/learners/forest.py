@@ -25,7 +25,7 @@ def forest(
     combine: str = "mixture",
     init_wealth: ArrayLike = 1.0,
     *,
-    max_grad_norm: ArrayLike | str = 1.0,
+    max_grad_norm: ArrayLike | str | None = None,
     symbols: int = 2,
     memory: ArrayLike | None = None,
     sides: int | None = None,

@@ -91,7 +91,7 @@ def kt(
     context: Context | None = None,
     init_wealth: ArrayLike = 1.0,
     *,
-    max_grad_norm: ArrayLike | str = 1.0,
+    max_grad_norm: ArrayLike | str | None = None,
     memory: ArrayLike | None = None,
 ) -> Learner:
     """Makes the Krichevsky-Trofimov bettor, which bets `sum / (count + 1)` of the past coins.
@@ -107,7 +107,9 @@ def kt(
     Args:
       context: a context from `markov`, `suffix_tree` or `given`. By default there is one state.
       init_wealth: the wealth at the start, which sets the size of the first actions.
-      max_grad_norm: longer gradients are scaled back and counted. "auto" learns the scale.
+      max_grad_norm: by default, the bettor is the paper's while the gradients lie in the unit ball,
+        and outside it learns a unit for each coordinate. With a number, longer gradients are scaled
+        back and counted. "auto" learns one scale for all coordinates.
       memory: about how many of its own rounds each state remembers. The wealth fades too, and
         the starting point follows the actions. The bettor then follows a change quickly, but has no
         regret bound.

@@ -21,6 +21,7 @@ class Members(NamedTuple):
       weights: a mixture's posterior on each member, or in an addition its share of the wealth.
       wealths: the wealth of the bettor that each member belongs to.
       stakes: what each member's bet is multiplied by in the learner's move.
+      stretches: what each coordinate `[members, dim]` is then multiplied by, for its unit.
       mean_bets: each member's bet `[members, dim]`, as a mean over the contexts that it has seen.
       trees: the statistics of each member that is a single CTW tree, and None for the others.
       per_quantizer: whether the members are the trees of a forest.
@@ -29,6 +30,7 @@ class Members(NamedTuple):
     weights: np.ndarray
     wealths: np.ndarray
     stakes: np.ndarray
+    stretches: np.ndarray
     mean_bets: np.ndarray
     trees: list[TreeStatistics | None]
     per_quantizer: bool
@@ -53,11 +55,13 @@ def members(state: State) -> Members | None:
     else:
         weights, stakes, memories = np.ones(1), wealth[None], (memories,)
     listed = _listed(memories, len(weights))
+    mean_bets = np.stack([_mean_bet(own) for own in listed])
     return Members(
         weights,
         np.broadcast_to(wealth, weights.shape),
         stakes,
-        np.stack([_mean_bet(own) for own in listed]),
+        _stretches(memory, np.ones(mean_bets.shape, log_wealth.dtype)),
+        mean_bets,
         [tree_statistics(own) for own in listed],
         not isinstance(memories, tuple),
     )
@@ -68,6 +72,13 @@ def addend(learner: Learner, state: State, i: int) -> State:
     assert isinstance(learner, Addition)
     assert isinstance(learner.group, Listed)
     return state.replace(memory=state.memory[i], kind=learner.group.members[i].name)
+
+
+def _stretches(memory: Memory, ones: np.ndarray) -> np.ndarray:
+    with jax.enable_x64(ones.dtype == np.float64):
+        if isinstance(memory, tuple):
+            return np.stack([bettor.move(ones[0]) for bettor in memory], dtype=np.float64)
+        return np.asarray(memory.move(ones), np.float64)
 
 
 def _shares(logs: np.ndarray | jax.Array) -> np.ndarray:

@@ -2,18 +2,18 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ctw_jax._numerics.printing import call
 from ctw_jax.contexts.feedback import Feedback, SideInfo
+from ctw_jax.learners.adaptive import AdaptiveScale
 from ctw_jax.learners.base import Learner, as_learner
-from ctw_jax.learners.scale import LearnedScale, ScaleEstimate
+from ctw_jax.learners.scale import FixedScale, LearnedScale, ScaleEstimate
 from ctw_jax.learners.state import WrappedMemory
-from ctw_jax.learners.units import Units
-
-_OUTLIER = 10  # In a coordinate's unit, a gradient counts as at most this many units.
+from ctw_jax.learners.units import OUTLIER, Units
 
 
 class NormalizedMemory(WrappedMemory):
@@ -48,31 +48,47 @@ class Normalized(Learner):
     def takes_side(self) -> bool:
         return self.base.takes_side
 
+    @property
+    def inner(self) -> Learner:
+        """`base`, with the limit 1 for each bettor that has none, as it gets no longer gradient."""
+
+        def is_default(node: Any) -> bool:
+            return isinstance(node, AdaptiveScale)
+
+        def limited(node: Any) -> Any:
+            return FixedScale(1.0) if is_default(node) else node
+
+        return jax.tree.map(limited, self.base, is_leaf=is_default)
+
     def start(self, dim: int, dtype: np.dtype) -> NormalizedMemory:
-        units = Units.unknown((dim,), dtype)
-        return NormalizedMemory(self.base.start(dim, dtype), units, LearnedScale().start(dtype))
+        units, gauge = Units.unknown((dim,), dtype), LearnedScale().start(dim, dtype)
+        return NormalizedMemory(self.inner.start(dim, dtype), units, gauge)
 
     def accepts(self, feedback: Feedback) -> Array:
         return self.base.accepts(feedback)
 
     def offset(self, memory: NormalizedMemory, cue: SideInfo) -> Array:
-        return memory.outward(self.base.offset(memory.inner, _unit_instance(cue)))
+        return memory.outward(self.inner.offset(memory.inner, _unit_instance(cue)))
 
     def drift(self, memory: NormalizedMemory, cue: SideInfo) -> Array | None:
-        inner = self.base.drift(memory.inner, _unit_instance(cue))
+        inner = self.inner.drift(memory.inner, _unit_instance(cue))
         return None if inner is None else memory.outward(inner)
 
     def learn(self, memory: NormalizedMemory, feedback: Feedback) -> tuple[NormalizedMemory, Array]:
         sizes = jnp.where(feedback.usable, jnp.abs(feedback.flat_grad), 0)
-        units = memory.units.add(sizes, _OUTLIER)
-        in_units = _with_vector(feedback, units.divide(feedback.flat_grad))
+        units = memory.units.add(sizes, OUTLIER)
+        feedback = feedback.replace(cue=_unit_instance(feedback.cue))
+        in_units = feedback.with_vector(units.divide(feedback.flat_grad))
         gauge, coin, clipped = LearnedScale().coin(memory.gauge, in_units)
-        inner, _ = self.base.learn_or_skip(memory.inner, _with_vector(feedback, -coin))
+        inner, _ = self.inner.learn_or_skip(memory.inner, feedback.with_vector(-coin))
         return NormalizedMemory(inner, units, gauge), clipped
 
 
 def normalized(learner: Learner) -> Learner:
-    """Makes `learner` indifferent to the scale of each coordinate, as raw features need.
+    """Makes `learner` indifferent to the scale of each coordinate.
+
+    Coin bettors learn units by themselves once their gradients leave the unit ball. This is for
+    other learners, and for gradients that stay far inside it.
 
     Each coordinate is measured in units of its own typical gradient, and the whole is then scaled
     as by `max_grad_norm="auto"`. So leave the learner's `max_grad_norm` at its default. A
@@ -87,12 +103,6 @@ def normalized(learner: Learner) -> Learner:
     True
     """
     return Normalized(as_learner("learner", learner))
-
-
-def _with_vector(feedback: Feedback, vector: Array) -> Feedback:
-    """The feedback with `vector` as the gradient to learn from. Quantizers still read `grad`."""
-    scaled = Feedback.of(vector, _unit_instance(feedback.cue), vector.dtype)
-    return scaled.replace(grad=feedback.grad, usable=feedback.usable)
 
 
 def _unit_instance(cue: SideInfo) -> SideInfo:

@@ -5,11 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from ctw_jax._numerics.pytrees import Frozen, select
+from ctw_jax._numerics.pytrees import Frozen, select, static
 from ctw_jax._numerics.sums import counted
-from ctw_jax._support import checks
 from ctw_jax.contexts.feedback import Feedback
 
 _OUTLIER = 10  # A gradient over this many times the learned scale is an outlier, and is clipped.
@@ -28,12 +26,12 @@ class FixedScale(Frozen):
     def max_grad_norm(self) -> Any:
         return self.limit
 
-    def start(self, dtype: np.dtype) -> None:
+    def start(self, dim: int, dtype: np.dtype) -> None:
         return None
 
-    def coin(self, memory: None, feedback: Feedback) -> tuple[None, Array, Array]:
+    def coin(self, memory: Any, feedback: Feedback) -> tuple[Any, Array, Array]:
         """Returns the next memory, the coin `[dim]`, and whether the gradient was clipped."""
-        return None, _coin(feedback, self.limit), feedback.exceeds(self.limit)
+        return memory, scaled_coin(feedback, self.limit), feedback.exceeds(self.limit)
 
 
 class ScaleEstimate(Frozen):
@@ -53,13 +51,15 @@ class ScaleEstimate(Frozen):
 class LearnedScale(Frozen):
     """Divides each gradient by a fading maximum of the norms so far. This is "auto".
 
-    An outlier is clipped and only doubles the scale, and as the scale fades it follows gradients
-    that shrink. So no gradient, however long, leaves all later coins too small to learn from.
+    An outlier is clipped and only raises the scale by the factor `rise`. As the scale fades, it
+    follows gradients that shrink. So no gradient leaves all later coins too small to learn from.
     """
+
+    rise: int = static(default=2)
 
     max_grad_norm = "auto"
 
-    def start(self, dtype: np.dtype) -> ScaleEstimate:
+    def start(self, dim: int, dtype: np.dtype) -> ScaleEstimate:
         return ScaleEstimate(jnp.zeros((), dtype), jnp.zeros((), dtype), jnp.zeros((), jnp.int32))
 
     def coin(
@@ -73,28 +73,17 @@ class LearnedScale(Frozen):
         # Only the second gradient can tell that the first was an outlier.
         scale = jnp.where(seen == 1, jnp.minimum(scale, _OUTLIER * length), scale)
         outlier = length > _OUTLIER * scale
-        scale = jnp.where(outlier, 2 * scale, jnp.maximum(scale, length))
+        scale = jnp.where(outlier, self.rise * scale, jnp.maximum(scale, length))
         # Early on, two long gradients in a row show that those before them were too short.
         pair = jnp.where(seen < _WARM_UP, jnp.minimum(length, estimate.last_norm), 0)
         scale = jnp.maximum(jnp.maximum(scale, pair), jnp.finfo(scale.dtype).tiny)
         estimate = select(
             informative, ScaleEstimate(scale, length, counted(estimate.seen, informative)), estimate
         )
-        return estimate, _coin(feedback, scale), informative & outlier & (seen >= _WARM_UP)
+        return estimate, scaled_coin(feedback, scale), informative & outlier & (seen >= _WARM_UP)
 
 
-Scale = FixedScale | LearnedScale
-
-
-def as_scale(max_grad_norm: ArrayLike | str) -> Scale:
-    """Checks a `max_grad_norm` argument."""
-    if not isinstance(max_grad_norm, str):
-        return FixedScale(checks.positive("max_grad_norm", max_grad_norm))
-    if max_grad_norm != "auto":
-        raise ValueError(f'max_grad_norm must be a number or "auto", got {max_grad_norm!r}')
-    return LearnedScale()
-
-
-def _coin(feedback: Feedback, scale: Array | float) -> Array:
+def scaled_coin(feedback: Feedback, scale: Array | float) -> Array:
+    """The negative gradient over `scale`, clipped to a norm of 1."""
     scale = jnp.asarray(scale, feedback.length.dtype)
     return feedback.descent * (jnp.minimum(feedback.length, scale) / scale)

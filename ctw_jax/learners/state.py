@@ -8,6 +8,7 @@ from jax import Array
 from ctw_jax._numerics.printing import brief, tree_type
 from ctw_jax._numerics.pytrees import Frozen, PyTree, static
 from ctw_jax.contexts.table import without_copies
+from ctw_jax.upgrades import units
 
 Memory = Any  # This is the pytree in which one kind of learner keeps its statistics.
 
@@ -55,6 +56,17 @@ class State(Frozen):
         """Notes the quantizers on a state that has just been made, and returns it."""
         object.__setattr__(self, "quantizers", quantizers)
         return self
+
+    def restored(self, arrays: PyTree) -> Self:
+        """Returns the state that `arrays` hold, in whichever layout a release stored them.
+
+        `load` does this by itself. With Orbax, restore the arrays with no target, and pass them to
+        this method of a fresh state of the same learner.
+
+        Raises:
+          ValueError: if they are not those of a state like this one.
+        """
+        return units.restored(self, arrays).noting(self.quantizers)
 
     @property
     def sums(self) -> Array:

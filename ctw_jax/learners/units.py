@@ -10,6 +10,7 @@ from ctw_jax._numerics.pytrees import Frozen, select
 from ctw_jax._numerics.sums import counted
 
 FIRST = 3  # A unit starts as the median of this many sizes.
+OUTLIER = 10  # In the unit of a gradient's coordinate, one size counts as at most this many units.
 _LARGEST = 1e18  # Values that are divided by a unit stop here, so that their squares are finite.
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from ctw_jax._numerics.pytrees import PyTree
+from ctw_jax.upgrades import units
 
 
 @functools.cache
@@ -24,9 +25,11 @@ def _to_dict(tree: PyTree) -> dict[str, Any]:
 
 
 def _from_dict(like: PyTree, stored: dict[str, Any]) -> PyTree:
-    names = _to_dict(like)
+    layout = units.stored_layout(like, stored, _to_dict)
+    names = _to_dict(layout)
     if odd := names.keys() ^ stored.keys():
         raise ValueError(
             f"only one of the stored state and the target has {', '.join(sorted(odd))}"
         )
-    return jax.tree.unflatten(jax.tree.structure(like), [stored[name] for name in names])
+    state = jax.tree.unflatten(jax.tree.structure(layout), [stored[name] for name in names])
+    return units.with_units(state, like)

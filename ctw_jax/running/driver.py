@@ -9,8 +9,10 @@ import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from ctw_jax import losses
+from ctw_jax._numerics.printing import array_type
 from ctw_jax._numerics.pytrees import PyTree, is_traced, traceable
 from ctw_jax._support import checks
 from ctw_jax._support.arrays import as_numbers
@@ -31,9 +33,8 @@ _EVENTS = {
         "missing value does that, and so does a logistic label such as 2)"
     ),
     "clipped": (
-        "clipped {:,} gradients that were too long: check the data for outliers, wrap the learner "
-        'in normalized, or set max_grad_norm higher or to "auto" (for dfeg and adanormal, raise '
-        "lipschitz)"
+        "clipped {:,} gradients that were too long: check the data for outliers, and raise any "
+        "max_grad_norm or lipschitz that is below the usual gradient"
     ),
     "bad_sides": (
         "skipped {:,} rounds whose side was out of range, or whose quantizer gave NaN or no "
@@ -50,6 +51,7 @@ def run(
     data: PyTree,
     *,
     side: PyTree = None,
+    where: ArrayLike | None = None,
     state: State | None = None,
     actions: bool = False,
     grads: bool = False,
@@ -68,6 +70,8 @@ def run(
       params: the starting point. With `state` it may be None.
       data: a pytree of arrays, such as `(X, y)`, with one example along the first axis a round.
       side: side information with one entry a round, for a learner that takes it.
+      where: a flag for each round. A round whose flag is false changes nothing, whatever its data,
+        and has a loss and a gradient of 0. Use it for padding.
       state: resumes from this state.
       actions: whether to return each round's action.
       grads: whether to return each round's gradient, as `regret_and_bound` needs.
@@ -79,7 +83,7 @@ def run(
       BadInputWarning: if it skipped or clipped anything and is not being traced.
     """
     start = _start(learner, params, state)
-    rounds = _rounds(learner, loss, data, side)
+    rounds = _rounds(learner, loss, data, side, where)
     play = _player(learner, loss, actions, grads, predictions)
     if progress and _length(rounds) > 0 and not _under_transformation():
         result = _with_bar(play, start, rounds)
@@ -139,17 +143,17 @@ def _start(learner: Learner, params: PyTree, state: State | None) -> State:
     return state
 
 
-def _rounds(learner: Learner, loss: losses.Loss, data: PyTree, side: PyTree) -> Rounds:
-    """Checks `data` and `side`, and turns them into arrays of one length."""
+def _rounds(
+    learner: Learner, loss: losses.Loss, data: PyTree, side: PyTree, where: ArrayLike | None = None
+) -> Rounds:
+    """Checks `data`, `side` and `where`, and turns them into arrays of one length."""
     if isinstance(data, Iterator):
         raise TypeError("data is an iterator; to learn from an iterator of chunks, use stream")
     if side is not None and not learner.takes_side:
         checks.warn_of_ignored_side(learner.name)
         side = None
     data = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else as_numbers("data", x), data)
-    if loss is losses.logistic and isinstance(data, tuple | list) and len(data) == 2:
-        checks.two_classes(data[1])
-    rounds = Rounds(data, as_side(side))
+    rounds = Rounds(data, as_side(side), None if where is None else _flags(where))
     shapes = {
         jax.tree_util.keystr(path).lstrip("."): leaf.shape
         for path, leaf in jax.tree.leaves_with_path(rounds)
@@ -161,7 +165,24 @@ def _rounds(learner: Learner, loss: losses.Loss, data: PyTree, side: PyTree) -> 
     if len({shape[0] for shape in shapes.values()}) > 1:
         lengths = ", ".join(f"{name} has {shape[0]}" for name, shape in shapes.items())
         raise ValueError(f"the data must have one length, but {lengths}")
+    if loss is losses.logistic and isinstance(data, tuple | list) and len(data) == 2:
+        _check_classes(data[1], rounds.where)
     return rounds
+
+
+def _flags(where: ArrayLike) -> Any:
+    flags = where if isinstance(where, jax.Array) else np.asarray(where)
+    if flags.dtype != bool or flags.ndim != 1:
+        raise ValueError(f"where must be one boolean a round, got {array_type(flags)}")
+    return flags
+
+
+def _check_classes(labels: Any, where: Any) -> None:
+    """Checks the labels of the rounds that count, if it can tell which those are."""
+    if where is None:
+        checks.two_classes(labels)
+    elif not is_traced((labels, where)):
+        checks.two_classes(np.asarray(labels)[np.asarray(where)])
 
 
 def _length(rounds: Rounds) -> int:
@@ -198,7 +219,9 @@ def _padded(play: Play, state: State, rounds: Rounds, size: int) -> Result:
     def pad(leaf: np.ndarray) -> np.ndarray:
         return np.pad(np.asarray(leaf), [(0, size - length)] + [(0, 0)] * (leaf.ndim - 1))
 
-    result = play(state, jax.tree.map(pad, rounds).replace(live=np.arange(size) < length))
+    if rounds.where is None:
+        rounds = rounds.replace(where=np.ones(length, bool))
+    result = play(state, jax.tree.map(pad, rounds))
     records = jax.tree.map(lambda leaf: np.asarray(leaf)[:length], result.replace(state=None))
     return records.replace(state=result.state)
 

@@ -49,12 +49,12 @@ class Rounds(Frozen):
     Attributes:
       data: the examples.
       side: the side information, or None.
-      live: false in rounds that are only padding, or None if there are none.
+      where: false in rounds that do not count, or None if all do.
     """
 
     data: PyTree
     side: PyTree
-    live: Array | None = None
+    where: Array | None = None
 
 
 @functools.partial(jax.jit, static_argnames=["actions", "grads", "has_features"])
@@ -74,10 +74,8 @@ def scan(
     def play(state: State, now: Rounds) -> tuple[State, tuple[PyTree, ...]]:
         size = _norm(now.data[0], working_dtype(state.origin)) if has_features else 1.0
         action = learner.predict(state, now.side, instance_norm=size)
-        value, grad = jax.value_and_grad(loss)(action, now.data)
-        # A loss such as jnp.abs has a finite gradient even where its value is NaN.
-        grad = jax.tree.map(lambda g: jnp.where(jnp.isnan(value), jnp.nan, jnp.conj(g)), grad)
-        live = True if now.live is None else now.live
+        value, grad = _measured(loss, action, now)
+        live = True if now.where is None else now.where
         state = learner.update(state, grad, now.side, instance_norm=size, where=live)
         forecast = None if predictor is None else predictor(action, now.data)
         return state, (value, action if actions else None, forecast, grad if grads else None)
@@ -85,6 +83,20 @@ def scan(
     state = on_current_mesh(state)
     state, (losses, *records) = loops.scan(play, state, rounds)
     return Result(losses, state, *records)
+
+
+def _measured(loss: Loss, action: PyTree, now: Rounds) -> tuple[Array, PyTree]:
+    """Returns the round's loss and gradient, which are 0 if the round does not count."""
+
+    def zeroed(x: Array) -> Array:
+        is_float = jnp.issubdtype(x.dtype, jnp.inexact)
+        return jnp.where(now.where, x, 0) if is_float and now.where is not None else x
+
+    # Padding may be NaN. If the loss saw it, that would spread to derivatives of the whole run.
+    value, grad = jax.value_and_grad(loss)(*jax.tree.map(zeroed, (action, now.data)))
+    # A loss such as jnp.abs has a finite gradient even where its value is NaN.
+    grad = jax.tree.map(lambda g: jnp.where(jnp.isnan(value), jnp.nan, jnp.conj(g)), grad)
+    return jax.tree.map(zeroed, (value, grad))
 
 
 def _norm(features: PyTree, dtype: np.dtype) -> Array:

@@ -54,7 +54,7 @@ def test_large_traced_and_stacked_numbers_and_functions_print_briefly():
 def test_a_state_and_a_result_print_in_a_few_lines():
     result = play(cj.forest(5), gradients())
     state = (
-        "State(mixture(forest of ctw(depth=5)), origin=<float32[3]>, memory=<8,524 bytes>, "
+        "State(mixture(forest of ctw(depth=5)), origin=<float32[3]>, memory=<8,596 bytes>, "
         "skipped=0, clipped=0, bad_sides=0)"
     )
     assert repr(result.state) == state

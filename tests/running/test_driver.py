@@ -132,3 +132,43 @@ def test_importing_changes_no_setting_and_needs_no_extra():
         "assert not {'pandas', 'matplotlib', 'pooch', 'tqdm'} & set(sys.modules)\n"
         "assert not jax._src.xla_bridge.backends_are_initialized()",
     )
+
+
+@pytest.mark.parametrize("progress", [False, True])
+def test_rounds_that_are_flagged_out_change_nothing_and_cost_nothing(progress):
+    learner, (x, y) = cj.ctw(2), regression()
+    labels, where = 1.0 * (y > 0), np.arange(len(y)) % 3 > 0
+    side = np.where(where, labels, 7)
+    data = np.where(where[:, None], x, np.nan), np.where(where, labels, 7)
+    problem = learner, cj.losses.logistic, np.zeros(3)
+    found = cj.run(*problem, data, side=side, where=where, grads=True, progress=progress)
+    expected = cj.run(*problem, (x[where], labels[where]), side=side[where])
+    assert_close((found.state, found.losses[where]), (expected.state, expected.losses), 1e-6)
+    assert not found.losses[~where].any()
+    assert not found.grads[~where].any()
+
+
+def test_data_sets_of_unequal_length_go_under_vmap_and_grad():
+    x, y = regression()
+
+    def total(wealth, data, where=None):
+        learner = cj.kt(init_wealth=wealth)
+        return cj.run(learner, cj.losses.squared, np.zeros(3), data, where=where).losses.sum()
+
+    where = np.arange(len(y)) < np.array([[60], [25]])
+    padded = np.where(where[..., None], x, np.nan), np.where(where, y, np.nan)
+    found = jax.vmap(jax.value_and_grad(total), (None, 0, 0))(1.0, padded, where)
+    assert_close([each[1] for each in found], jax.value_and_grad(total)(1.0, (x[:25], y[:25])))
+
+
+@pytest.mark.parametrize(
+    ("where", "message"),
+    [
+        (True, "one boolean a round"),
+        (np.arange(60), "one boolean a round"),
+        (np.ones(59, bool), "where has 59"),
+    ],
+)
+def test_bad_flags_are_refused(where, message):
+    with pytest.raises(ValueError, match=message):
+        cj.run(cj.kt(), cj.losses.squared, np.zeros(3), regression(), where=where)
