@@ -2,21 +2,27 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Flax may hold jax back, so its tests have an environment of their own.
+FLAX_VENV ?= $(VENV)-flax
 BENCHMARKS := table_quality abilities model_quality model_parts mishaps model_speed \
-	scan_speed live_loop footprint forecast_quality one_step \
+	raw_tables scan_speed live_loop footprint forecast_quality one_step \
 	interval_quality optimizer_cost optimizer_quality optimizer_parts network_quality fine_tuning \
 	large_transformer compiler_tricks
 
-.PHONY: demo check test test-slow lint docs bench
+.PHONY: demo check test test-slow test-flax lint docs bench
 
 demo: $(VENV)/has-cli
 	$(BIN)/ctw-jax demo
 
 test: $(VENV)/has-test
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 -m "not slow"
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 -m "not slow and not flax"
 
 test-slow: $(VENV)/has-test
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 -m slow
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 -m "slow and not flax"
+
+test-flax:
+	$(MAKE) VENV=$(FLAX_VENV) $(FLAX_VENV)/has-notebooks $(FLAX_VENV)/has-test
+	$(FLAX_VENV)/bin/pytest --numprocesses=auto --maxprocesses=4 -m flax
 
 # The tests marked quick, for use while you work. They take a few minutes.
 check: $(VENV)/has-test

@@ -16,7 +16,7 @@ import numpy as np
 import optimizer_cost
 
 import ctw_jax as cj
-from ctw_jax._xla import fusion, kernel_hint, logarithm, rows, solving, stacks
+from ctw_jax._xla import branches, fusion, kernel_hint, logarithm, loops, rows, solving, stacks
 from ctw_jax._xla.transforms import in_turns
 from ctw_jax.forecast import programs
 from ctw_jax.forecast.model import stages
@@ -31,6 +31,14 @@ X, Y = cj.datasets.metro()
 def tree() -> Callable:
     learner = cj.ctw(11, cj.axis_quantizer(0), 1e-5)
     return jax.enable_x64()(lambda: cj.run(learner, cj.losses.absolute, np.zeros(7), (X, Y)))
+
+
+def trees() -> Callable:
+    def run(axis: jax.Array) -> cj.Result:
+        learner = cj.ctw(11, cj.axis_quantizer(axis), 1e-5)
+        return cj.run(learner, cj.losses.absolute, np.zeros(7), (X, Y))
+
+    return jax.enable_x64()(lambda: jax.vmap(run)(np.arange(7)))
 
 
 def calendar() -> Callable:
@@ -56,9 +64,8 @@ def smoothers() -> Callable:
     setup = Setup((1, 2), 5, "absolute", (), None, seasons, *no_columns)
     blank = jax.tree.map(lambda x: np.ones(x.shape), programs.row_types(setup, (4096,)))
     given, fresh = blank.replace(value=Y[:4096], clock=np.arange(4096.0)), programs.fresh(setup)
-    scan = functools.partial(jax.lax.scan, functools.partial(stages.smooth, (None, False, False)))
-    play = functools.partial(kernel_hint.as_one_kernel, scan)
-    play = jax.jit(play, compiler_options=kernel_hint.QUICK_TO_COMPILE)
+    scan = functools.partial(loops.scan, functools.partial(stages.smooth, (None, False, False)))
+    play = jax.jit(scan, compiler_options=kernel_hint.QUICK_TO_COMPILE)
     return jax.enable_x64()(lambda: play((fresh.smoothers, fresh.doubt, None), given))
 
 
@@ -95,7 +102,8 @@ def small() -> Callable:
 
 
 TRICKS = {
-    "as_one_kernel": Trick(kernel_hint.as_one_kernel, lambda f, *args: f(*args), tree),
+    "scan": Trick(loops.scan, jax.lax.scan, tree),
+    "cond": Trick(branches.cond, jax.lax.cond, trees),
     "write_rows": Trick(rows.write_rows, rows.scatter_rows, tree),
     "log": Trick(logarithm.log, jnp.log, tree),
     "read_rows_now": Trick(rows.read_rows_now, rows.read_rows, calendar),

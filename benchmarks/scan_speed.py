@@ -1,10 +1,12 @@
 """`run` on Metro in float64 beside a numba loop, and how its time grows with depth and length."""
 
 import multiprocessing
+import platform
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numba
 import numpy as np
 
 import ctw_jax as cj
@@ -18,6 +20,7 @@ DEPTH, WEALTH, RUNS = 11, 1e-5, 5
 X, Y = cj.datasets.metro()
 DATA = jnp.asarray(X), jnp.asarray(Y)
 LONG = jnp.tile(X, (10, 1)), jnp.tile(Y, 10)
+RAW = DATA[0] * np.logspace(-2, 4, 7), DATA[1]
 AXES = np.arange(X.shape[1])
 
 
@@ -58,6 +61,7 @@ AGAINST_NUMBA = {
     ),
 }
 GROWTH = {
+    "raw rows, over rows in the unit ball": (lambda: tree(data=RAW), tree),
     "depth 18, over depth 9": (lambda: tree(depth=18), lambda: tree(depth=9)),
     "the same in your own scan": (own_scan(18), own_scan(9)),
     "10 times the rounds, over 1": (lambda: tree(data=LONG), tree),
@@ -81,7 +85,7 @@ if __name__ == "__main__":
     # Each run is a new process, as the ratios differ more between processes than within one.
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         runs = np.array([pool.apply(one_run) for _ in range(RUNS)])
-    print(f"jax {jax.__version__}")
+    print(f"jax {jax.__version__}, numba {numba.__version__}, Python {platform.python_version()}")
     print("| case | ms | ratio | its range | compiling, s |\n" + "| --- " * 5 + "|")
     for case, found in zip(CASES, runs.swapaxes(0, 1), strict=True):
         (time, ratio, compiling), ratios = np.median(found, axis=0), found[:, 1]

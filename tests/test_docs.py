@@ -23,14 +23,22 @@ def samples(page, language):
     return "".join(re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S))
 
 
+def needing(path, *marks):
+    """A page or a notebook as a parameter, with the mark `flax` too if it imports that."""
+    imports_flax = re.search(r"(import|from) flax", path.read_text())
+    return pytest.param(
+        path, marks=[*marks, *[pytest.mark.flax] * bool(imports_flax)], id=path.name
+    )
+
+
 def pages_with(language):
     """The README's samples run in `make test`, and the manual's with the slow tests."""
     found = [
-        pytest.param(page, marks=() if page.name == "README.md" else pytest.mark.slow)
+        needing(page) if page.name == "README.md" else needing(page, pytest.mark.slow)
         for page in PAGES
         if samples(page, language)
     ]
-    return pytest.mark.parametrize("page", found, ids=lambda page: page.name)
+    return pytest.mark.parametrize("page", found)
 
 
 @pytest.fixture
@@ -91,11 +99,11 @@ def test_the_version_is_the_same_everywhere(capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("notebooks/*.ipynb")))
-def test_a_notebook_runs_and_draws(name, tmp_path, request):
-    if "flax" not in name:
+@pytest.mark.parametrize("path", list(map(needing, sorted(ROOT.glob("notebooks/*.ipynb")))))
+def test_a_notebook_runs_and_draws(path, tmp_path, request):
+    if "flax" not in path.name:
         request.getfixturevalue("data_dir")
-    notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
+    notebook = nbformat.read(path, as_version=4)
     nbclient.execute(notebook, cwd=tmp_path, timeout=900)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

@@ -8,8 +8,6 @@ import numpy as np
 import numpyro
 import optax
 import pytest
-from flax import nnx, serialization
-from flax.training.train_state import TrainState
 
 import ctw_jax as cj
 
@@ -52,7 +50,7 @@ def test_an_injected_depth_must_be_static_for_optimizer():
 
 
 @pytest.mark.parametrize(
-    ("name", "copies"), [("optimizer", 9), ("ctw_adam", 4), ("ctw_soap", 4), ("as_optax", 1)]
+    ("name", "copies"), [("optimizer", 10), ("ctw_adam", 4), ("ctw_soap", 4), ("as_optax", 1)]
 )
 def test_map_params_reaches_every_statistic_and_nothing_else(name, copies):
     tx = TRANSFORMATIONS[name]
@@ -72,8 +70,12 @@ def test_init_takes_shapes_in_place_of_parameters(tx):
     assert_same(tx.init(shapes), tx.init(jax.tree.map(jnp.zeros_like, START)))
 
 
+@pytest.mark.flax
 @all_four
 def test_flax_serializes_a_train_state(tx):
+    from flax import serialization
+    from flax.training.train_state import TrainState
+
     fresh = TrainState.create(apply_fn=None, params=START, tx=tx)
     step = jax.jit(lambda state: state.apply_gradients(grads=jax.grad(LOSS)(state.params)))
     trained = step(step(fresh))
@@ -101,8 +103,11 @@ X = np.random.default_rng(0).normal(size=(64, 2)).astype("float32")
 Y = X[:, :1] * X[:, 1:]  # There is no noise, so a model should explain 99% of its variance.
 
 
+@pytest.mark.flax
 @every
 def test_a_flax_nnx_model(name):
+    from flax import nnx
+
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Linear(2, 32, rngs=rngs), nnx.tanh, nnx.Linear(32, 1, rngs=rngs))
     optimizer = nnx.Optimizer(model, OPTIMIZERS[name](weight_decay=1e-5), wrt=nnx.Param)

@@ -149,14 +149,12 @@ def test_no_round_copies_the_table(way, learner):
     ],
     ids=repr,
 )
-def test_wide_and_wrapped_trees_take_the_fast_path(learner, rows):
+def test_no_round_copies_a_wide_or_a_wrapped_tree(learner, rows):
     side = np.arange(90).reshape(30, 3) % 20 if learner.takes_side else None
     program = jax.jit(
         lambda data: cj.run(learner, cj.losses.absolute, 0 * data[0][0], data, side=side)
     )
-    lowered = program.lower(DATA)
-    assert ("xla_cpu_small_call" in lowered.as_text()) == (jax.__version_info__ < (0, 12))
-    assert_no_copy(lowered, rows)
+    assert_no_copy(program.lower(DATA), rows)
 
 
 def assert_no_copy(lowered, rows):
