@@ -3,7 +3,8 @@
 Each learns a linear model in one pass, from the numeric columns as they were published and a bias.
 A cell is the loss over the second half of the rows, over that of the best constant.
 
-The arguments are the seed and the number of tables. Draw 0 was in view when the rules were made.
+The arguments are the seed and the number of tables. Draws 0 and 1 were in view when the rules were
+made.
 """
 
 import functools
@@ -107,7 +108,7 @@ def summarize(start: str, found: list[dict[str, float]]) -> None:
     show(f"tables over {BAR}", map(str, (ratios > BAR).sum(axis=0)))
 
 
-def main(seed: int = 1, count: int = 30) -> None:
+def main(seed: int = 2, count: int = 30) -> None:
     print(f"jax {jax.__version__}")
     from_zero, from_target = [], []
     for table in itertools.islice(numeric_tables(seed), count):

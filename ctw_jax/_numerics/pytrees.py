@@ -74,7 +74,9 @@ def filled(like: PyTree, leaves: dict[str, Any]) -> PyTree:
     """Undoes `by_path`, and raises a `ValueError` unless the paths are those of `like`."""
     paths = by_path(like)
     if odd := leaves.keys() ^ paths.keys():
-        raise ValueError(f"only one of the two states has {min(odd)}")
+        raise ValueError(
+            f"only one of the two states has {max(odd)}; pass this state's own part of the arrays"
+        )
     return jax.tree.unflatten(jax.tree.structure(like), [jnp.asarray(leaves[p]) for p in paths])
 
 

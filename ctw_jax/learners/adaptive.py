@@ -81,7 +81,7 @@ class AdaptiveScale(Frozen):
         """Returns the next estimate, the coin `[dim]`, and whether the gradient was clipped."""
         if estimate is None:
             raise ValueError(
-                "the state is of a learner with a max_grad_norm, or of release 0.2.0 or earlier; "
+                "the state is of a learner with a max_grad_norm, or of an earlier release; "
                 "convert it with learner.init(params).restored(state)"
             )
         has_left = (estimate.paper_share < 1) | feedback.exceeds(1)
@@ -99,7 +99,11 @@ def _outside(estimate: AdaptiveEstimate, feedback: Feedback) -> Outcome:
     rounds, is_long = estimate.rounds.astype(feedback.length.dtype), feedback.exceeds(1)
     share = estimate.paper_share * jnp.where(is_long, 1 - lax.rsqrt(rounds + 1), 1)
 
-    units = estimate.units.add(_stretched(jnp.abs(feedback.flat_grad), estimate.units), OUTLIER)
+    # On the way out, the gradients that are still in the ball would keep the units far too small.
+    is_leaving = share > 0.5
+    is_ignored = is_leaving & ~is_long & (estimate.units.known > 0)
+    sizes = jnp.where(is_ignored, 0, _stretched(feedback, estimate.units))
+    units = estimate.units.add(sizes, OUTLIER)
     in_learned_units = feedback.with_vector(units.divide(feedback.flat_grad))
     norm, _, is_outlier = _NORM.coin(estimate.norm, in_learned_units)
 
@@ -113,18 +117,20 @@ def _outside(estimate: AdaptiveEstimate, feedback: Feedback) -> Outcome:
     )
 
     estimate = AdaptiveEstimate(share, estimate.rounds, units, norm, inverse_units, coin_size)
-    return estimate, scaled_coin(in_units, scale), jnp.where(share > 0.5, is_long, is_outlier)
+    return estimate, scaled_coin(in_units, scale), jnp.where(is_leaving, is_long, is_outlier)
 
 
-def _stretched(sizes: Array, units: Units) -> Array:
-    """Scales up a gradient that is short as a whole.
+def _stretched(feedback: Feedback, units: Units) -> Array:
+    """The sizes of the gradient's coordinates, scaled up if it is short as a whole.
 
     That shows a good fit, and not small features. A rare feature that came only on such rows would
-    get a tiny unit, and so a huge weight.
+    get a tiny unit, and so a huge weight. Until there are units, the ball says what is short.
     """
+    sizes = jnp.abs(feedback.flat_grad)
     in_units = units.divide(sizes)
     level = ratio(in_units.sum(), (in_units > 0).sum().astype(sizes.dtype))
-    return sizes / jnp.where(level > 0, jnp.minimum(level / _SHORTEST, 1), 1)
+    level = jnp.where(units.known.any(), level / _SHORTEST, feedback.length)
+    return sizes / jnp.where(level > 0, jnp.minimum(level, 1), 1)
 
 
 def _toward_one(sizes: Array, share: Array) -> Array:

@@ -69,7 +69,7 @@ class Coordinates(NamedTuple):
     sums: tuple[PyTree, ...]
     counts: tuple[PyTree, ...]
     log_betas: tuple[PyTree, ...]
-    unit: PyTree
+    unit: PyTree = None  # A pickle of an earlier release has none, until it is `restored`.
 
 
 def advance(

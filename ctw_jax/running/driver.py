@@ -33,8 +33,8 @@ _EVENTS = {
         "missing value does that, and so does a logistic label such as 2)"
     ),
     "clipped": (
-        "clipped {:,} gradients that were too long: check the data for outliers, and raise any "
-        "max_grad_norm or lipschitz that is below the usual gradient"
+        "clipped {:,} gradients that were too long: check the data for outliers. If you gave a "
+        "max_grad_norm, or use a learner that has a lipschitz, that may be too low"
     ),
     "bad_sides": (
         "skipped {:,} rounds whose side was out of range, or whose quantizer gave NaN or no "
@@ -71,7 +71,7 @@ def run(
       data: a pytree of arrays, such as `(X, y)`, with one example along the first axis a round.
       side: side information with one entry a round, for a learner that takes it.
       where: a flag for each round. A round whose flag is false changes nothing, whatever its data,
-        and has a loss and a gradient of 0. Use it for padding.
+        and has a loss and a gradient of 0. Its prediction is made as usual. Use it for padding.
       state: resumes from this state.
       actions: whether to return each round's action.
       grads: whether to return each round's gradient, as `regret_and_bound` needs.

@@ -101,6 +101,17 @@ def test_a_rare_class_and_a_rare_feature_do_no_worse_than_the_base_rate(share):
     assert later(losses(x, y, loss=cj.losses.logistic)) < 1.1 * later(base_rate)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_sure_classifier_of_a_rare_class_leaves_the_ball_and_does_not_run_away(seed):
+    """While it was clipping, most of its gradients were next to 0, and a few were huge."""
+    x = Z * [400, 1e4, 1] + np.array([800, 2e4, 0])
+    y = 2 * Z[:, 0] + np.random.default_rng(seed).logistic(size=ROUNDS) > 5
+    clipping = cj.run(cj.kt(max_grad_norm=1), cj.losses.logistic, np.zeros(3), (x, y))
+    state = cj.kt().init(np.zeros(3)).restored(clipping.state)
+    found = cj.run(cj.kt(), cj.losses.logistic, None, (x, y), state=state)
+    assert found.losses.mean() < later(clipping.losses)
+
+
 @pytest.mark.parametrize("size", [1e-30, 3e38])
 def test_extreme_gradients_overflow_nothing(size):
     result = play(TREE, np.tile([size, 1e-37, 2.0], (60, 1)))
