@@ -23,7 +23,6 @@ from timing import side_by_side
 SEEDS = (0, 1)
 PLAIN_SOAP = optax.chain(SOAP, optax.scale(-1.0))  # It steps downhill at a rate of 1.
 UNTUNED = {
-    "optimizer()": cj.optimizer(),
     "cocob": contrib.cocob(),
     "prodigy": contrib.prodigy(),
     "schedule_free_adamw": contrib.schedule_free_adamw(),
@@ -31,6 +30,8 @@ UNTUNED = {
 COLUMNS = ["ctw_soap", "ctw_adam", "Adam, cosine", *UNTUNED]
 # These run on the held-out jobs alone.
 RIVALS = ["Adam, cosine, equal time", "SOAP, cosine", "Muon, cosine", "rate_free(muon)"]
+# `optimizer()` is for linear models, and runs on these alone.
+LINEAR_STREAMS = ["Metro", "Beijing", "drifting weights", "rare clicks"]
 
 
 def mean_scorer(job: Job, make: Factory) -> Callable:
@@ -94,6 +95,7 @@ def contenders(job: Job) -> dict[str, Callable[[], float]]:
         "constant": constant,
         "ctw_soap": untuned(cj.ctw_soap()),
         "ctw_adam": untuned(cj.ctw_adam()),
+        "optimizer()": untuned(cj.optimizer()),
         "Adam, cosine": scheduled(optax.adam(1.0)),
         "Adam, cosine, equal time": lambda: at_equal_time(job),
         "SOAP, cosine": scheduled(PLAIN_SOAP),
@@ -127,6 +129,16 @@ def report(scores: dict[str, dict[str, float]]) -> None:
     if NEW_TO_THE_RATES & set(scores):
         show_bold("jobs marked †", means(NEW_TO_THE_RATES, COLUMNS))
 
+    header("linear stream", "optimizer()")
+    for job in filter(scores.get, LINEAR_STREAMS):
+        show(job, means([job], ["optimizer()"]))
+
+
+def takes_part(name: str, job: str) -> bool:
+    if name == "optimizer()":
+        return job in LINEAR_STREAMS
+    return job in HELD_OUT or name not in RIVALS
+
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -140,7 +152,7 @@ if __name__ == "__main__":
     for job in options.jobs:
         found = scores.setdefault(job, {})
         for name, score in contenders(JOBS[job]()).items():
-            if name not in found and (job in HELD_OUT or name not in RIVALS):
+            if name not in found and takes_part(name, job):
                 found[name] = score()
                 print(f"{job}: {name} {found[name]:.5g}", file=sys.stderr)
                 if options.scores:

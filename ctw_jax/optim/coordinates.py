@@ -29,6 +29,9 @@ BETA_RATE = 30.0  # The damped bets gain little, so the betas count each gain th
 MOST_REWARD = 2.0**60  # A loss with no minimum then overflows nothing.
 ALIKE = 20.0  # The common wealth may be this many times what suits a coordinate, and is then cut.
 _WIDEST = 50  # A unit counts as at most 2 to this power times the least, so no sum overflows.
+# The least unit counts as at least 1/16, which has this exponent. Gradients that are smaller may
+# well be those of a rare feature, and must not hold back all the others.
+_FLOOR = 123
 NO_UNIT = 255  # This is the exponent of infinity.
 
 # A coordinate whose gradient stays quiet has stalled, and its scale must fall. The top two bits of
@@ -117,7 +120,7 @@ def advance(
 def least_unit(unit: Array, step: Array) -> Array:
     """The least unit in an array, or `NO_UNIT` if it has had no gradient."""
     least = jnp.min(unit.astype(jnp.int32), where=unit > 0, initial=NO_UNIT)
-    return devices.minimum(least, replicated=step)
+    return jnp.maximum(devices.minimum(least, replicated=step), _FLOOR)
 
 
 def action(tree: Coordinates, least: Array, step: Array) -> Array:
