@@ -10,7 +10,7 @@ takes them the whole way, and a lone one in a long run changes next to nothing.
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ctw_jax._numerics.flattening import LARGEST_POWER, ratio, saturated
 from ctw_jax._numerics.pytrees import Frozen
@@ -48,7 +48,7 @@ class AdaptiveEstimate(Frozen):
     @property
     def leverage(self) -> Array:
         """KT's bet suits coins of norm 1. On smaller ones, it is raised by this factor."""
-        return 1 / jnp.sqrt(self.paper_share + (1 - self.paper_share) * self.coin_size)
+        return jnp.sqrt(1 / (self.paper_share + (1 - self.paper_share) * self.coin_size))
 
     def move(self, stake: Array) -> Array:
         """Turns the wealth times the bet, `[..., dim]`, into a move from the starting point."""
@@ -95,9 +95,10 @@ def _inside(estimate: AdaptiveEstimate, feedback: Feedback) -> Outcome:
 
 
 def _outside(estimate: AdaptiveEstimate, feedback: Feedback) -> Outcome:
-    # After n rounds, a bettor can follow a change in its moves of about 1 / sqrt(n) a round.
     rounds, is_long = estimate.rounds.astype(feedback.length.dtype), feedback.exceeds(1)
-    share = estimate.paper_share * jnp.where(is_long, 1 - lax.rsqrt(rounds + 1), 1)
+    # After n rounds, a bettor can follow a change in its moves of about 1 / sqrt(n) a round.
+    steps = jnp.sqrt(rounds + 1)
+    share = estimate.paper_share * jnp.where(is_long, (steps - 1) / steps, 1)
 
     # On the way out, the gradients that are still in the ball would keep the units far too small.
     is_leaving = share > 0.5
@@ -112,9 +113,8 @@ def _outside(estimate: AdaptiveEstimate, feedback: Feedback) -> Outcome:
     in_units = feedback.with_vector(saturated(feedback.flat_grad * inverse_units))
 
     size = jnp.minimum(in_units.length / scale, 1)
-    coin_size = estimate.coin_size + jnp.where(size > 0, size - estimate.coin_size, 0) / (
-        rounds + 2
-    )
+    change = jnp.where(size > 0, size - estimate.coin_size, 0)
+    coin_size = estimate.coin_size + change / (rounds + 2)
 
     estimate = AdaptiveEstimate(share, estimate.rounds, units, norm, inverse_units, coin_size)
     return estimate, scaled_coin(in_units, scale), jnp.where(is_leaving, is_long, is_outlier)

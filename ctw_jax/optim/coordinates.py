@@ -118,7 +118,7 @@ def advance(
 
 
 def least_unit(unit: Array, step: Array) -> Array:
-    """The least unit in an array, or `NO_UNIT` if it has had no gradient."""
+    """The least unit in an array, or the floor. It is `NO_UNIT` if there has been no gradient."""
     least = jnp.min(unit.astype(jnp.int32), where=unit > 0, initial=NO_UNIT)
     return jnp.maximum(devices.minimum(least, replicated=step), _FLOOR)
 

@@ -155,7 +155,8 @@ def _update(
     coordinates = layout.unflatten(statistics)
     leasts = [least_unit(unit, state.count) for unit in jax.tree.leaves(coordinates.unit)]
     least = functools.reduce(jnp.minimum, leasts, jnp.int32(NO_UNIT))
-    return jax.tree.map(functools.partial(move, least), params, *statistics), OptimizerState(
+    moves = jax.tree.map(functools.partial(move, least), params, *statistics)
+    return moves, OptimizerState(
         counted(state.count, jnp.array(1)),
         functools.reduce(counted, jax.tree.leaves(skips), state.skipped),
         counted(state.bad_sides, (symbol == 0) & (side is not None)),

@@ -41,6 +41,7 @@ TERMS = {
     "solve": lambda v: jnp.linalg.solve(jnp.eye(3) + jnp.outer(v, v), v).sum(),
     "fft": lambda v: jnp.fft.fft(v)[1].real,
     "branch": lambda v: jax.lax.cond(v[0] > 0, lambda: v.sum(), lambda: 0.0),
+    "switch": lambda v: jax.lax.switch((v > 0).sum(), [jnp.sum, lambda _: 1.0, jnp.max], v),
     "callback with no operand": lambda v: jax.debug.callback(lambda: None) or 0.0,
     "constant": lambda v: 0.0,
 }
