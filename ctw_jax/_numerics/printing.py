@@ -1,5 +1,7 @@
-"""Short descriptions of arrays and of calls, for the `repr` of learners and states."""
+"""Short descriptions of arrays and of calls for `repr`, and users' text made safe to print."""
 
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -7,6 +9,8 @@ import numpy as np
 
 _MOST_VALUES = 16  # An array with more values is described by its type and shape.
 _MOST_COLUMNS = 8  # A row of this many numbers fits on one line.
+# These break a line, command a terminal, or turn the direction of writing.
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 def call(function: str, *arguments: Any, **keywords: tuple[Any, Any]) -> str:
@@ -38,6 +42,16 @@ def brief(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(brief, value))}]"
     return repr(value)
+
+
+def printable(text: str) -> str:
+    """Spells out the control characters in `text`, so that it is shown as one line of text."""
+    return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+
+
+def printed(lines: Iterable[str]) -> str:
+    """Joins lines that may hold users' text."""
+    return "\n".join(map(printable, lines))
 
 
 def numbers_row(values: np.ndarray, spec: str) -> str:

@@ -6,7 +6,7 @@ from typing import overload
 
 import numpy as np
 
-from ctw_jax._numerics.printing import numbers_row
+from ctw_jax._numerics.printing import numbers_row, printable, printed
 from ctw_jax.analysis.features import ModelExplanation, explain_model
 from ctw_jax.analysis.policy import Policy, policy_of
 from ctw_jax.contexts.shape import Path
@@ -66,7 +66,7 @@ class Tree:
             lines.append(f"{leaf.label:>{width}} {leaf.visits:>10,} {leaf.posterior:>9.3f}  {bet}")
         if len(shown) < len(self.leaves):
             lines.append(f"and {len(self.leaves) - len(shown):,} less visited")
-        return "\n".join(lines)
+        return printed(lines)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,12 +96,12 @@ class Explanation:
     def __str__(self) -> str:
         parts, several = [], len(self.names) > 1
         if self.policy:
-            source = f", from {self.names[self.policy.member]}" * several
+            source = printable(f", from {self.names[self.policy.member]}") * several
             parts.append(f"Policy: {len(self.policy.leaves):,} context(s){source}\n{self.policy}")
         if several:
             order = np.argsort(-self.weights, kind="stable")[:_MOST_ROWS]
             rows = [f"{self.weights[i]:>7.3f}  {self.names[i]}" for i in order]
-            parts.append("\n".join([f"{'weight':>7}  member", *rows]))
+            parts.append(printed([f"{'weight':>7}  member", *rows]))
         if self.tree and self.policy and len(self.tree.leaves) == 1 < len(self.policy.leaves):
             parts.append("The posterior favours no context, as is usual for a converged learner.")
         elif self.tree:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
+from ctw_jax._numerics.printing import printed
 from ctw_jax.analysis.probing import Effect, Probe
 from ctw_jax.contexts.shape import TreeShape
 from ctw_jax.models.layout import Layout
@@ -122,7 +123,7 @@ class ModelExplanation:
             "",
             f"Weight on the last error {error:+.2f}, and on the last target {target:+.2f}",
         ]
-        return "\n".join(lines)
+        return printed(lines)
 
 
 def explain_model(

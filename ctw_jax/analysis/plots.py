@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ctw_jax._numerics.printing import printable
 from ctw_jax._support.extras import require
 from ctw_jax.analysis.explanation import Explanation
 from ctw_jax.analysis.features import ModelExplanation
@@ -40,21 +41,26 @@ def plot_explanation(
         _draw_weights(axes.pop(0), explanation)
     if policy is not None:
         source = f" of {explanation.names[policy.member]}" * several
-        _draw_tree(axes[0], policy, f"Policy{source}")
+        _draw_tree(axes[0], policy, _literal(f"Policy{source}"))
         _draw_actions(axes[1], policy)
     return figure
+
+
+def _literal(text: object) -> str:
+    """Users' text as matplotlib must get it, which reads a formula between two dollar signs."""
+    return printable(str(text)).replace("$", r"\$")
 
 
 def _draw_model(figure: "Figure", explanation: ModelExplanation) -> "Figure":
     features, splits = figure.subplots(1, 2, width_ratios=[1, 2])
     shown = explanation.ranked(_MOST_ROWS // 2)
-    names = [explanation.names[j] for j in shown]
+    names = [_literal(explanation.names[j]) for j in shown]
     features.barh(range(len(shown)), explanation.importances[shown], tick_label=names)
     features.set(title="Features", xlabel="mean change of the prediction")
     earnings = [split.earned for split in explanation.splits]
     splits.barh(range(len(earnings)), earnings, color="tab:orange", alpha=0.4)
     for i, split in enumerate(explanation.splits):
-        splits.text(0, i, f" {split.label}", va="center", fontsize=8, clip_on=True)
+        splits.text(0, i, _literal(f" {split.label}"), va="center", fontsize=8, clip_on=True)
     splits.set(title="The splits that earned the most", xlabel="log wealth", yticks=[])
     features.invert_yaxis()
     splits.invert_yaxis()
@@ -63,7 +69,7 @@ def _draw_model(figure: "Figure", explanation: ModelExplanation) -> "Figure":
 
 def _draw_weights(axes: "Axes", explanation: Explanation) -> None:
     shown = np.sort(np.argsort(-explanation.weights)[:_MOST_ROWS])
-    axes.barh([explanation.names[i] for i in shown], explanation.weights[shown])
+    axes.barh([_literal(explanation.names[i]) for i in shown], explanation.weights[shown])
     axes.invert_yaxis()
     axes.set(title="Weight of each member", xlim=(0, 1))
 
@@ -79,9 +85,9 @@ def _draw_tree(axes: "Axes", policy: Policy, title: str) -> None:
         x, y = len(node), height(node)
         color = "tab:orange" if node[-1] == "-" else "tab:blue"
         axes.plot([x - 1, x - 1, x], [height(node[:-1]), y, y], color=color)
-        axes.text(x - 0.5, y, node[-1], color=color, ha="center", va="bottom", fontsize=8)
+        axes.text(x - 0.5, y, _literal(node[-1]), color=color, ha="center", va="bottom", fontsize=8)
     for i, leaf in enumerate(leaves):
-        label = f"  {leaf.label}: {leaf.visits:,} visits"
+        label = _literal(f"  {leaf.label}: {leaf.visits:,} visits")
         axes.plot(len(leaf.branches), i, "o", color="black", markersize=4)
         axes.text(len(leaf.branches), i, label, va="center", fontsize=8, family="monospace")
     depth = max(1, *map(len, paths))

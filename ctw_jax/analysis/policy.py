@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from ctw_jax._numerics.flattening import flatten, unflatten, working_dtype
-from ctw_jax._numerics.printing import numbers_row
+from ctw_jax._numerics.printing import numbers_row, printed
 from ctw_jax._numerics.pytrees import PyTree
 from ctw_jax.contexts.shape import Path, TreeShape
 from ctw_jax.learners.members import Members
@@ -81,7 +81,7 @@ class Policy:
             lines.append(f"{leaf.label:>{width}} {leaf.visits:>10,} {action}")
         if len(shown) < len(self.leaves):
             lines.append(f"and {len(self.leaves) - len(shown):,} less visited")
-        return "\n".join(lines)
+        return printed(lines)
 
 
 def policy_of(state: State, found: Members, levels: Sequence[str] | None) -> Policy:

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 
 import ctw_jax
+from ctw_jax._numerics.printing import printable
 from ctw_jax._support.extras import MissingExtraError, require
 from ctw_jax.cli import demo, fit, reproduce
 
@@ -38,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         require("tqdm")
         options.main(options)
     except (MissingExtraError, OSError, ValueError) as error:
-        print(f"ctw-jax: {error}", file=sys.stderr)
+        print(printable(f"ctw-jax: {error}"), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130

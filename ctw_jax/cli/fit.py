@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ctw_jax._numerics.printing import printable
 from ctw_jax._support.extras import require
 from ctw_jax._support.files import replacing
 
@@ -103,7 +104,7 @@ def main(options: argparse.Namespace) -> None:
         if options.save:
             forecaster.save(options.save)
     for note in notes:
-        print(f"ctw-jax: note: {note}", file=sys.stderr)
+        print(printable(f"ctw-jax: note: {note}"), file=sys.stderr)
     print(json.dumps(report, indent=1) if options.json else in_words(report))
 
 

@@ -1,5 +1,6 @@
 """Where the results of `ctw-jax fit` go as they come: the table, the chart and the progress bar."""
 
+import csv
 from typing import IO, Any
 
 import pandas as pd
@@ -31,7 +32,7 @@ class Outputs:
         if self.table:
             first, self._columns = self._columns is None, self._columns or list(result.columns)
             shown = self._for_a_spreadsheet(result[self._columns].copy())
-            shown.to_csv(self.table, header=first, index_label="row")
+            shown.to_csv(self.table, header=first, index_label="row", quoting=_quoting(shown))
         if self.chart and len(result):
             self.chart.add(result)
         self._bar.update(len(result))
@@ -39,8 +40,7 @@ class Outputs:
     def _for_a_spreadsheet(self, result: pd.DataFrame) -> pd.DataFrame:
         if "series" in result:
             names = result["series"].unique()
-            safe = {name: "'" * name.startswith(_FORMULA_STARTS) + name for name in names}
-            result["series"] = result["series"].map(safe)
+            result["series"] = result["series"].map({name: _as_text(name) for name in names})
         if "time" in result and result["time"].dtype.kind == "M":
             # pandas leaves out the clock of a chunk in which all the times are midnight.
             times = result["time"].dropna()
@@ -49,3 +49,14 @@ class Outputs:
                 result["time"] = result["time"].dt.strftime("%Y-%m-%d %H:%M:%S")
             self._has_clock |= not midnights
         return result
+
+
+def _as_text(name: str) -> str:
+    """A name that already has its ' gets another, so that no two names become one."""
+    return "'" * name.lstrip("'").startswith(_FORMULA_STARTS) + name
+
+
+def _quoting(result: pd.DataFrame) -> int:
+    """Before Python 3.13, the least quoting leaves a carriage return bare, which ends a row."""
+    names = result["series"].unique() if "series" in result else ()
+    return csv.QUOTE_NONNUMERIC if any("\r" in name for name in names) else csv.QUOTE_MINIMAL

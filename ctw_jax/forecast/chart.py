@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ctw_jax._numerics.printing import printable
 from ctw_jax.analysis.plots import new_figure
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ class Chart:
         panels = upper.subplots(count, squeeze=False)[:, 0]
         for axes, (name, rows) in zip(panels, self._recent.items(), strict=True):
             _draw_series(axes, rows)
-            axes.set_title(target + f": {name}" * bool(name), parse_math=False)
+            axes.set_title(printable(target + f": {name}" * bool(name)), parse_math=False)
         panels[0].legend(loc="upper left", ncols=5)
         errors = lower.subplots(1, 1 + bool(past and past["scored"]), squeeze=False)[0]
         errors[0].plot(*self._curve.T[[0, 2]], color="gray", label="last value")

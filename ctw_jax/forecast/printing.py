@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from ctw_jax._numerics.printing import printable, printed
+
 _MOST_CONTEXTS = 8  # Only the busiest contexts are listed,
 _MOST_SERIES, _MOST_ROWS = 3, 60  # and only the start of a large forecast.
 
@@ -10,7 +12,7 @@ def in_words(report: dict[str, Any]) -> str:
     """Returns the text that `ctw-jax fit` prints."""
     parts = _summary(report), _forecast(report), _errors(report), _columns(report), _policy(report)
     warnings = [f"Warning: {text}" for text in report["warnings"]]
-    return "\n\n".join("\n".join(lines) for lines in (*parts, warnings) if lines)
+    return "\n\n".join(printed(lines) for lines in (*parts, warnings) if lines)
 
 
 def _summary(report: dict[str, Any]) -> list[str]:
@@ -55,7 +57,7 @@ def _forecast(report: dict[str, Any]) -> list[str]:
 
 def _cell(value: Any) -> str:
     if not isinstance(value, float):
-        return str(value)
+        return printable(str(value))
     return f"{value:.0f}" if 1e6 <= abs(value) < 1e15 else f"{value:.6g}"
 
 

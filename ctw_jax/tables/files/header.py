@@ -35,7 +35,10 @@ def split(lines: Iterable[str], separator: str, *, strict: bool, first: int = 1)
             if len(raw) > 1 or "".join(raw).strip("\x1a\ufeff \t"):
                 yield line, [cell.strip().strip("\x1a\ufeff") for cell in raw]
     except csv.Error as error:
-        raise ValueError(f"the row after line {line} has a stray quote: {error}") from None
+        # A quote that is never closed also makes a huge cell, but one of many lines.
+        is_huge = "field limit" in str(error) and first - 1 + reader.line_num == line + 1
+        fault = "a cell that is too long" if is_huge else "a stray quote"
+        raise ValueError(f"the row after line {line} has {fault}: {error}") from None
 
 
 def text_layout(lines: Iterator[str], expect: str | None) -> Layout | None:
