@@ -8,7 +8,7 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import AXIS, all_finite, assert_close, assert_same, gradients, play
+from helpers import AXIS, all_finite, assert_close, gradients, play
 
 pytestmark = [
     pytest.mark.long_loop,
@@ -38,10 +38,10 @@ def later(values):
 
 
 @each
-def test_in_the_unit_ball_it_is_the_papers_algorithm(make):
+def test_in_the_unit_ball_it_is_the_papers_algorithm(make, x64):
     grads = gradients()
     grads[::2] /= np.linalg.norm(grads[::2], axis=1, keepdims=True)
-    assert_same(play(make(), grads).actions, play(make(max_grad_norm=1), grads).actions)
+    assert_close(play(make(), grads).actions, play(make(max_grad_norm=1), grads).actions, 1e-13)
 
 
 @each

@@ -15,7 +15,8 @@ NEXT = slice(LEARNED, LEARNED + 60)
 
 @pytest.fixture(scope="module")
 def states():
-    return cj.load(FIXTURES / "learners-0.2.ckpt", fresh_states())
+    # A copy has no record of its quantizers. Random ones round differently on another jax.
+    return cj.load(FIXTURES / "learners-0.2.ckpt", jax.tree.map(lambda x: x, fresh_states()))
 
 
 @pytest.fixture(scope="module")

@@ -51,6 +51,7 @@ def test_vmap_over_quantizers_and_wealths_and_over_stacked_learners():
 
 
 @pytest.mark.users_compiler
+@pytest.mark.usefixtures("x64")  # Its program is another, and XLA may round that differently.
 def test_a_progress_bar_changes_no_result(capsys):
     data = regression(10_000)
     shown = fit(data=data, progress=True, predictions=True)
