@@ -27,7 +27,7 @@ QUIET = 1e-3  # It does not fade on a gradient this far below it, or a settled r
 MOST_COIN = 2  # A coin is clipped to this size, so one wild batch can only double the scale.
 BETA_RATE = 30.0  # The damped bets gain little, so the betas count each gain this many times.
 MOST_REWARD = 2.0**60  # A loss with no minimum then overflows nothing.
-ALIKE = 20.0  # The common wealth may be this many times what suits a coordinate, and is then cut.
+ALIKE = 32.0  # The common wealth may be this many times what suits a coordinate, and is then cut.
 _WIDEST = 50  # A unit counts as at most 2 to this power times the least, so no sum overflows.
 # The least unit counts as at least 1/16, which has this exponent. Gradients that are smaller may
 # well be those of a rare feature, and must not hold back all the others.
