@@ -27,11 +27,11 @@ class Design:
       has_calendar: whether it has room for the hour and the weekday.
       shows_time: whether results have the time. They do not if the features leave it out, and no
         other option asks for it.
+      has_dates: whether the model has room for the days of the month and of the year.
+      has_flags: whether it has room for the effects of rare flags.
       known: how many targets there have been.
       highest: the greatest of them, or 0.
       sentinels: watches the target for numbers that stand for a missing value.
-      has_dates: whether the model has room for the days of the month and of the year,
-      has_flags: and for the effects of rare flags. Before version 4, a checkpoint had neither.
     """
 
     columns: list[Column]
@@ -39,11 +39,11 @@ class Design:
     has_labels: bool
     has_calendar: bool
     shows_time: bool
+    has_dates: bool
+    has_flags: bool
     known: int = 0
     highest: float = 0.0
     sentinels: Sentinels = dataclasses.field(default_factory=Sentinels)
-    has_dates: bool = False
-    has_flags: bool = False
 
     @classmethod
     def of(cls, schema: Schema, options: Options, timeline: Timeline) -> "Design":

@@ -13,9 +13,11 @@ from ctw_jax.forecast.doubts import Doubts
 from ctw_jax.forecast.options import Options, check_size
 from ctw_jax.forecast.panel import Panel
 from ctw_jax.forecast.statistics import Errors
-from ctw_jax.tables.schema import Schema, time_of
+from ctw_jax.tables.schema import Schema
 from ctw_jax.tables.time import NONE, Spelling, TimeColumns
 from ctw_jax.tables.timeline import Placed, Timeline
+
+VERSION = 5  # This is the version of a checkpoint's format.
 
 
 @dataclasses.dataclass
@@ -29,7 +31,6 @@ class Learned:
       panel: the model of each series.
       errors: those of the forecasts, and of repeating the last target.
       doubts: the rows that the model has doubted.
-      seeks_time: whether the time columns are still to be found, as after a version-1 checkpoint.
       appended: the outputs for the rows after each series' last target, by series and gap.
     """
 
@@ -39,8 +40,20 @@ class Learned:
     panel: Panel
     errors: Errors = dataclasses.field(default_factory=Errors)
     doubts: Doubts = dataclasses.field(default_factory=Doubts)
-    seeks_time: bool = False
     appended: dict[int, dict[int, np.ndarray]] = dataclasses.field(default_factory=dict)
+
+    def as_dict(self) -> dict[str, Any]:
+        """Returns what a checkpoint keeps of all but the panel, as data for JSON."""
+        names = "schema", "design", "errors", "doubts"
+        saved = {name: dataclasses.asdict(getattr(self, name)) for name in names}
+        timeline = self.timeline.as_dict()
+        return {"forecaster": VERSION, **saved, "timeline": timeline, "rows": timeline["rows"]}
+
+    def readers(
+        self, frame: pd.DataFrame, options: Options, spelling: Spelling
+    ) -> tuple[Schema, Timeline]:
+        """Returns the schema and the timeline for the next rows, as copies that those change."""
+        return copy.deepcopy(self.schema), copy.copy(self.timeline)
 
     def future(self, horizon: int, options: Options) -> tuple[Placed, np.ndarray, np.ndarray]:
         """Returns the next times of each series, the outputs for them, and which the table had."""
@@ -90,10 +103,7 @@ def advance(
     if before is None:
         schema, timeline = Schema.of(frame, options, spelling, stacked), Timeline("rows")
     else:
-        schema, timeline = copy.deepcopy(before.schema), copy.copy(before.timeline)
-        if before.seeks_time and (time := time_of(frame, options, spelling)):
-            schema.time, timeline.last = time, np.full((1, 2), NONE)
-            timeline.floor = timeline.ends = timeline.last[:, 0]
+        schema, timeline = before.readers(frame, options, spelling)
     columns, ends = schema.read(frame, options, spelling), timeline.last[:, 0]
     if options.loss == "logistic":
         columns = columns._replace(target=np.maximum(columns.target, 0))
@@ -107,10 +117,10 @@ def advance(
         design = Design.of(schema, options, timeline)
         after = Learned(schema, timeline, design, Panel.start(design.setup(options, timeline)))
     else:
-        fresh = {"schema": schema, "timeline": timeline, "design": copy.deepcopy(before.design)}
-        after = dataclasses.replace(before, **fresh, seeks_time=False)  # type: ignore[arg-type]
+        design, tallies = copy.deepcopy(before.design), (before.errors, before.doubts)
+        after = Learned(schema, timeline, design, before.panel, *tallies, before.appended)
         if timeline.spacing != before.timeline.spacing:
-            # A version-1 checkpoint has no last time, so it is taken to be one step back.
+            # A series that has no last time is taken to have ended one step before these rows.
             starts, dated = np.full(len(ends), placed.clock[:1].sum() - 1), ends != NONE
             starts[dated] = timeline.clocks(ends[dated])
             after.panel = before.panel.respaced(after.design.setup(options, timeline), starts)

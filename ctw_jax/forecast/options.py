@@ -62,8 +62,7 @@ class Options(Request):
 
 def quantile_of(loss: str) -> float | None:
     """Returns the quantile that `loss` names, if it names one."""
-    found = re.fullmatch(r"(?:(?:quantile|pinball|q)[:=]?)?(\d*\.\d+)", loss)
-    return float(found[1]) if found else None
+    return float(loss) if re.fullmatch(r"\d*\.\d+", loss) else None
 
 
 def loss_function(loss: str) -> losses.Loss:
@@ -96,17 +95,16 @@ def check_size(series: int, horizon: int) -> None:
 def _seasons(season: Any) -> tuple[float, ...] | None:
     if (periods := as_tuple(season)) is None:
         return None
-    found = sorted(
-        {checks.positive("season", period) for period in periods if period not in (0, 1)}
-    )
+    found = sorted({checks.positive("season", period) for period in periods} - {1})
     if len(found) > 2 or min(found, default=2) < 2:
         raise ValueError(f"season must be one or two lengths of at least 2 steps, got {season}")
     return tuple(found)
 
 
 def _levels(level: Any) -> tuple[float, ...]:
-    """Returns percentages. A level below 1 is a share, as `intervals` takes it."""
-    found = [checks.positive("level", each) for each in as_tuple(level) or ()]
-    if any(each == 1 or each >= 100 for each in found):
-        raise ValueError(f"level must be a percentage below 100, such as 80 or 95, got {level}")
-    return tuple(sorted({round(each * 100 if each < 1 else each, 8) for each in found}))
+    found = {checks.positive("level", each) for each in as_tuple(level) or ()}
+    if not all(1 < each < 100 for each in found):
+        raise ValueError(
+            f"level must be a percentage above 1 and below 100, such as 80 or 95, got {level}"
+        )
+    return tuple(sorted(round(each, 8) for each in found))

@@ -72,13 +72,6 @@ class Panel:
         figures = Figures.of(_fresh(setup, 0))
         return cls(setup, states, none, figures, rows, np.zeros(kept, np.int64))
 
-    @classmethod
-    def of(cls, setup: Setup, states: Series, rows: int) -> "Panel":
-        """Makes a panel in which each series has one of the `states`."""
-        figures, empty = jax.tree.map(np.array, Figures.of(states)), cls.start(setup)
-        slots, states = 1 + np.arange(len(figures.length)), _joined(empty.states, states)
-        return cls(setup, states, slots, figures, empty.kept, empty.owners, rows)
-
     def used(self) -> Series:
         """Returns the states without the room to spare."""
         return _taken(self.states, slice(self.slots.max(initial=0) + 1))

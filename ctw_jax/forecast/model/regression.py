@@ -63,8 +63,7 @@ class Regression(Frozen):
       target: the running statistics of the target.
       columns: those of the other columns, or None if there are none.
       bettors: the learner's state.
-      trust: 1 if it corrects the smoothers' forecast, and 0 if it corrects the last value, as one
-        from a version-1 checkpoint has learned to do.
+      trust: 1 if it corrects the smoothers' forecast, and 0 if it corrects the last value.
       swings: the mean size of the target's last few changes, and that of many, in typical changes.
       lean: how many more of the final forecasts were too low than too high.
       duel: the errors without the correction and with it.
