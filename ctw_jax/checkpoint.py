@@ -22,7 +22,7 @@ class CheckpointError(ValueError):
     """A file is not a whole checkpoint, or not one of the state that was asked for."""
 
 
-def save(path: PathLike, state: PyTree, *, metadata: Any = None) -> None:
+def save(path: PathLike, state: PyTree, *, metadata: Any = None, compress: bool = False) -> None:
     """Writes a learner's or an optimizer's state, or any pytree of states and arrays.
 
     The file is replaced atomically: if the writer dies, the old one is still whole.
@@ -31,6 +31,7 @@ def save(path: PathLike, state: PyTree, *, metadata: Any = None) -> None:
       path: the file to write.
       state: what to save.
       metadata: anything that JSON can hold, kept in the header. See `load_metadata`.
+      compress: whether to deflate the file. That shrinks a state of mostly zeros, but is slower.
     """
     arrays = {name: _to_numpy(name, leaf) for name, leaf in _named(state).items()}
     header = {
@@ -41,8 +42,9 @@ def save(path: PathLike, state: PyTree, *, metadata: Any = None) -> None:
         "dtypes": {name: array.dtype.name for name, array in arrays.items()},
         "metadata": metadata,
     }
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
-        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1))
+    method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
+    with replacing(path) as file, zipfile.ZipFile(file, "w", method, compresslevel=1) as archive:
+        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1), method)
         for name, array in arrays.items():
             # .npy has no name for types such as bfloat16, so it holds their bits.
             native = array if array.dtype.isbuiltin == 1 else array.view(f"u{array.itemsize}")
