@@ -110,8 +110,9 @@ def _joined(
         if not whole and sum(map(len, held)) >= wanted:
             yield pd.concat(held) if len(held) > 1 else frame
             learned = forecaster._require_rows()
-            # Series that keep their rows play them again, so a chunk is at least as long as those.
-            wanted = max(_ROWS_PER_SERIES * len(learned.timeline.names), len(learned.panel.owners))
+            # Series with no state play their rows again, so a chunk is at least as long as those.
+            replayed = int(learned.panel.unplayed.sum())
+            wanted = max(_ROWS_PER_SERIES * len(learned.timeline.names), replayed)
             held = []
     if held:
         yield pd.concat(held)

@@ -1,12 +1,15 @@
 """Keeps what all the series of a table have learned, and plays their rows.
 
 Rows are played in blocks of one shape, padded with rows that have no target, so that one compiled
-program serves any table. A state is as large as hundreds of rows. So that memory follows the table,
-only as many series keep a state as the rows so far allow. The others keep their rows, and play them
-again when they are needed, which gives the same results.
+program serves any table.
+
+A state is as large as thousands of rows. So that a checkpoint follows the size of the table, a
+series keeps its rows, and lets them go only once the table has enough rows to pay for its state.
+Until then a state in memory only saves playing the rows again, which gives the same results.
 """
 
 import dataclasses
+import itertools
 import operator
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -21,7 +24,8 @@ from ctw_jax.forecast.model.stages import Series
 # A block is this many series and this many rows of each. A few series go one at a time.
 _WIDE, _SHORT, _LONG = (32, 32), (32, 8), (1, 512)
 _MANY = 2000  # For so many short series, it pays to compile a program for shorter blocks.
-_FREE_BYTES, _BYTES_A_ROW = 2**27, 512  # This much memory may go to states.
+_FREE_BYTES, _BYTES_A_ROW = 2**27, 512  # This much memory may go to states,
+_FREE_SAVED_BYTES, _SAVED_BYTES_A_ROW = 2**20, 32  # and this much of a checkpoint.
 
 
 class Figures(NamedTuple):
@@ -49,9 +53,9 @@ class Panel:
     Attributes:
       setup: the model's options.
       states: the states, along a first axis that may have room for more. The first is a fresh one.
-      slots: the place of each series' state, which is 0 if it keeps its rows.
+      slots: the place of each series' state, which is 0 if it has only its rows.
       figures: each series' figures.
-      kept: the rows that are kept, in order.
+      kept: all the rows of each series that keeps them, in order.
       owners: the series of each of those.
       rows: how many targets have been learned.
     """
@@ -76,6 +80,20 @@ class Panel:
         """Returns the states without the room to spare."""
         return _taken(self.states, slice(self.slots.max(initial=0) + 1))
 
+    def compact(self) -> "Panel":
+        """Returns a copy without the states that the kept rows would give again."""
+        stays = np.setdiff1d(np.flatnonzero(self.slots), self.owners)
+        slots = np.zeros_like(self.slots)
+        slots[stays] = 1 + np.arange(len(stays))
+        states = _taken(self.states, np.r_[0, self.slots[stays]])
+        figures = jax.tree.map(np.copy, self.figures)
+        return dataclasses.replace(self, states=states, slots=slots, figures=figures)
+
+    @property
+    def unplayed(self) -> np.ndarray:
+        """Marks the kept rows whose series has no state."""
+        return self.slots[self.owners] == 0
+
     def totals(self) -> Figures:
         """Returns the sums of the figures. `with_zeros` is positive if any value has been 0."""
         sums = Figures(*(own.sum(axis=0) for own in self.figures))
@@ -83,9 +101,10 @@ class Panel:
 
     def one(self, series: int) -> Series:
         """Returns the state of one series."""
-        mine, state = self.owners == series, _taken(self.states, self.slots[series])
+        mine = self.unplayed & (self.owners == series)
+        state = _taken(self.states, self.slots[series])
         for _, states, _ in self._blocks(self.owners[mine], _taken(self.kept, mine)):
-            state = _taken(jax.device_get(states), 0)
+            state = jax.tree.map(lambda x: _from_lanes(x, series), states)
         return state
 
     def grown(self, count: int) -> "Panel":
@@ -94,8 +113,11 @@ class Panel:
         def padded(x: np.ndarray) -> np.ndarray:
             return np.concatenate([x, np.zeros((count - len(x), *x.shape[1:]), x.dtype)])
 
-        slots, figures = jax.tree.map(padded, (self.slots, self.figures))
-        return dataclasses.replace(self, slots=slots, figures=figures)
+        # Wide blocks round differently, so the kept rows would no longer give the same states.
+        widens = _are_few(len(self.slots)) and not _are_few(count)
+        panel = self.compact() if widens and self.slots.any() else self
+        slots, figures = jax.tree.map(padded, (panel.slots, panel.figures))
+        return dataclasses.replace(panel, slots=slots, figures=figures)
 
     def with_outputs(self, setup: Setup) -> "Panel":
         """Returns the panel for other levels or another horizon. What those need starts afresh."""
@@ -117,20 +139,26 @@ class Panel:
           setup: the setup with the seasons of the new spacing.
           clocks: the tick of each series' last value in that spacing.
         """
-        ticks = np.zeros(self.slots.max(initial=0) + 1)
-        ticks[self.slots] = clocks
-        last = len(self.owners) - 1 - np.unique(self.owners[::-1], return_index=True)[1]
-        owners: Any = self.owners[last]
-        kept = _taken(self.kept, last).replace(gap=0.0 * owners + 1, clock=1.0 * clocks[owners])
-        states = programs.respaced(setup, self.used(), ticks)
-        return dataclasses.replace(self, setup=setup, states=states, kept=kept, owners=owners)
+        panel = self.compact()
+        # A kept row's tick is of the old spacing, and only the last row's new tick is known.
+        several = np.bincount(panel.owners)[panel.owners] > 1
+        panel._replace_with_states(several)
+        ticks = np.zeros(panel.slots.max(initial=0) + 1)
+        ticks[panel.slots] = clocks
+        last = len(panel.owners) - 1 - np.unique(panel.owners[::-1], return_index=True)[1]
+        owners: Any = panel.owners[last]
+        kept = _taken(panel.kept, last).replace(gap=0.0 * owners + 1, clock=1.0 * clocks[owners])
+        states = programs.respaced(setup, panel.used(), ticks)
+        return dataclasses.replace(panel, setup=setup, states=states, kept=kept, owners=owners)
 
     def play(self, series: np.ndarray, rows: Row, learns: bool = True) -> np.ndarray:
         """Plays each row in its `series`, in order, and returns what `programs.outputs` gives.
 
         The panel changes only once all the rows are played, and only if it `learns`.
         """
-        count, again = int(np.sum(~np.isnan(rows.value))), np.isin(self.owners, series)
+        count, again = int(np.sum(~np.isnan(rows.value))), self.unplayed
+        again &= np.isin(self.owners, series)
+        to_keep = _taken((series, rows), ~np.isnan(rows.value) & self._keep_rows()[series])
         series, rows = _joined((self.owners[again], _taken(self.kept, again)), (series, rows))
         learns, known = learns and count > 0, ~np.isnan(rows.value)
         slots = self._given_slots(series[known], count) if learns else self.slots
@@ -143,42 +171,67 @@ class Panel:
             outputs[places] = programs.outputs(found)
         if learns:
             self._store(slots, learned)
-            keeps = known & (slots[series] == 0)
-            old, new = (self.owners, self.kept), (series, rows)
-            self.owners, self.kept = _joined(_taken(old, ~again), _taken(new, keeps))
+            self.owners, self.kept = _joined((self.owners, self.kept), to_keep)
             self.rows += count
+            self._let_rows_go()
         return outputs[again.sum() : -1]
+
+    @property
+    def _state_bytes(self) -> int:
+        return sum(leaf[0].nbytes for leaf in jax.tree.leaves(self.states))
+
+    def _keep_rows(self) -> np.ndarray:
+        """Marks the series that keep their rows, among them those that have had none."""
+        return (self.slots == 0) | (np.bincount(self.owners, minlength=len(self.slots)) > 0)
+
+    def _let_rows_go(self) -> None:
+        """Drops the rows of the longest series, as far as a checkpoint has room for states."""
+        allowed = (_FREE_SAVED_BYTES + _SAVED_BYTES_A_ROW * self.rows) // self._state_bytes
+        room = max(allowed, 1) - int(np.sum(~self._keep_rows()))
+        if len(chosen := _longest(self.owners[~self.unplayed], room)):
+            self._drop_rows(np.isin(self.owners, chosen))
+
+    def _replace_with_states(self, marked: np.ndarray) -> None:
+        """Plays the `marked` kept rows into states, as far as memory allows, and drops them."""
+        series, rows = _taken((self.owners, self.kept), marked)
+        slots = self._given_slots(series, 0)
+        fits = slots[series] > 0
+        blocks = self._blocks(series[fits], _taken(rows, fits))
+        self._store(slots, [(group, Figures.of(states), states) for group, states, _ in blocks])
+        self._drop_rows(~self.unplayed)
+
+    def _drop_rows(self, marked: np.ndarray) -> None:
+        self.owners, self.kept = _taken((self.owners, self.kept), ~marked)
 
     def _blocks(self, series: np.ndarray, rows: Row) -> Iterator[tuple[np.ndarray, Series, list]]:
         """Starts playing each group of series. Yields it, its states, and its rows' results."""
         order, counts = np.argsort(series, kind="stable"), np.bincount(series)
-        # Series of like lengths go together, so that there is little padding.
-        present = np.argsort(counts, kind="stable")[np.count_nonzero(counts == 0) :]
+        present = np.flatnonzero(counts)
         short = np.sum(counts[present] <= _SHORT[1]) >= _MANY
-        lanes, length = _SHORT if short else _WIDE if 2 * len(self.slots) >= _WIDE[0] else _LONG
+        lanes, length = _SHORT if short else _LONG if _are_few(len(self.slots)) else _WIDE
         starts = np.cumsum(counts) - counts
         padded = jax.tree.map(lambda x: np.r_[x, np.zeros_like(x[:1])], rows)
         padded.value[-1:] = np.nan
         fresh = programs.on_device(_fresh(self.setup, lanes)) if len(self.owners) or short else None
-        for first in range(0, len(present), lanes):
-            group, results = np.resize(present[first : first + lanes], lanes), []
-            slots = self.slots[group]
+        for group in _groups(present, counts[present], lanes):
+            slots, firsts, lengths = (
+                _in_lanes(own[group], group, lanes) for own in (self.slots, starts, counts)
+            )
             states = fresh if fresh and not slots.any() else _taken(self.states, slots)
-            for done in range(0, counts[group].max(), length):
+            results = []
+            for done in range(0, lengths.max(), length):
                 steps = done + np.arange(length)
-                places = order[np.minimum(starts[group, None] + steps, len(order) - 1)]
-                places = np.where(steps < counts[group, None], places, len(series))
+                places = order[np.minimum(firsts[:, None] + steps, len(order) - 1)]
+                places = np.where(steps < lengths[:, None], places, len(series))
                 states, found = programs.play(self.setup, states, _taken(padded, places))
                 results.append((places, found))
             yield group, states, results
 
     def _given_slots(self, series: np.ndarray, rows: int) -> np.ndarray:
         """Gives places for their states to the longest of `series`, as far as memory allows."""
-        size = sum(leaf[0].nbytes for leaf in jax.tree.leaves(self.states))
         slots, used = self.slots.copy(), self.slots.max(initial=0)
-        room = max((_FREE_BYTES + _BYTES_A_ROW * (self.rows + rows)) // size - used, 0)
-        counts = np.bincount(series, minlength=len(slots)) * (slots == 0)
-        chosen = np.argsort(counts, kind="stable")[::-1][: min(room, np.count_nonzero(counts))]
+        allowed = (_FREE_BYTES + _BYTES_A_ROW * (self.rows + rows)) // self._state_bytes
+        chosen = _longest(series[slots[series] == 0], allowed - used)
         slots[chosen] = used + 1 + np.arange(len(chosen))
         return slots
 
@@ -195,10 +248,43 @@ class Panel:
         while learned:
             group, figures, states = learned.pop()
             for own, new in zip(self.figures, figures, strict=True):
-                own[group] = new
-            keeps = slots[group] > 0
+                own[group] = _from_lanes(new, group)
+            keepers = group[slots[group] > 0]
             for own, new in zip(*map(jax.tree.leaves, (self.states, states)), strict=False):
-                own[slots[group][keeps]] = np.asarray(new)[keeps]
+                own[slots[keepers]] = _from_lanes(new, keepers)
+
+
+def _are_few(series: int) -> bool:
+    return 2 * series < _WIDE[0]
+
+
+def _groups(series: np.ndarray, lengths: np.ndarray, lanes: int) -> list[np.ndarray]:
+    """Divides `series` into blocks. Like lengths go together, so that there is little padding.
+
+    The lanes of a block may round differently. So a series always has the lane of its number, and
+    its rows give the same bits whenever they are played.
+    """
+    series = series[np.argsort(-lengths, kind="stable")]
+    queues = [series[series % lanes == lane] for lane in range(lanes)]
+    blocks = itertools.zip_longest(*queues, fillvalue=-1)
+    return [block[block >= 0] for block in map(np.array, blocks)]
+
+
+def _in_lanes(values: np.ndarray, group: np.ndarray, lanes: int) -> np.ndarray:
+    """Puts the value of each series of a group in its lane. An empty lane has 0."""
+    spread = np.zeros(lanes, values.dtype)
+    spread[group % lanes] = values
+    return spread
+
+
+def _from_lanes(block: Any, series: Any) -> np.ndarray:
+    return np.asarray(block)[series % len(block)]
+
+
+def _longest(series: np.ndarray, most: int) -> np.ndarray:
+    """Returns the series that occur most often, and at most `most` of them."""
+    counts = np.bincount(series)
+    return np.argsort(counts, kind="stable")[::-1][: np.clip(most, 0, np.count_nonzero(counts))]
 
 
 def _fresh(setup: Setup, count: int) -> Series:

@@ -22,11 +22,11 @@ from ctw_jax.tables.timeline import Timeline
 
 def save(path: PathLike, options: Options, spelling: Spelling, learned: Learned) -> None:
     """Writes a checkpoint."""
-    panel, saved = learned.panel, learned.as_dict()
+    panel, saved = learned.panel.compact(), learned.as_dict()
     saved["options"] = dataclasses.asdict(options)
     saved["spelling"] = dataclasses.asdict(spelling)
     saved["panel"] = {"slots": int(panel.slots.max(initial=0)), "kept": len(panel.owners)}
-    cj.save(path, _arrays(panel), metadata=saved)
+    cj.save(path, _arrays(panel), metadata=saved, compress=True)
 
 
 @float64_on_cpu()
@@ -59,7 +59,7 @@ def read_learned(path: PathLike, saved: dict[str, Any], options: Options) -> Lea
     schema = Schema(**saved["schema"] | {"time": time and TimeColumns(**time)})
     blank = Panel.start(design.setup(options, timeline), **saved["panel"])
     blank = blank.grown(len(timeline.names))
-    arrays = jax.tree.map(np.array, cj.load(path, _arrays(blank) | {"states": blank.states}))
+    arrays = jax.tree.map(np.array, cj.load(path, _arrays(blank)))
     panel = dataclasses.replace(blank, **arrays, rows=design.known)
     errors, doubts = Errors(**saved["errors"]), Doubts(**saved["doubts"])
     return Learned(schema, timeline, design, panel, errors, doubts)
@@ -67,7 +67,7 @@ def read_learned(path: PathLike, saved: dict[str, Any], options: Options) -> Lea
 
 def _arrays(panel: Panel) -> dict[str, Any]:
     names = "slots", "figures", "kept", "owners"
-    return {"states": panel.used()} | {name: getattr(panel, name) for name in names}
+    return {"states": panel.states} | {name: getattr(panel, name) for name in names}
 
 
 def _with_tuples(saved: dict[str, Any]) -> dict[str, Any]:

@@ -178,6 +178,7 @@ def test_series_that_keep_their_rows_give_the_results_of_those_that_keep_a_state
         rows = pd.concat([first, model.update(frame[300:]), model.forecast()])
         return rows, model.report(), (tmp_path / "state").stat().st_size
 
+    monkeypatch.setattr(panel, "_FREE_SAVED_BYTES", 2**27)
     rows, report, size = results()
     monkeypatch.setattr(panel, "_FREE_BYTES", 0)
     lean = results()

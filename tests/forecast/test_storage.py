@@ -4,12 +4,50 @@ import json
 import zipfile
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import ctw_jax as cj
-from ctw_jax.forecast import Forecaster
+from ctw_jax.forecast import Forecaster, panel
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def stores(count, days):
+    """Daily sales, day by day."""
+    times = pd.date_range("2024-01-01", periods=days).repeat(count)
+    sales = np.random.default_rng(0).normal(100, 10, count * days).round(1)
+    return pd.DataFrame({"t": times, "store": [f"s{i}" for i in range(count)] * days, "y": sales})
+
+
+def test_a_checkpoint_of_many_short_series_is_near_the_tables_size_and_resumes_exactly(tmp_path):
+    table, model = stores(320, 15), Forecaster("y", horizon=12, level=[80, 95])
+    first, later = table[: 320 * 12], table[320 * 12 :]
+    model.update(first)
+    model.save(tmp_path / "file")
+    assert (tmp_path / "file").stat().st_size < 2 * len(first.to_csv(index=False))
+
+    resumed = Forecaster.load(tmp_path / "file")
+    pd.testing.assert_frame_equal(resumed.forecast(), model.forecast(), check_exact=True)
+    pd.testing.assert_frame_equal(resumed.update(later), model.update(later), check_exact=True)
+    assert resumed.report() == model.report()
+
+
+@pytest.mark.slow
+def test_a_series_that_keeps_its_rows_keeps_what_it_learned_when_the_spacing_changes(monkeypatch):
+    table = stores(20, 12)
+    day = table["t"].dt.day
+    first, later = table[day.isin([1, 3, 5])], table[day > 5]
+
+    def predictions():
+        model = Forecaster("y", horizon=12, level=[80, 95])
+        model.update(first)
+        return model.update(later)
+
+    kept = predictions()
+    monkeypatch.setattr(panel, "_FREE_SAVED_BYTES", 2**27)
+    pd.testing.assert_frame_equal(kept, predictions(), check_exact=True)
 
 
 def rewritten(source, path, change):
