@@ -5,7 +5,9 @@ import codecs
 import contextlib
 import gzip
 import io
+import itertools
 import lzma
+import math
 import re
 import shutil
 import sys
@@ -19,13 +21,11 @@ from ctw_jax._support.extras import require
 from ctw_jax._support.files import PathLike
 
 _COMPRESSED: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # This must come first, as it starts with UTF-16's mark.
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# charset_normalizer ranks code pages by how much the text looks like prose, which a table does not.
+# With a `chunk_size` of 0 it only asks which of them can decode the bytes, and UTF-8 comes first.
+_CODE_PAGES = {"cp_isolation": ["utf_8", "utf_16", "utf_32", "cp1252"], "chunk_size": 0}
+# With no byte-order mark, UTF-16 can decode nearly any bytes, so it needs a file of many zeros.
+_WIDE_CODE_PAGES = {"cp_isolation": ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]}
 _BLOCK = 1 << 16  # Files are examined this many bytes at a time.
 
 
@@ -51,7 +51,7 @@ def open_bytes(path: PathLike) -> Iterator[IO[bytes]]:
 def as_text(raw: IO[bytes], path: PathLike, encoding: str | None) -> Iterator[TextIO]:
     """Decodes the file `raw` from its start, and leaves it open."""
     try:
-        encoding = codecs.lookup(encoding or _detect(raw, path)).name
+        encoding = codecs.lookup(encoding or _encoding(raw, path)).name
         raw.seek(0)
         text = io.TextIOWrapper(raw, "utf-8-sig" if encoding == "utf-8" else encoding, newline="")
         try:
@@ -71,26 +71,26 @@ def head_of(raw: IO[bytes]) -> bytes:
     return head
 
 
-def _detect(raw: IO[bytes], path: PathLike) -> str:
-    """Finds the encoding from a byte-order mark, from zero bytes, or else by trying UTF-8."""
+def _encoding(raw: IO[bytes], path: PathLike) -> str:
+    """Asks charset_normalizer which of UTF-8, UTF-16, UTF-32 and cp1252 the file is in."""
     head = head_of(raw)
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    if head.count(0) > len(head) / 4:  # In UTF-16, every other byte of Latin text is zero.
-        return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
-    decoder, block = codecs.getincrementaldecoder("utf-8")(), b""
-    try:
-        while block := raw.read(_BLOCK):
-            decoder.decode(block)
-        return "utf-8"
-    except UnicodeDecodeError:
-        guesses = require("charset_normalizer").from_bytes(block)
-    # A few accents fit many code pages. The commonest is taken whenever it is among them.
-    possible = [name for guess in guesses for name in guess.could_be_from_charset]
-    if not possible and 0 in block:
-        raise ValueError(f"{path} is not text in any known encoding; set --encoding if it is")
-    # Failing all else, Latin-1 keeps the numbers right and different labels different.
-    encoding = "cp1252" if "cp1252" in possible else [*possible, "latin-1"][0]
-    warnings.warn(f"{path} is not UTF-8; read as {encoding} (see --encoding)", stacklevel=2)
-    return encoding
+    pages = _WIDE_CODE_PAGES if head.count(0) > len(head) / 4 else _CODE_PAGES
+    matches = require("charset_normalizer").from_bytes(
+        _sample(raw), steps=1, threshold=math.inf, preemptive_behaviour=False, **pages
+    )
+    found = matches.best()
+    if found is None:
+        raise ValueError(f"{path} is not text in UTF-8, UTF-16 or cp1252; see --encoding")
+    if found.encoding == "cp1252":
+        warnings.warn(f"{path} is not UTF-8; read as cp1252 (see --encoding)", stacklevel=2)
+    return found.encoding
+
+
+def _sample(raw: IO[bytes]) -> bytes:
+    """Returns the first block that is not plain ASCII, or else the first, with no character cut."""
+    head = head_of(raw)
+    blocks = iter(lambda: raw.read(_BLOCK), b"")
+    sample = bytearray(next(itertools.filterfalse(bytes.isascii, blocks), head))
+    while not sample[-2:].isascii() and (more := raw.read(4)):
+        sample += more
+    return bytes(sample)
