@@ -6,12 +6,9 @@ import gzip
 import io
 import os
 import tempfile
-import time
 import zipfile
 import zlib
-from http import HTTPStatus
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +17,7 @@ from ctw_jax._support.extras import require
 Columns = dict[str, np.ndarray]  # Each column is an array of strings.
 Folder = str | os.PathLike[str] | None
 _TIMEOUT = 30  # A server that is silent for this many seconds has failed.
-_PAUSES = (0.5, 1.0, 2.0)  # After a failure that may pass, these seconds go by before each new try.
+_RETRIES = 3
 _UNREADABLE = (OSError, ValueError, KeyError, EOFError, csv.Error, zipfile.BadZipFile, zlib.error)
 
 
@@ -94,22 +91,12 @@ def folder(data_dir: Folder) -> Path:
 
 
 def _fetch(url: str, path: Path) -> None:
-    """Downloads `url`, and tries again after a failure that may pass."""
-    download = require("pooch").HTTPDownloader(timeout=_TIMEOUT)
-    for pause in (*_PAUSES, None):
-        try:
-            download(url, str(path), None)
-            return
-        except require("requests").RequestException as error:
-            if pause is None or not _may_pass(error.response):
-                raise
-            time.sleep(pause)
-
-
-def _may_pass(response: Any) -> bool:
-    """Whether the connection broke, or the server said that it is busy or at fault itself."""
-    busy = HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS
-    return response is None or response.status_code in busy or response.status_code >= 500
+    """Downloads `url`. The file has no known hash, so its contents are checked afterwards."""
+    pooch, name = require("pooch"), path.name
+    source = pooch.create(
+        path.parent, "", registry={name: None}, urls={name: url}, retry_if_failed=_RETRIES
+    )
+    source.fetch(name, downloader=pooch.HTTPDownloader(timeout=_TIMEOUT))
 
 
 def _unpacked(name: str, content: bytes) -> bytes:
