@@ -112,7 +112,6 @@ TRICKS = {
     "totals": Trick(fusion.totals, plain_totals, large),
     "column_numbers": Trick(fusion.column_numbers, lambda n, _: list(np.int32(range(n))), alike),
     "stacks": Trick(stacks.SHORT, 0, small),
-    "stored": Trick(fusion.stored, unchanged, small),
     "once": Trick(fusion.once, unchanged, smoothers),
     "QUICK_TO_COMPILE": Trick(kernel_hint.QUICK_TO_COMPILE, {}, smoothers),
 }

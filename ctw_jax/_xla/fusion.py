@@ -70,16 +70,16 @@ def _(axes: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[list[Arra
     return [term.sum(axes) for term in primals[0]], [term.sum(axes) for term in tangents[0]]
 
 
-def stored(array: Array, step: Array) -> Array:
-    """`array` as floats that XLA computes once, and not again in each kernel that reads them.
+def once(tree: Any, step: Array) -> Any:
+    """A pytree of floats and booleans that XLA computes once, and not in each kernel that reads it.
 
     XLA keeps the result of a division, so this divides by an array of ones that it cannot
     recognize while compiling. `step` is any number that is not negative.
     """
-    array = array.astype(np.float64 if array.dtype == np.float64 else np.float32)
-    return array / jnp.where(array > 0, (step >= 0).astype(array.dtype), 1)
 
+    def divided(leaf: Array) -> Array:
+        floats = leaf.astype(np.float64 if leaf.dtype == np.float64 else np.float32)
+        ones = jnp.where(floats > 0, (step >= 0).astype(floats.dtype), 1)
+        return (floats / ones).astype(leaf.dtype)
 
-def once(tree: Any, step: Array) -> Any:
-    """Like `stored`, for a pytree of floats and booleans, which keep their types."""
-    return jax.tree.map(lambda x: stored(x, step).astype(x.dtype), tree)
+    return jax.tree.map(divided, tree)

@@ -44,8 +44,7 @@ def apply(
         if len(group) == 1:
             results[group[0]] = [stack[0] for stack in stacks]
             continue
-        kept, dtypes = [fusion.stored(x, step) for x in stacks], tuple(x.dtype for x in stacks)
-        results.update((i, _pick(kept, numbers[k], dtypes)) for k, i in enumerate(group))
+        results.update((i, _pick(stacks, numbers[k])) for k, i in enumerate(group))
     columns = zip(*(results[i] for i in sorted(results)), strict=True)
     return [jax.tree.unflatten(structure, column) for column in columns]
 
@@ -54,7 +53,7 @@ def unstack(stack: Array, step: Array) -> list[Array]:
     """The arrays of a stack, each read by the same kernel. `step` is a count that is traced."""
     if len(stack) == 1:
         return [stack[0]]
-    return [_pick([stack], k, (stack.dtype,))[0] for k in fusion.column_numbers(len(stack), step)]
+    return [_pick([stack], k)[0] for k in fusion.column_numbers(len(stack), step)]
 
 
 def _stacks(trees: tuple[PyTree, ...]) -> Iterator[tuple[list[int], list[Array]]]:
@@ -90,8 +89,7 @@ def _applied(
     return jax.vmap(one)(places, *stacks)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _pick(stacks: list[Array], number: Array, dtypes: tuple[np.dtype, ...]) -> list[Array]:
+@jax.jit
+def _pick(stacks: list[Array], number: Array) -> list[Array]:
     options: dict[str, Any] = {"keepdims": False, "allow_negative_indices": False}
-    picked = (lax.dynamic_index_in_dim(stack, number, **options) for stack in stacks)
-    return list(map(jnp.astype, picked, dtypes))
+    return [lax.dynamic_index_in_dim(stack, number, **options) for stack in stacks]
