@@ -24,7 +24,7 @@ Y = X[:, 0] * X[:, 1] + X[:, 2]
 RUNS = {
     "`run`, 10 features": lambda: cj.regressor().run(X, Y),
     "`run`, 2 classes": lambda: cj.classifier(2).run(X, Y > 0),
-    "`run`, 3 columns of labels": lambda: cj.regressor(categorical=(3, 4, 5)).run(X.round(), Y),
+    "`run`, 3 categorical columns": lambda: cj.regressor(categorical=(3, 4, 5)).run(X.round(), Y),
 }
 
 
