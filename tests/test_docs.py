@@ -49,7 +49,9 @@ def shop_files(tmp_path, monkeypatch):
 
 
 @pages_with("python")
-def test_python_samples_run_with_no_warning(page, shop_files):
+def test_python_samples_run_with_no_warning(page, shop_files, request):
+    if "datasets.metro" in samples(page, "python"):
+        request.getfixturevalue("data_dir")
     assert "Warning" not in python(
         "-c", "import sys; sys.stderr = sys.stdout\n" + samples(page, "python")
     )
