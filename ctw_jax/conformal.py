@@ -99,6 +99,9 @@ def intervals(
       level: the share of rounds whose interval should hold the truth.
       state: resumes from this state, which must be of the same `level` and `depth`.
       depth: how many of the latest hits and misses make a context.
+
+    Returns:
+      An `Intervals`, with each round's radius, the next round's, and the state.
     """
     values = errors if isinstance(errors, jax.Array) else as_numbers("errors", errors)
     if values.ndim == 2 and values.shape[1] == 1:

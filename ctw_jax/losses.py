@@ -22,7 +22,15 @@ Loss = Callable[[PyTree, Any], Array]
 
 
 def prediction(params: PyTree, example: Example) -> Array:
-    """Returns the inner product of `params` and `x`, which is a forecast or a logit."""
+    """Returns the inner product of `params` and `x`, which is a forecast or a logit.
+
+    Args:
+      params: the weights, as any pytree.
+      example: a pair `(x, y)`, where `x` is shaped like `params`. It does not read `y`.
+
+    Returns:
+      The inner product, a scalar.
+    """
     if not isinstance(example, tuple | list) or len(example) != 2:
         raise TypeError("data must be a pair (x, y) for this loss")
     return _inner("x", params, example[0])
@@ -33,20 +41,42 @@ def absolute(params: PyTree, example: Example) -> Array:
 
     >>> float(absolute(jnp.array([1.0, 2.0]), (jnp.array([3.0, 0.0]), 5.0)))
     2.0
+
+    Args:
+      params: the weights, as any pytree.
+      example: a pair `(x, y)`, where `x` is shaped like `params` and `y` is one number.
+
+    Returns:
+      The loss, a scalar.
     """
     return _kinked(_residual(params, example), below=-1.0, above=1.0)
 
 
 def squared(params: PyTree, example: Example) -> Array:
-    """The squared error. Its gradients have no bound, so a fixed `max_grad_norm` may clip them."""
+    """The squared error. Its gradients have no bound, so a fixed `max_grad_norm` may clip them.
+
+    Args:
+      params: the weights, as any pytree.
+      example: a pair `(x, y)`, where `x` is shaped like `params` and `y` is one number.
+
+    Returns:
+      The loss, a scalar.
+    """
     return _residual(params, example) ** 2
 
 
 def logistic(params: PyTree, example: Example) -> Array:
-    """The log loss of the prediction as a logit. Labels are 0 and 1, or -1 and +1.
+    """The log loss of the prediction as a logit. The classes are 0 and 1, or -1 and +1.
 
     Any other whole number is some other class, and gives NaN. A score with a fraction counts by its
     sign. `run` refuses other classes and probabilities, unless they are traced.
+
+    Args:
+      params: the weights, as any pytree.
+      example: a pair `(x, y)`, where `x` is shaped like `params` and `y` is one number.
+
+    Returns:
+      The loss, a scalar.
     """
     logit = prediction(params, example)
     label = _target(example, logit)
@@ -56,14 +86,29 @@ def logistic(params: PyTree, example: Example) -> Array:
 
 
 def pinball(q: float) -> Loss:
-    """Makes the loss whose minimizer is the `q`-quantile of y, for 0 < q < 1."""
+    """Makes the loss whose minimizer is the `q`-quantile of y, for 0 < q < 1.
+
+    Args:
+      q: the quantile, which may be traced.
+
+    Returns:
+      A function `loss(params, example)`, for examples `(x, y)`.
+    """
     if not is_traced(q) and not 0 < q < 1:
         raise ValueError(f"the quantile q must lie strictly between 0 and 1, got {q}")
     return _Pinball(q)
 
 
 def linear(params: PyTree, example: PyTree) -> Array:
-    """The inner product of `params` and `example`, so that the example is itself the gradient."""
+    """The inner product of `params` and `example`, so that the example is itself the gradient.
+
+    Args:
+      params: the weights, as any pytree.
+      example: a pytree shaped like `params`.
+
+    Returns:
+      The loss, a scalar.
+    """
     return _inner("the gradient in data", params, example)
 
 

@@ -12,10 +12,5 @@ html_theme = "furo"
 myst_heading_anchors = 3
 default_role = "code"  # The docstrings quote code as Markdown does.
 autodoc_typehints = "none"
-autodoc_default_options = {
-    "members": True,
-    "member-order": "bysource",
-    # scikit-learn adds these to every estimator.
-    "exclude-members": "set_fit_request, set_partial_fit_request, set_score_request",
-}
+autodoc_member_order = "bysource"  # Only the members that api.md names are shown.
 napoleon_use_ivar = True

@@ -48,6 +48,14 @@ def context_states(context: Context | None, grads: PyTree, side: PyTree = None) 
     >>> from ctw_jax import suffix_tree
     >>> context_states(suffix_tree(["+", "-"], jnp.sign), jnp.array([-1.0, 1.0, 1.0])).tolist()
     [0, 1, 0]
+
+    Args:
+      context: a context from `markov`, `suffix_tree` or `given`.
+      grads: each round's gradient, as from `run(..., grads=True)`.
+      side: the side information with one entry a round, for a context that takes it.
+
+    Returns:
+      The number of each round's state, which `regret` takes as `states`.
     """
     _check_concrete("context_states", context, grads, side)
     context = as_context(context)
@@ -79,11 +87,17 @@ def regret(
 
     For a convex loss, that is at least the regret in the loss itself.
 
+    >>> regret(np.array([1.0, -1.0]), np.array([0.0, -0.5]), 2.0)
+    0.5
+
     Args:
       grads: each round's gradient, as from `run(..., grads=True)`.
       actions: each round's action, as from `run(..., actions=True)`.
       competitor: one point; or with `states`, one for each state along the first axis.
       states: each round's state. `context_states` gives those of a Markov or tree competitor.
+
+    Returns:
+      The linearized regret. It is negative if the actions did better than the competitor.
     """
     _check_concrete("regret", grads, actions, competitor, states)
     g, w = _rows(grads), _rows(actions)
@@ -112,10 +126,15 @@ def regret_bound(
 
     Args:
       learner: a coin bettor. `grads` must respect its `max_grad_norm`, or 1 if it has none.
-      grads: as in `regret`.
-      competitor: as in `regret`, but measured from the learner's starting point.
-      states: as in `regret`. The learner must be able to tell them apart.
+      grads: each round's gradient, as from `run(..., grads=True)`.
+      competitor: one point, measured from the learner's starting point; or with `states`, one for
+        each state along the first axis.
+      states: each round's state, as `context_states` gives it. The learner must be able to tell the
+        states apart.
       side: the side information that the learner was given.
+
+    Returns:
+      The bound, in the units of the loss.
     """
     _check_concrete("regret_bound", learner, grads, competitor, states, side)
     as_learner("learner", learner)
@@ -161,11 +180,16 @@ def regret_and_bound(
     [50.5, 94.4]
 
     Args:
-      learner: as in `regret_bound`.
+      learner: the `kt`, `ctw`, mixture or mixed forest that made the run. The gradients must
+        respect its `max_grad_norm`, or 1 if it has none.
       result: what `run(learner, ..., grads=True)` returned, for a run that was not resumed.
-      competitor: as in `regret`. It is a point like the actions, wherever the learner started.
-      states: as in `regret`.
+      competitor: one point like the actions, wherever the learner started; or with `states`, one
+        for each state along the first axis.
+      states: each round's state. `context_states` gives those of a Markov or tree competitor.
       side: the side information that the learner was given.
+
+    Returns:
+      The pair `(regret, bound)`.
     """
     _check_concrete("regret_and_bound", learner, result, competitor, states, side)
     if not isinstance(result, Result) or result.grads is None:

@@ -24,7 +24,8 @@ class Leaf:
     """One context of a suffix tree.
 
     Attributes:
-      suffix: the context, as in a leaf of the policy.
+      suffix: the context. Past symbols come oldest first, as a string if there are two of them
+        and otherwise as a tuple. For `given_ctw` it is a tuple of the first levels' values.
       visits: the rounds played in this context.
       bet: the KT bet there, flat. It is close to the mean of the negative gradients.
       posterior: the total posterior probability of the trees that have this leaf.
@@ -40,7 +41,12 @@ class Leaf:
 
 @dataclasses.dataclass(frozen=True)
 class Tree:
-    """The most probable suffix tree of one CTW state, and its posterior probability."""
+    """The most probable suffix tree of one CTW state, and its posterior probability.
+
+    Attributes:
+      leaves: the tree's leaves, each a `Leaf`.
+      posterior: the probability that this is the true tree.
+    """
 
     leaves: tuple[Leaf, ...]
     posterior: float
@@ -51,7 +57,14 @@ class Tree:
         return [leaf.suffix for leaf in self.leaves]
 
     def busiest(self, count: int) -> list[Leaf]:
-        """Returns the `count` most visited leaves."""
+        """Returns the `count` most visited leaves.
+
+        Args:
+          count: how many leaves to return at most.
+
+        Returns:
+          A list of `Leaf`, with the most visited first.
+        """
         return sorted(self.leaves, key=lambda leaf: -leaf.visits)[:count]
 
     def __str__(self) -> str:
@@ -132,6 +145,9 @@ def explain(
       state: the state of one run. Index a state from `vmap` first.
       names: a name for each feature of a model, each member of a learner, or each level of a
         `given_ctw`. By default they are numbered.
+
+    Returns:
+      A `ModelExplanation` for a model, and an `Explanation` for a learner.
     """
     if np.ndim(state.skipped) != 0:
         raise ValueError("state is a batch; pick one with jax.tree.map(lambda x: x[i], state)")

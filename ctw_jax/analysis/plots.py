@@ -25,10 +25,17 @@ def new_figure(width: float, height: float) -> "Figure":
 def plot_explanation(
     explanation: Explanation | ModelExplanation, figure: "Figure | None" = None
 ) -> "Figure":
-    """Draws what `explain` returned, on `figure` or on a new one. Save it with its `savefig`.
+    """Draws what `explain` returned, on `figure` or on a new one.
 
     For a model it draws the features and the splits. For a learner it draws the members' weights
     and the policy, and of a large policy the most visited leaves.
+
+    Args:
+      explanation: an `Explanation` or a `ModelExplanation`.
+      figure: a matplotlib figure to draw on. By default a new one is made.
+
+    Returns:
+      The matplotlib figure. Save it with its `savefig`.
     """
     if isinstance(explanation, ModelExplanation):
         return _draw_model(new_figure(12, 4.5) if figure is None else figure, explanation)

@@ -59,11 +59,25 @@ class Feedback(Frozen):
         return cls(cue, grad, vector, length, -scaled / jnp.maximum(stretch, 1), finite)
 
     def reward(self, limit: Array | float) -> Array:
-        """The negative gradient `[dim]`, scaled back to the norm `limit` if it is longer."""
+        """The negative gradient, scaled back to the norm `limit` if it is longer.
+
+        Args:
+          limit: the greatest norm that the result may have.
+
+        Returns:
+          A vector `[dim]`.
+        """
         return self.descent * jnp.minimum(self.length, jnp.asarray(limit, self.length.dtype))
 
     def exceeds(self, limit: Array | float) -> Array:
-        """Whether the gradient is long enough to count as clipped at `limit`."""
+        """Whether the gradient is long enough to count as clipped at `limit`.
+
+        Args:
+          limit: the norm that was given to `reward`.
+
+        Returns:
+          A boolean scalar, which `learn` can return as its second value.
+        """
         return self.length > jnp.asarray(limit, self.length.dtype) * (1 + _ROUNDING)
 
     def with_vector(self, vector: Array) -> "Feedback":

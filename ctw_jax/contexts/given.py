@@ -104,6 +104,15 @@ def given(num_states: int) -> Context:
 
     A state is a whole number in `[0, num_states)`. With any other value, `predict` gives the
     starting point, and `update` skips the round and counts it.
+
+    >>> given(24).size  # one state for each hour
+    24
+
+    Args:
+      num_states: how many states there are.
+
+    Returns:
+      A context, to give to `kt`, `ogd`, `dfeg` or `adanormal`.
     """
     return Given(checks.whole_number("num_states", num_states, 1))
 

@@ -146,8 +146,18 @@ class ContextTree(History):
 def markov(depth: int, quantizer: QuantizerLike | None = None, symbols: int = 2) -> Context:
     """Makes the context of the last `depth` symbols, which has `symbols**depth` states.
 
-    Two symbols are +1 and -1, and more are whole numbers from 0. With no quantizer, `update` takes
-    the round's symbol as `side=`.
+    >>> markov(3, jnp.sign).size
+    8
+
+    Args:
+      depth: how many of the latest symbols make the state.
+      quantizer: makes a symbol of each gradient. With none, `update` takes the round's symbol as
+        `side=`.
+      symbols: how many symbols there are. Two are +1 and -1, True and False, or 1 and 0. More are
+        whole numbers from 0, as `bin_quantizer` gives them.
+
+    Returns:
+      A context, to give to `kt`, `ogd`, `dfeg` or `adanormal`.
     """
     tree = context_tree(depth, quantizer, symbols)
     return Markov(tree.depth, tree.quantizer, symbols=tree.symbols)

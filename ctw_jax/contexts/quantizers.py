@@ -145,10 +145,15 @@ class SignOfFunction(FunctionQuantizer):
 def axis_quantizer(i: ArrayLike) -> Quantizer:
     """Makes a quantizer that takes the sign of coordinate `i` of the gradient.
 
-    The leaves of a pytree are numbered end to end.
-
     >>> int(axis_quantizer(1)(jnp.array([0.5, -0.5])))
     -1
+
+    Args:
+      i: the coordinate, which may be negative or traced. The leaves of a pytree are numbered end to
+        end.
+
+    Returns:
+      A function from a gradient to the symbol +1 or -1.
     """
     return AxisQuantizer(_axis("axis_quantizer", i))
 
@@ -161,6 +166,13 @@ def bin_quantizer(axis: ArrayLike, edges: ArrayLike | Sequence[float]) -> Quanti
 
     >>> int(bin_quantizer(0, [-0.3, 0.3])(jnp.array([0.1, 5.0])))
     1
+
+    Args:
+      axis: the coordinate. The leaves of a pytree are numbered end to end.
+      edges: the edges between the bins, in rising order.
+
+    Returns:
+      A function from a gradient to the number of its bin.
     """
     traced = is_traced(edges)
     values: Any = jnp.asarray(edges) if traced else np.asarray(edges, float)
@@ -174,7 +186,11 @@ def bin_quantizer(axis: ArrayLike, edges: ArrayLike | Sequence[float]) -> Quanti
 def sign_quantizer(f: PyTree) -> Quantizer:
     """Makes a quantizer that takes the sign of the inner product of the gradient with `f`.
 
-    `f` is a flat vector, or is shaped like the gradient.
+    Args:
+      f: the direction, as a flat vector or shaped like the gradient.
+
+    Returns:
+      A function from a gradient to the symbol +1 or -1.
     """
     direction = flatten(f)
     if not is_traced(direction) and not np.isfinite(direction).all():
@@ -189,6 +205,14 @@ def random_quantizers(count: int, dim: int, seed: int = 0) -> Array:
 
     >>> random_quantizers(4, 1000, seed=1).shape
     (4, 1000)
+
+    Args:
+      count: how many directions to draw.
+      dim: the number of parameters.
+      seed: the seed of the draw.
+
+    Returns:
+      The directions, `[count, dim]`.
     """
     shape = checks.whole_number("count", count, 1), checks.whole_number("dim", dim, 1)
     rows = jax.random.normal(jax.random.key(seed), shape, jnp.float32)

@@ -51,7 +51,11 @@ def suffix_tree(suffixes: Iterable[Suffix], quantizer: QuantizerLike | None = No
     Args:
       suffixes: strings of + and - (or 1 and 0), or sequences of +1 and -1, oldest symbol first.
         None may end another (proper), and every history must end with one (complete).
-      quantizer: as in `markov`.
+      quantizer: makes a symbol of each gradient. With none, `update` takes the round's symbol as
+        `side=`.
+
+    Returns:
+      A context, to give to `kt`, `ogd`, `dfeg` or `adanormal`.
     """
     checked = suffix_set(suffixes)
     return SuffixTree(max(map(len, checked)), as_quantizer(quantizer), checked)

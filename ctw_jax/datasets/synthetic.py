@@ -36,6 +36,15 @@ def tree_source(
 
     >>> tree_source(rounds=4, tree={"+": 0.0, "-": 1.0}).symbols.tolist()
     [-1, 1, -1, 1]
+
+    Args:
+      rounds: how many symbols to draw.
+      dim: the number of coordinates of a gradient, and of features.
+      tree: each suffix, with its oldest symbol first, and the chance that +1 follows it.
+      seed: the seed of the draw.
+
+    Returns:
+      A `TreeSource`, with the symbols, and gradients and regression data that follow them.
     """
     rounds, dim = checks.whole_number("rounds", rounds), checks.whole_number("dim", dim, 1)
     chances = dict(zip(suffix_set(list(tree)), tree.values(), strict=True))

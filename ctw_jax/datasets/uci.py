@@ -36,6 +36,9 @@ def metro(data_dir: Folder = None, *, download: bool = True) -> tuple[np.ndarray
     Args:
       data_dir: the folder of the CSV file: by default `$CTW_JAX_DATA`, then a cache folder.
       download: whether to fetch the file into that folder if it is not there.
+
+    Returns:
+      The features `[48204, 7]` and the hourly traffic volumes, in float64.
     """
     table = METRO.load(data_dir, download)
     kelvin, rain = table["temp"].astype(float), table["rain_1h"].astype(float)
@@ -69,7 +72,13 @@ def beijing(data_dir: Folder = None, *, download: bool = True) -> tuple[np.ndarr
     The features are dew point, temperature, pressure, log(1 + x) of wind, snow and rain, and a
     bias. They are not centred, as in the published experiment. Each row has norm 1. The first day,
     which has no target, is dropped, and later gaps are interpolated.
-    The arguments are those of `metro`.
+
+    Args:
+      data_dir: the folder of the CSV file: by default `$CTW_JAX_DATA`, then a cache folder.
+      download: whether to fetch the file into that folder if it is not there.
+
+    Returns:
+      The features `[43800, 7]` and the hourly concentrations, in float64.
     """
     table = {name: cells[_FIRST_DAY:] for name, cells in BEIJING.load(data_dir, download).items()}
     weather = [table[name].astype(float) for name in ("DEWP", "TEMP", "PRES")]

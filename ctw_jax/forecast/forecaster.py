@@ -87,6 +87,10 @@ class Forecaster:
         Rows that are out of order are sorted, and those whose times have been learned already are
         left out, both with a warning.
 
+        Args:
+          frame: the next rows, with the same columns in each call. An index that holds times or
+            names of series counts as columns.
+
         Returns:
           For each row, under its own index: `series` and `time` if the table has them, `actual`,
           `prediction`, `baseline`, which is the last known target, and the ends of each interval,
@@ -108,23 +112,46 @@ class Forecaster:
         return self._frame(placed, outputs).set_axis(index)
 
     def forecast(self, horizon: int | None = None) -> pd.DataFrame:
-        """Returns the `horizon` times after each series' last target, with the columns of `update`.
+        """Forecasts the `horizon` times after each series' last target.
 
         Where `update` was given one of those rows, the forecast uses its other columns.
+
+        Args:
+          horizon: how many steps to forecast. By default it is the forecaster's own.
+
+        Returns:
+          A row for each series and time, with `series` and `time` if the table has them,
+          `prediction`, `baseline`, the ends of each interval, and an empty `actual`.
         """
         return self._future(horizon)[0].copy()
 
     def report(self) -> dict[str, Any]:
-        """Returns the errors so far, the forecast and what was done, as data for JSON."""
+        """Returns the errors so far, the forecast and what was done, as data for JSON.
+
+        Returns:
+          What `ctw-jax fit --json` prints, less the notes. Among its keys are `rows`, `mae`,
+          `baseline_mae`, `forecast`, `columns` and `warnings`.
+        """
         learned = self._require_rows()
         return report.report(self.options, learned, self._outlook())
 
     def explain(self, series: str | None = None) -> cj.Explanation:
-        """Returns the patterns of past errors that matter in a series, by default the longest."""
+        """Returns the patterns of past errors that matter in a series, by default the longest.
+
+        Args:
+          series: the name of a series, as the column `series` of the results has it.
+
+        Returns:
+          An `Explanation` of that series' coin bettors, to print or to plot.
+        """
         return report.explain(self.options, self._require_rows(), series)
 
     def save(self, path: PathLike) -> None:
-        """Writes a checkpoint, from which `load` goes on as if there had been no break."""
+        """Writes a checkpoint, from which `load` goes on as if there had been no break.
+
+        Args:
+          path: the file to write. It is replaced atomically.
+        """
         storage.save(path, self.options, self.spelling, self._require_rows())
 
     @classmethod
@@ -136,7 +163,17 @@ class Forecaster:
         level: float | Sequence[float] | None = None,
         ignore: str | Sequence[Any] | None = None,
     ) -> "Forecaster":
-        """Reads what `save` wrote. An option that is given takes the place of the saved one."""
+        """Reads what `save` wrote. An option that is given takes the place of the saved one.
+
+        Args:
+          path: a checkpoint of any version.
+          horizon: the default for `forecast`, and the horizon whose past error is reported.
+          level: the percentage of the truth that an interval should hold, or several.
+          ignore: a span not to learn from, such as "2020-04..2020-06", or a list of spans.
+
+        Returns:
+          The forecaster, ready for the next rows.
+        """
         options, spelling, learned = storage.load(path)
         given = {"horizon": horizon, "level": level, "ignore": ignore}
         changes = {name: value for name, value in given.items() if value is not None}

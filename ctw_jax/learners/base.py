@@ -36,11 +36,26 @@ class Algorithm(Frozen):
         return False
 
     def start(self, dim: int, dtype: np.dtype) -> Memory:
-        """Returns the memory before the first round, for `dim` parameters."""
+        """Returns the memory before the first round.
+
+        Args:
+          dim: the number of parameters.
+          dtype: the type of float to work in.
+
+        Returns:
+          Any pytree of arrays. By default it is a vector of zeros.
+        """
         return jnp.zeros(dim, dtype)
 
     def accepts(self, feedback: Feedback) -> Array:
-        """Whether the round's side information is in range. If not, the round is skipped."""
+        """Whether the round's side information is in range. If not, the round is skipped.
+
+        Args:
+          feedback: the round's `Feedback`, whose `cue.side` is the side information.
+
+        Returns:
+          A boolean scalar. By default it is true.
+        """
         return jnp.array(True)
 
 
@@ -71,14 +86,31 @@ class Learner(Algorithm):
     skips_rounds_itself: ClassVar[bool] = False
 
     def offset(self, memory: Memory, cue: SideInfo) -> Array:
-        """Returns the action less the starting point, as a vector `[dim]`."""
+        """Returns the action less the starting point. A learner of your own supplies it.
+
+        Args:
+          memory: the memory, as `start` or the last `learn` gave it.
+          cue: what is known before the action. Its `side` is the round's side information, and its
+            `instance_norm` is the norm of the features.
+
+        Returns:
+          A vector `[dim]`.
+        """
         raise NotImplementedError(
             f"{type(self).__name__} must define offset(self, memory, cue), which returns the "
             "action less the starting point; see help(ctw_jax.Learner)"
         )
 
     def learn(self, memory: Memory, feedback: Feedback) -> tuple[Memory, ArrayLike]:
-        """Returns the next memory, and whether the gradient had to be clipped."""
+        """Learns from one round. A learner of your own supplies it.
+
+        Args:
+          memory: the memory, as `start` or the last `learn` gave it.
+          feedback: the round's `Feedback`.
+
+        Returns:
+          The next memory, with the same structure, and whether the gradient had to be clipped.
+        """
         raise NotImplementedError(
             f"{type(self).__name__} must define learn(self, memory, feedback), which returns the "
             "next memory and whether it clipped the gradient; see help(ctw_jax.Learner)"
@@ -114,6 +146,9 @@ class Learner(Algorithm):
         Args:
           params: the starting point, which is a scalar, an array or any pytree of them.
           max_bytes: a larger state is refused before anything is allocated.
+
+        Returns:
+          A `State`, to give to `predict` and `update`.
         """
         checks.floating("params", params)
         if (dim := flat_size(params)) == 0:
@@ -138,6 +173,9 @@ class Learner(Algorithm):
           state: a state from `init` or `update`.
           side: this round's state, for a `given` context.
           instance_norm: the norm of this round's features. Only `dfeg` reads it.
+
+        Returns:
+          The action, a pytree like the `params` that `init` was given.
         """
         _check_type(state)
         self._warn_if_ignored(side)
@@ -157,9 +195,13 @@ class Learner(Algorithm):
         Args:
           state: the state that gave the action.
           grad: the gradient of the loss at the action.
-          side: as in `predict`. For a learner with no quantizer, it is the round's symbol.
-          instance_norm: as in `predict`.
+          side: this round's state, for a `given` context. For a learner with no quantizer, it is
+            the round's symbol.
+          instance_norm: the norm of this round's features. Only `dfeg` reads it.
           where: if this is false, the round does not count at all. Use it for padding.
+
+        Returns:
+          The next `State`. The one that was given is not changed.
         """
         _check_type(state)
         self._warn_if_ignored(side)

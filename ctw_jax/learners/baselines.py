@@ -155,9 +155,13 @@ def ogd(
 
     Args:
       learning_rate: the first step.
-      context: as in `kt`.
+      context: a context from `markov`, `suffix_tree` or `given`. Each state then learns by itself.
+        By default there is one state.
       max_grad_norm: longer gradients are scaled back and counted. OGD needs no bound, so the
         default only keeps a wild gradient from overflowing; it may be `inf`.
+
+    Returns:
+      A `Learner`, to give to `run` or to call with `init`, `predict` and `update`.
     """
     limit = checks.positive("max_grad_norm", max_grad_norm, infinite=True)
     rate = checks.positive("learning_rate", learning_rate)
@@ -177,11 +181,15 @@ def dfeg(
     in a loop of your own, pass `instance_norm=` to `predict` and `update`.
 
     Args:
-      context: as in `kt`.
+      context: a context from `markov`, `suffix_tree` or `given`. Each state then learns by itself.
+        By default there is one state.
       lipschitz: L, the loss's largest slope in the prediction. A gradient longer than L times the
         instance norm is scaled back and counted.
       delta: the start of H, the running sum of `L^2 max(|x|, |x|^2)`.
       a: the exponent's scale. The guarantee needs 0.882 <= a <= 1.109.
+
+    Returns:
+      A `Learner`, to give to `run` or to call with `init`, `predict` and `update`.
     """
     return Baseline(DFEG(*_positive(lipschitz=lipschitz, delta=delta, a=a)), as_context(context))
 
@@ -198,11 +206,15 @@ def adanormal(
     Its t counts the visits to the present state, this one included.
 
     Args:
-      context: as in `kt`.
+      context: a context from `markov`, `suffix_tree` or `given`. Each state then learns by itself.
+        By default there is one state.
       lipschitz: L. Longer gradients are scaled back and counted.
       a: the potential's width. The default is the published experiment's; the guarantee needs
         a >= 3 pi L^2 / 4.
       epsilon: the scale of the actions, which acts like an initial wealth.
+
+    Returns:
+      A `Learner`, to give to `run` or to call with `init`, `predict` and `update`.
     """
     constants = _positive(lipschitz=lipschitz, a=a, epsilon=epsilon)
     return Baseline(AdaNormal(*constants), as_context(context))

@@ -175,7 +175,14 @@ def as_span(memory: ArrayLike | None) -> Any:
 
 
 def log_wealth(state: State) -> Array:
-    """Returns the log of a coin bettor's wealth. It grows on after the actions have saturated."""
+    """Returns the log of a coin bettor's wealth. It grows on after the actions have saturated.
+
+    Args:
+      state: the state of a `kt`, a `ctw`, a `given_ctw`, a `mixture` or a mixed `forest`.
+
+    Returns:
+      A scalar, which is the log of `init_wealth` before the first round.
+    """
     return _bettor_memory(state).log_wealth.value
 
 
@@ -184,6 +191,12 @@ def log_potential(state: State) -> Array:
 
     With no `memory`, `log_wealth >= log(init_wealth) + log_potential`. For a bettor with no
     `max_grad_norm`, that holds while the gradients lie in the unit ball.
+
+    Args:
+      state: the state of a `kt`, a `ctw`, a `given_ctw`, a `mixture` or a mixed `forest`.
+
+    Returns:
+      A scalar, which is 0 before the first round.
     """
     return _bettor_memory(state).log_potential.value
 

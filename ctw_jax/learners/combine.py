@@ -158,8 +158,12 @@ def mixture(
       learners: coin bettors, which are `kt`, `ctw`, other mixtures and mixed forests. If all are
         `normalized`, the result is their mixture, normalized as a whole.
       weights: positive prior weights, which are scaled to add up to 1. By default they are equal.
-      init_wealth: as in `kt`.
-      max_grad_norm: as in `kt`. By default the members must agree on one, and that is used.
+      init_wealth: the wealth at the start, which sets the size of the first actions.
+      max_grad_norm: a number to which longer gradients are scaled back, or "auto" to learn one
+        scale. By default the members must agree on one, and that is used.
+
+    Returns:
+      A `Learner`, to give to `run` or to call with `init`, `predict` and `update`.
 
     Reference: section 3.2 of Ryu, Bhatt and Kim (2022), https://arxiv.org/abs/2202.02406.
     """
@@ -179,6 +183,12 @@ def addition(learners: Sequence[Learner]) -> Learner:
 
     Its regret is at most any one member's, plus the others' regrets against standing still.
 
+    Args:
+      learners: any learners. They all see the same gradient, which is taken at the sum.
+
+    Returns:
+      A `Learner`, to give to `run` or to call with `init`, `predict` and `update`.
+
     Reference: Cutkosky (2019), "Combining online learning guarantees".
     """
     return Addition(Listed(_members(learners)))
@@ -192,6 +202,12 @@ def mixture_weights(state: State) -> Array:
     >>> from ctw_jax import forest
     >>> mixture_weights(forest(2, sides=4).init(0.0)).tolist()
     [0.25, 0.25, 0.25, 0.25]
+
+    Args:
+      state: the state of a `mixture` or of a mixed `forest`.
+
+    Returns:
+      The weights `[members]`, which add up to 1.
     """
     if not isinstance(state, State):
         raise TypeError(f"state must come from init or update, got {type(state).__name__}")

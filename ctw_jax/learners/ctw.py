@@ -162,11 +162,18 @@ def ctw(
       depth: the longest context. The state has at most `2 * symbols**depth` rows.
       quantizer: makes a symbol of each gradient. With none, `update` takes the round's symbol as
         `side=`.
-      init_wealth: as in `kt`.
-      max_grad_norm: as in `kt`.
+      init_wealth: the wealth at the start, which sets the size of the first actions.
+      max_grad_norm: by default, the bettor is the paper's while the gradients lie in the unit ball,
+        and outside it learns a unit for each coordinate. With a number, longer gradients are scaled
+        back and counted. "auto" learns one scale for all coordinates.
       symbols: how many symbols there are. Two are +1 and -1, True and False, or 1 and 0. More are
         whole numbers from 0, as `bin_quantizer` gives them.
-      memory: as in `kt`.
+      memory: about how many of its own rounds each node remembers. The wealth fades too, and the
+        starting point follows the actions. The bettor then follows a change quickly, but has no
+        regret bound. By default it never forgets.
+
+    Returns:
+      A `Learner`, to give to `run` or to call with `init`, `predict` and `update`.
 
     Reference: Algorithm 1 of Ryu, Bhatt and Kim (2022), "Parameter-free Online Linear Optimization
     with Side Information via Universal Coin Betting", https://arxiv.org/abs/2202.02406.
@@ -195,8 +202,15 @@ def given_ctw(
 
     Args:
       sizes: the number of values at each level, with the most important level first.
-      init_wealth: as in `kt`.
-      max_grad_norm: as in `kt`.
-      memory: as in `kt`.
+      init_wealth: the wealth at the start, which sets the size of the first actions.
+      max_grad_norm: by default, the bettor is the paper's while the gradients lie in the unit ball,
+        and outside it learns a unit for each coordinate. With a number, longer gradients are scaled
+        back and counted. "auto" learns one scale for all coordinates.
+      memory: about how many of its own rounds each node remembers. The wealth fades too, and the
+        starting point follows the actions. The bettor then follows a change quickly, but has no
+        regret bound. By default it never forgets.
+
+    Returns:
+      A `Learner`, to give to `run` or to call with `init`, `predict` and `update`.
     """
     return coin_bettor(CTW(given_tree(sizes), as_span(memory)), init_wealth, max_grad_norm)

@@ -40,12 +40,21 @@ def forest(
       quantizers: a matrix whose rows are directions for `sign_quantizer`, or a list of
         quantizers. By default there is one for every axis.
       combine: "mixture", with one wealth, or "addition", where each tree has its own.
-      init_wealth: as in `kt`. With "addition" it is each tree's.
-      max_grad_norm: as in `kt`.
-      symbols: as in `ctw`. For more than two, `quantizers` must be a list of quantizers.
-      memory: as in `kt`.
+      init_wealth: the wealth at the start, which sets the size of the first actions. With
+        "addition" it is each tree's.
+      max_grad_norm: by default, the bettor is the paper's while the gradients lie in the unit ball,
+        and outside it learns a unit for each coordinate. With a number, longer gradients are scaled
+        back and counted. "auto" learns one scale for all coordinates.
+      symbols: how many symbols there are. More than two are whole numbers from 0, and `quantizers`
+        must then be a list of quantizers.
+      memory: about how many of its own rounds each node remembers. The wealth fades too, and the
+        starting point follows the actions. The bettor then follows a change quickly, but has no
+        regret bound. By default it never forgets.
       sides: in place of quantizers, so many trees each read their own symbol from `side=`, which
         is `[sides]` a round.
+
+    Returns:
+      A `Learner`, to give to `run` or to call with `init`, `predict` and `update`.
     """
     tree = ctw(
         depth, None, init_wealth, max_grad_norm=max_grad_norm, symbols=symbols, memory=memory

@@ -114,6 +114,9 @@ def kt(
         the starting point follows the actions. The bettor then follows a change quickly, but has no
         regret bound.
 
+    Returns:
+      A `Learner`, to give to `run` or to call with `init`, `predict` and `update`.
+
     Reference: Orabona and Pál (2016), "Coin Betting and Parameter-Free Online Learning"; and
     section 3.1 of Ryu, Bhatt and Kim (2022), https://arxiv.org/abs/2202.02406.
     """

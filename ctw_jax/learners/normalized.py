@@ -101,6 +101,12 @@ def normalized(learner: Learner) -> Learner:
     >>> result = run(normalized(kt()), losses.absolute, np.zeros(2), (x, x @ [1e3, 1e-4]))
     >>> bool(result.losses[-100:].mean() < 0.1)
     True
+
+    Args:
+      learner: any learner.
+
+    Returns:
+      A `Learner`, to give to `run` or to call with `init`, `predict` and `update`.
     """
     return Normalized(as_learner("learner", learner))
 

@@ -69,11 +69,22 @@ def tree_addition(
     """Puts a copy of `base` at every node of a context tree, and adds up the active ones.
 
     Like `ctw` it competes with every suffix tree in O(depth) a round, but `base` may be any
-    learner. `quantizer` and `symbols` are as in `ctw`.
+    learner.
 
     >>> from ctw_jax import axis_quantizer, ogd
     >>> tree_addition(ogd(0.1), 3, axis_quantizer(0)).name
     'tree_addition(ogd(), depth=3)'
+
+    Args:
+      base: the learner to copy.
+      depth: the longest context.
+      quantizer: makes a symbol of each gradient. With none, `update` takes the round's symbol as
+        `side=`.
+      symbols: how many symbols there are. Two are +1 and -1, True and False, or 1 and 0. More are
+        whole numbers from 0, as `bin_quantizer` gives them.
+
+    Returns:
+      A `Learner`, to give to `run` or to call with `init`, `predict` and `update`.
 
     Reference: the concluding remarks of Ryu, Bhatt and Kim (2022),
     https://arxiv.org/abs/2202.02406.

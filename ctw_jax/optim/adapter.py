@@ -33,7 +33,10 @@ def as_optax(
 
     Args:
       learner: any learner. It takes the parameters as one vector; for networks see `ctw_adam`.
-      max_bytes: as in `Learner.init`.
+      max_bytes: `init` refuses a larger state, before anything is allocated.
+
+    Returns:
+      An optax `GradientTransformationExtraArgs`. Its `update` needs `params`.
     """
     as_learner("learner", learner)
     flax_support.register(State)

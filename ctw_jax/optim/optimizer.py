@@ -84,6 +84,9 @@ def optimizer(
       weight_decay: an L2 penalty: this times the parameters is added to the gradient. It may be a
         function of the step.
       mask: where to decay: booleans in a prefix of the parameters, or a function that gives them.
+
+    Returns:
+      An optax `GradientTransformationExtraArgs`, whose state is an `OptimizerState`.
     """
     if is_traced(depth):
         raise TypeError('depth must be static: give inject_hyperparams static_args=("depth",)')

@@ -79,6 +79,9 @@ def run(
         `(params, example)` to return in its place.
       progress: whether to show a bar on standard error. Under a transformation there is none.
 
+    Returns:
+      A `Result`, with each round's loss, the last state, and whatever else was asked for.
+
     Warns:
       BadInputWarning: if it skipped or clipped anything and is not being traced.
     """
@@ -114,8 +117,16 @@ def stream(
     [4, 4, 1]
 
     Args:
-      chunks: each is `data` as in `run`; for a learner that takes side information, it is a pair
-        `(data, side)`. The other arguments are as in `run`.
+      learner: any learner.
+      loss: a differentiable `loss(params, example)`.
+      params: the starting point. With `state` it may be None.
+      chunks: each is a pytree of arrays, such as `(X, y)`, with one example along the first axis a
+        round. For a learner that takes side information, each is a pair `(data, side)`.
+      state: resumes from this state.
+      actions: whether to return each round's action.
+      grads: whether to return each round's gradient.
+      predictions: whether to return each round's `losses.prediction`; or a function `(params,
+        example)` to return in its place.
 
     Yields:
       A result for each chunk. All but its state are NumPy arrays.

@@ -50,8 +50,8 @@ def ctw_adam(
 
     It steps along Adam's direction, at a rate that each parameter array learns for itself. The rate
     starts far below the size of the weights, warms up while longer steps would pay, and anneals
-    once they would not. Given `steps`, a matrix stakes some of its gains on longer steps. A
-    context tree over the recent signs of the gradient adds a quick offset, which pays on data in
+    once they would not. Given `steps`, a matrix that has made gains gets a floor under its rate.
+    A context tree over the recent signs of the gradient adds a quick offset, which pays on data in
     time order. `update` needs `params`, and `state.rates` has the rates.
 
     >>> tx, w = ctw_adam(), jnp.zeros(2)
@@ -74,6 +74,9 @@ def ctw_adam(
         rest at its end. Past it, the optimizer goes on as a settled one.
       stacked: which arrays hold layers along their first axis, given as `mask` is. By default
         that is told from the shapes.
+
+    Returns:
+      An optax `GradientTransformationExtraArgs`, whose state is a `RateFreeState`.
     """
     return with_constants(
         ADAM, rates.Constants(), weight_decay, mask, depth, schedule, steps, stacked
@@ -97,15 +100,26 @@ def ctw_soap(
     two axes is folded into the squarest matrix that keeps their order. Vectors and scalars get
     Adam's direction.
 
+    >>> tx, params = ctw_soap(steps=1000), {"kernel": jnp.ones((8, 4)), "bias": jnp.zeros(4)}
+    >>> sorted(tx.init(params).rates)
+    ['bias', 'kernel']
+
     Args:
-      weight_decay: as in `ctw_adam`.
-      mask: as in `ctw_adam`.
-      depth: as in `ctw_adam`.
-      schedule: as in `ctw_adam`.
-      steps: as in `ctw_adam`.
-      stacked: as in `ctw_adam`. Each layer of a stack is rotated by itself.
+      weight_decay: decoupled as in AdamW: a step shrinks the weights by this times the learning
+        rate that was learned. It may be a function of the step.
+      mask: where to decay: booleans in a prefix of the parameters, or a function that gives them.
+      depth: how many past changes of sign make a coordinate's context, from 0 to 4.
+      schedule: a function of the step that scales the steps. Its peak should be 1, as it is not a
+        rate.
+      steps: the length of the run, if it is known. The rates then stay high for longer, and come to
+        rest at its end. Past it, the optimizer goes on as a settled one.
+      stacked: which arrays hold layers along their first axis, given as `mask` is. By default that
+        is told from the shapes. Each layer of a stack is rotated by itself.
       widest: the widest side, or block of a side, that is rotated as one. None means 512. A side
         that is wider than both this and 4,096, such as a vocabulary, is not rotated.
+
+    Returns:
+      An optax `GradientTransformationExtraArgs`, whose state is a `RateFreeState`.
     """
     widest = matrices.WIDEST if widest is None else checks.whole_number("widest", widest, least=1)
     base = _UnitDirection(*(functools.partial(f, widest=widest, stacked=stacked) for f in SOAP))
@@ -136,12 +150,19 @@ def rate_free(
 
     Args:
       base: the transformation. Its `update` gets the parameters and any further keywords.
-      weight_decay: as in `ctw_adam`, where the learning rate is the one that the base would need.
-      mask: as in `ctw_adam`.
-      depth: as in `ctw_adam`.
-      schedule: as in `ctw_adam`.
-      steps: as in `ctw_adam`.
-      stacked: as in `ctw_adam`.
+      weight_decay: decoupled as in AdamW: a step shrinks the weights by this times the learning
+        rate that the base would need. It may be a function of the step.
+      mask: where to decay: booleans in a prefix of the parameters, or a function that gives them.
+      depth: how many past changes of sign make a coordinate's context, from 0 to 4.
+      schedule: a function of the step that scales the steps. Its peak should be 1, as it is not a
+        rate.
+      steps: the length of the run, if it is known. The rates then stay high for longer, and come to
+        rest at its end. Past it, the optimizer goes on as a settled one.
+      stacked: which arrays hold layers along their first axis, given as `mask` is. By default that
+        is told from the shapes.
+
+    Returns:
+      An optax `GradientTransformationExtraArgs`, whose state is a `RateFreeState`.
     """
     if not (hasattr(base, "init") and hasattr(base, "update")):
         raise TypeError(
