@@ -27,7 +27,7 @@ def as_numbers(name: str, values: Any) -> np.ndarray:
     for cell in array.flat:
         if not (cell is None or isinstance(cell, int | float | np.number | np.bool_)):
             raise TypeError(
-                f"{name} must hold numbers or booleans, but it has {cell!r}; encode labels as "
+                f"{name} must hold numbers or booleans, but it has {cell!r}; encode categories as "
                 "numbers first, as pandas.get_dummies and pandas.factorize do"
             )
     return array.astype(float)

@@ -66,7 +66,7 @@ def shaped_like_params(name: str, tree: PyTree, params: PyTree) -> None:
 
 
 def two_classes(labels: Any) -> None:
-    """Checks the labels of the logistic loss, unless they are traced. Missing ones are allowed."""
+    """Checks the classes of the logistic loss, unless they are traced. Some may be missing."""
     if is_traced(labels) or not isinstance(labels, np.ndarray | jax.Array):
         return
     values = np.unique(np.asarray(labels, float))
@@ -74,7 +74,7 @@ def two_classes(labels: Any) -> None:
     are_scores = min(found, default=0) < 0  # Scores of both signs count by their signs.
     if wrong := sorted(x for x in found - {-1, 0, 1} if x.is_integer() or not are_scores):
         raise ValueError(
-            f"the logistic loss needs the labels 0 and 1, or -1 and 1, but y has {wrong[0]:g}; "
+            f"the logistic loss needs the classes 0 and 1, or -1 and 1, but y has {wrong[0]:g}; "
             "pass y == the positive class"
         )
     if {-1, 0} <= found:

@@ -33,7 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         gc.freeze()
         gc.set_threshold(_YOUNG_OBJECTS)
         atexit.register(gc.freeze)
-        if isinstance(sys.stdout, io.TextIOWrapper):  # A label may not fit the locale's encoding.
+        if isinstance(sys.stdout, io.TextIOWrapper):  # A name may not fit the locale's encoding.
             sys.stdout.reconfigure(errors="backslashreplace")
     try:
         require("tqdm")

@@ -60,7 +60,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--date-order", choices=["dmy", "mdy"], help="whether the day or the month comes first")
     add("--na", type=names, default=(), metavar="A,B", help="more spellings of a missing value")
-    add("--text", type=names, metavar="A,B", help="columns to read as labels")
+    add("--text", type=names, metavar="A,B", help="columns to read as categories")
 
 
 def names(text: str) -> tuple[str, ...]:

@@ -21,8 +21,8 @@ class Column:
     Attributes:
       name: its name in the table.
       gaps: how many of its cells were missing in rows that have a target.
-      places: the place of each of its labels in the pool.
-      unplaced: how many rows had a label that found no place.
+      places: the place of each of its categories in the pool.
+      unplaced: how many rows had a category that found no place.
       sentinels: watches for numbers that stand for a missing value.
       likeness: watches whether it gives the target away.
     """
@@ -69,15 +69,15 @@ class Column:
 def pooled(
     columns: list[Column], labels: dict[int, np.ndarray], known: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Gives places in the pool to new labels, in the order in which they first occur.
+    """Gives places in the pool to new categories, in the order in which they first occur.
 
     Args:
       columns: all the feature columns.
-      labels: the labels of each column that has some, by its position in `columns`.
-      known: which rows have a target. Only those bring new labels.
+      labels: the categories of each column that has some, by its position in `columns`.
+      known: which rows have a target. Only those bring new categories.
 
     Returns:
-      The place `[rows, columns]` of each label, and whether each row's labels are known. They are
+      The place `[rows, columns]` of each category, and whether each row's are known. They are
       not if all are missing, unless a column has had gaps before, as a column of holidays has.
     """
     arrivals = sorted(

@@ -23,7 +23,7 @@ class Design:
     Attributes:
       columns: the features, in an order that does not depend on the table's.
       side: the side column, if there is one.
-      has_labels: whether the model has room for labels.
+      has_labels: whether the model has room for categories.
       has_calendar: whether it has room for the hour and the weekday.
       shows_time: whether results have the time. They do not if the features leave it out, and no
         other option asks for it.

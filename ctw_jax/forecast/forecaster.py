@@ -37,7 +37,7 @@ class Forecaster:
       lags: the target's change that many steps ago is a feature.
       depth: how many past errors' signs make a context.
       loss: "absolute", "squared", "logistic", or a quantile such as 0.9.
-      text: columns to read as labels, even if they look like numbers.
+      text: columns to read as categories, even if they look like numbers.
       spelling: how the cells are written, where they do not show it.
       time: the column or columns of the time. By default they are found; `()` goes by the rows.
       series: the column or columns that name a series. By default they are found; `()` is none.

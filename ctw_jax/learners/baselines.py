@@ -158,7 +158,7 @@ def ogd(
       context: a context from `markov`, `suffix_tree` or `given`. Each state then learns by itself.
         By default there is one state.
       max_grad_norm: longer gradients are scaled back and counted. OGD needs no bound, so the
-        default only keeps a wild gradient from overflowing; it may be `inf`.
+        default only keeps a huge gradient from overflowing; it may be `inf`.
 
     Returns:
       A `Learner`, to give to `run` or to call with `init`, `predict` and `update`.

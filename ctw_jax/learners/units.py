@@ -1,4 +1,4 @@
-"""Typical sizes, learned online in a way that no single wild value can spoil."""
+"""Typical sizes, learned online in a way that no single outlier can spoil."""
 
 from typing import Any
 

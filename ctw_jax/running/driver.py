@@ -30,7 +30,7 @@ _LEAST_PIECE = 4096  # Under a progress bar, shorter pieces would cost more to s
 _EVENTS = {
     "skipped": (
         "skipped {:,} rounds whose gradient or loss was NaN or inf: mend or drop those rows (a "
-        "missing value does that, and so does a logistic label such as 2)"
+        "missing value does that, and so does a logistic class such as 2)"
     ),
     "clipped": (
         "clipped {:,} gradients that were too long: check the data for outliers. If you gave a "
@@ -189,7 +189,7 @@ def _flags(where: ArrayLike) -> Any:
 
 
 def _check_classes(labels: Any, where: Any) -> None:
-    """Checks the labels of the rounds that count, if it can tell which those are."""
+    """Checks the classes of the rounds that count, if it can tell which those are."""
     if where is None:
         checks.two_classes(labels)
     elif not is_traced((labels, where)):

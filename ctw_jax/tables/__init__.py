@@ -7,5 +7,5 @@ Each stage takes the result of the one before.
     schema      that grid        to typed `Columns`
     timeline    those columns    to rows that are `Placed` in their series and in time
 
-`cells` reads numbers and labels, and `time` is the one door to all that concerns dates.
+`cells` reads numbers and categories, and `time` is the one door to all that concerns dates.
 """

@@ -20,14 +20,14 @@ class LateSeriesError(ValueError):
 
 
 class Columns(NamedTuple):
-    """The typed columns of some rows. A missing number is NaN, and a missing label None.
+    """The typed columns of some rows. A missing number is NaN, and a missing category None.
 
     Attributes:
       target: the target.
       series: the place of each row's series in `names`.
       names: the names of the series.
       times: the times, or None if the table has none.
-      features: the numbers or labels of each feature that has shown which it holds.
+      features: the numbers or categories of each feature that has shown which it holds.
       side: the same for the side column, in which a date stands for its hour.
     """
 

@@ -14,7 +14,7 @@ from ctw_jax.tables.time import Spelling
 _ID_NAMES = {"unique id", "series", "series id", "series name", "item id"}
 _MOST_COLUMNS, _MOST_CANDIDATES = 4, 12  # The search tries every choice of so many from so many.
 _LEFT_OVER = 0.02  # This share of the repeated times may remain within the series.
-_FULL = 0.8  # Unless labels part crowded times, a series must have this share of its span's times.
+_FULL = 0.8  # Unless text parts crowded times, a series must have this share of its span's times.
 _CROWDED = 0.5  # Times are crowded if this share of rows has a time that another row has too.
 
 
@@ -62,7 +62,7 @@ def find_series(
             lasting = groups.max() < len(groups) / 2 or (labels and ticks.max() == 0)
             if lasting and ((labels and crowded) or _fill(groups, ticks) >= _FULL):
                 found.setdefault(groups.tobytes(), (labels, chosen))
-        # A column of labels is likelier to name the series than one of numbers is.
+        # A column of categories is likelier to name the series than one of numbers is.
         best = max((labels for labels, _ in found.values()), default=True)
         choices = [chosen for labels, chosen in found.values() if labels == best]
         if len(choices) > 1:
@@ -105,7 +105,7 @@ def describes_series(cells: pd.Series, series: np.ndarray) -> bool:
 
 
 def _candidates(frame: pd.DataFrame, spelling: Spelling) -> dict[str, np.ndarray]:
-    """Numbers the values of each column that is full of labels or whole numbers."""
+    """Numbers the values of each column that is full of categories or whole numbers."""
     found = {}
     for name in sorted(frame.columns, key=names.folded):
         cells = names.cells(frame, str(name))
@@ -120,7 +120,7 @@ def _candidates(frame: pd.DataFrame, spelling: Spelling) -> dict[str, np.ndarray
 
 
 def _labels(cells: pd.Series) -> np.ndarray:
-    """Reads a column of labels. If each is written only once, it holds for the rows below."""
+    """Reads a column of categories. If each is written only once, it holds for the rows below."""
     codes, distinct = pd.factorize(cells)
     labels = np.array([*map(_label, distinct.tolist()), ""], object)[codes]
     written = labels != ""

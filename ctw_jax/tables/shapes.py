@@ -14,7 +14,7 @@ _TOTALS = {"total", "grand total", "sum", "annual", "average", "mean"}
 
 
 def with_index(frame: pd.DataFrame, wanted: Sequence[str] = ()) -> pd.DataFrame:
-    """Makes columns of the levels of the index that hold times, or have a name and labels.
+    """Makes columns of the levels of the index that hold times, or have a name and text.
 
     A level of other numbers only numbers the rows, unless it is `wanted` or one of several.
     """

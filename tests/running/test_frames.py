@@ -49,7 +49,7 @@ def test_logistic_labels_are_checked():
     labels = (Y > 0).astype(int)
     for same in (2 * labels - 1, labels > 0, Y):
         assert_close(losses(y=same, loss=cj.losses.logistic), losses(X, labels, cj.losses.logistic))
-    with pytest.raises(ValueError, match="needs the labels 0 and 1, or -1 and 1, but y has 2"):
+    with pytest.raises(ValueError, match="needs the classes 0 and 1, or -1 and 1, but y has 2"):
         losses(y=labels + 1, loss=cj.losses.logistic)
     with pytest.raises(ValueError, match=r"but y has 0\.1"):
         losses(y=0.1 + 0.8 * labels, loss=cj.losses.logistic)

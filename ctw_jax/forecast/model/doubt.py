@@ -41,7 +41,7 @@ class Verdict(NamedTuple):
       low: whether it falls short by half the limit, as a period that is incomplete may.
       aside: whether the smoothers must pass over it.
       settles: whether they must take it as their new level.
-      bounded: whether it has been checked, and cannot be a lone wild value.
+      bounded: whether it has been checked, and cannot be a lone outlier.
       error: the size of the surprise, cut back to the limit.
     """
 
@@ -54,7 +54,7 @@ class Verdict(NamedTuple):
 
 
 class Doubt(Frozen):
-    """What a series' surprises have been. A flag is a label, or a column's being 0 or set.
+    """What a series' surprises have been. A flag is a category, or a column's being 0 or set.
 
     Attributes:
       last: the last value, or NaN.

@@ -2,7 +2,7 @@
 
 They learn a linear model of what the smoothers miss, in the context of the signs of their own last
 errors. Its features are a bias, the target's change at each lag, its level, the level and change of
-each other column, the labels, the calendar, and last the change that the smoothers foresee.
+each other column, the categories, the calendar, and last the change that the smoothers foresee.
 """
 
 import jax
@@ -19,7 +19,7 @@ from ctw_jax.forecast.model.setup import HOURS, POOL, SIDE_STATES, WEEKDAYS, Row
 # Features are clipped to these many typical sizes, so that an outlier cannot wreck a forecast.
 _CHANGE_LIMIT, _LEVEL_LIMIT = 25.0, 5.0
 # The learner does best when all features have like sizes on average. A number is in units of its
-# spread and is there in every row. A label is there in few rows, so it is made larger.
+# spread and is there in every row. A category is there in few rows, so it is made larger.
 _NUMBER_SIZE, _LABEL_SIZE, _CALENDAR_SIZE = 0.4, 2.0, 4.0
 _SWING_SPANS = 4, 500  # The recent changes are compared with the usual ones over these many rows.
 _STEADY = 1000  # The centring moves as slowly at first as after this many rows.

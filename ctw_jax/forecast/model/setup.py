@@ -12,7 +12,7 @@ from ctw_jax.losses import Loss
 from ctw_jax.tables.time import Season
 
 SIDE_STATES = 512  # The table is allocated in advance, and has room for the 366 days of a year.
-POOL = 64  # All text columns together get this many features, one for each label.
+POOL = 64  # All text columns together get this many features, one for each category.
 HOURS, WEEKDAYS = 24, 7
 
 
@@ -28,7 +28,7 @@ class Setup:
       horizon: the number of steps ahead at which the past error is reported, if any.
       seasons: at most two seasons, the shorter first.
       columns: the number of other columns.
-      has_labels: whether any of those may hold labels.
+      has_labels: whether any of those may hold categories.
       has_calendar: whether the hour and the weekday are features.
       has_side: whether there is a side column.
       has_dates: whether the almanac has the days of the month and of the year.
@@ -76,9 +76,9 @@ class Row(Frozen):
       gap: the steps since the last row that had a target.
       clock: the tick that places the row in the seasons.
       numbers: the value of each other column that holds numbers, or None if there are no columns.
-      labels: the place in the pool of each other column's label. It is -1 if there is no label, and
+      labels: the place in the pool of each other column's category. It is -1 if there is none, and
         `POOL` for one that has no place.
-      labelled: 1 if the row's labels are known, and otherwise NaN.
+      labelled: 1 if the row's categories are known, and otherwise NaN.
       hour: the hour of the day.
       weekday: the day of the week.
       side: the state of the side column.
@@ -105,5 +105,5 @@ class Row(Frozen):
         return jnp.concatenate([*marks, jnp.ones(1)])
 
     def pool(self, size: int) -> Array:
-        """Returns 1 for each of the first `size` labels that the row has, and 0 for the others."""
+        """Returns 1 for each of the first `size` categories that the row has, and else 0."""
         return jnp.sum(self.labels[:, None] == jnp.arange(size)[None], axis=0).astype(float)

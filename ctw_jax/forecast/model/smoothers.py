@@ -183,7 +183,7 @@ class Smoothers(Frozen):
         )
 
     def tamed(self, value: Array) -> Array:
-        """Cuts back a wild value. A lasting jump gets through, as the limit grows tenfold a row."""
+        """Cuts back an outlier. A lasting jump gets through, as the limit grows tenfold a row."""
         limit = _OUTLIER * self.largest_change
         cut = jnp.clip(value, self.last - limit, self.last + limit)
         return jnp.where((self.count >= _SETTLED) & (limit > 0), cut, value)

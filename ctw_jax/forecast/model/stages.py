@@ -34,7 +34,7 @@ from ctw_jax.forecast.model.regression import Regression
 from ctw_jax.forecast.model.setup import Row, Setup
 from ctw_jax.forecast.model.smoothers import Gains, Smoothers, Use
 
-_LABELS = 32  # The covariates take only the first labels, as their cost grows with the square.
+_LABELS = 32  # The covariates take only the first categories, as their cost grows with the square.
 
 
 class Series(Frozen):

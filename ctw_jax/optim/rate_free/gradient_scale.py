@@ -13,8 +13,8 @@ from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.pytrees import select
 from ctw_jax.optim.rate_free.sign_tree import COIN_FADING
 
-WILD = 10.0  # A gradient, a payoff or a move of over this many times the usual one is wild.
-SPIKE = 300.0  # A wild gradient of over this many times the recent ones is a spike.
+OUTLIER = 10.0  # An outlying gradient, payoff or move is over this many times the usual one.
+SPIKE = 300.0  # An outlier of over this many times the recent ones is a spike.
 MOST_TRUST, DISTRUST = 30.0, 3.0  # These are in doublings of the size at which a spike is cut.
 QUIET = 1e-3  # A gradient that is below this share of another is quiet beside it.
 FAINT = 1e-5  # One that is below this share of the model's largest may be rounding error.
@@ -40,7 +40,7 @@ class GradientScale(NamedTuple):
         quiet = size < QUIET * self.recent
         quiet_steps = jnp.where(quiet, self.quiet_steps + 1, 0)
         # Training shrinks a gradient little by little. One that has dropped at once and stays down
-        # shows that the loss was rescaled, or that the first batches were wild.
+        # shows that the loss was rescaled, or that the first batches were outliers.
         anew = (self.scale == 0) | (quiet_steps >= patience)
         scale = jnp.clip(size, (1 - fading) * self.scale, 2 * self.scale)
         recent = jnp.where(quiet, self.recent, jnp.clip(size, COIN_FADING * self.recent, scale))
@@ -81,7 +81,7 @@ class Spikes(NamedTuple):
 
     def cut(self, size: Array, side: Array, usual: GradientScale) -> tuple[Array, "Spikes"]:
         """The `size` that a gradient may keep beside the `usual` ones, and what it has shown."""
-        limit = jnp.maximum(SPIKE * usual.recent, WILD * usual.scale)
+        limit = jnp.maximum(SPIKE * usual.recent, OUTLIER * usual.scale)
         is_spike = (limit > 0) & (size > limit)
         trust = jnp.where(side == self.side, self.trust + 1, self.trust - DISTRUST)
         trust = jnp.clip(trust, -DISTRUST, MOST_TRUST)

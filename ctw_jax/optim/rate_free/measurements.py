@@ -30,8 +30,8 @@ class Measurements(NamedTuple):
       gradient: the mean magnitude of the gradient. It is 0 if the array has no gradient.
       side: the sign of the gradient along a fixed direction.
       is_coarse: whether many of its values have only a few digits, as rounding errors do.
-      payoff: the mean of -gradient * travel.
-      travel: the root mean square of the weights' distance from their running mean.
+      payoff: the mean of -gradient * displacement.
+      displacement: the root mean square of the weights' distance from their running mean.
       size: the mean magnitude of the weights.
       checksum: the mean of the weights' lowest bits, which tells whether they have stood still.
       coins: what the sign tree learns from.
@@ -45,7 +45,7 @@ class Measurements(NamedTuple):
     side: Array
     is_coarse: Array
     payoff: Array
-    travel: Array
+    displacement: Array
     size: Array
     checksum: Array
     coins: sign_tree.Coins
@@ -72,7 +72,7 @@ def of_arrays(params: PyTree, grads: PyTree, state: RateFreeState) -> Measuremen
         side=jnp.sign(finite(devices.mean(jnp.sum(samples[1] * probe[None], -1), state.count))),
         is_coarse=devices.mean(_coarse_share(samples[1]), state.count) > COARSE_SHARE,
         payoff=finite(payoff),
-        travel=root(square),
+        displacement=root(square),
         size=size,
         checksum=checksum,
         coins=jax.tree.map(finite, devices.mean(sign_tree.collect(*samples), state.count)),
@@ -100,12 +100,12 @@ def _measure(param: Array, grad: Array, mean: Array, history: Array) -> list[Arr
 
 
 def _terms(here: Array, grad: Array, mean: Array, history: Array) -> list[Array]:
-    # The step computes the travel and the finite gradient too. They are spelled differently here,
-    # or XLA would store both as whole arrays in order to share them.
+    # The step computes the displacement and the finite gradient too. They are spelled differently
+    # here, or XLA would store both as whole arrays in order to share them.
     here = jnp.where(jnp.abs(here) < jnp.inf, here, 0)
     back, usable = mean - here, jnp.abs(grad) < jnp.inf
     grad, checksum = jnp.where(usable, grad, 0), fusion.bits(here) & np.uint32(0xFFFFF)
-    # A coordinate whose gradient has long kept its sign is not overshooting. If it travels uphill,
+    # A coordinate whose gradient has long kept its sign is not overshooting. If it moves uphill,
     # something else is dragging it there, such as weight decay, and that is no fault of the rate.
     dragged = sign_tree.is_steady(history) & sign_tree.keeps_sign(history, grad)
     payoff = jnp.where(dragged, jnp.maximum(grad * back, 0), grad * back)

@@ -1,8 +1,8 @@
 """The slow part of `rate_free`: how each parameter array learns its rate.
 
-An array's travel is how far it is from its own running mean. Its payoff says whether the loss would
-be lower further along that travel, and so whether longer steps would have won. The rate is staked
-on the payoffs as a bettor's wealth is, and nothing but a run of winnings can raise it.
+An array's displacement is how far it is from its own running mean. Its payoff says whether the loss
+would be lower further along that line, and so whether longer steps would have won. The rate grows
+with the payoffs as a bettor's wealth does, and nothing but a run of winnings can raise it.
 
 docs/optimizer-rule.md states the whole rule. Arrays here have an entry for each parameter array.
 """
@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ctw_jax._numerics.flattening import ratio
-from ctw_jax.optim.rate_free.gradient_scale import QUIET, WILD
+from ctw_jax.optim.rate_free.gradient_scale import OUTLIER, QUIET
 
 DELAY = 30.0  # This is added to the age, to temper the first steps.
 OLDEST = 20_000.0  # The age stops here, so that a very long run can still adapt.
@@ -32,21 +32,21 @@ class Constants(NamedTuple):
 
     Attributes:
       first_step: the first rate is this over cbrt(size of the array * arrays) of a weight.
-      window: the running mean takes in `window / age` of the travel at each step.
-      inertia: a step goes on along the travel by this share of what the running mean takes in.
-      focus: the share of a coordinate's step that is in proportion to its own travel.
+      window: the running mean takes in `window / age` of the displacement at each step.
+      inertia: a step follows the displacement by this share of what the running mean takes in.
+      focus: the share of a coordinate's step that is in proportion to its own displacement.
       loud: a win counts in full if the recent gradients are at least this share of their scale.
       sharing: a winning array loses this share of its lead over the model as a whole, but at most
         twice its winnings.
       gain: the log rate moves by this times the payoff,
       young_gain: and by this over the square root of the age times the payoff.
-      reach: the travel that is aimed at, in units of the rate times the square root of the age.
+      reach: the displacement aimed at, in units of the rate times the square root of the age.
       rise: the log rate rises toward that aim by up to this over the age, times its winnings,
       fall: and falls toward it by up to this over the age.
       credit: the sign tree's wealth before any winnings, in rates.
       most_winnings: the limit of its winnings, in rates. Without one, its offsets could drown the
         payoffs, and the rate would collapse.
-      share: a step at the floor that `stake` sets risks this many times the array's wealth,
+      share: a step at the rate's floor risks this many times the array's wealth,
       cap: and is at most this share of a weight.
     """
 
@@ -117,17 +117,17 @@ class Evidence(NamedTuple):
     """What one step shows about each array.
 
     Attributes:
-      payoff: the mean of -gradient * travel, with the gradient in the units of its scale.
+      payoff: the mean of -gradient * displacement, with the gradient in the units of its scale.
       worth: what a payoff of 1 is worth to the whole model's loss.
       loudness: the size of the recent gradients, as a share of their scale.
-      travel: the root mean square of the travel.
+      displacement: the root mean square of the displacement.
       steady: whether the gradient gets full steps, and most of it has long kept its sign.
     """
 
     payoff: Array
     worth: Array
     loudness: Array
-    travel: Array
+    displacement: Array
     steady: Array
 
 
@@ -135,7 +135,7 @@ def update(old: Rates, seen: Evidence, pace: Array, constants: Constants) -> Rat
     """The rates after a step that moved the arrays. `pace` is the user's schedule."""
     c, age = constants, old.age
     payoff_size = old.mean(old.payoff_size, jnp.abs(seen.payoff))
-    payoff = jnp.clip(ratio(seen.payoff, payoff_size), -WILD, WILD)
+    payoff = jnp.clip(ratio(seen.payoff, payoff_size), -OUTLIER, OUTLIER)
     # Little is won from a gradient that has died down, nor at the cost of the other arrays.
     payoff = jnp.minimum(payoff, jnp.minimum(seen.loudness / c.loud, 1) * payoff)
     winnings, weights = old.mean(old.winnings, payoff), seen.worth * payoff_size
@@ -144,11 +144,11 @@ def update(old: Rates, seen: Evidence, pace: Array, constants: Constants) -> Rat
     lead *= jnp.minimum(ratio(weights / QUIET, weights.max()), 1)
     unearned = jnp.maximum(jnp.minimum(c.sharing * lead, 2 * winnings), 0)
 
-    # The travel falls short of a random walk's if the steps cancel, or are not taken in full. That
-    # lowers the rate, unless a steady gradient shows that something else holds the weights back.
-    # A longer travel raises the rate only as far as it has paid.
+    # The displacement falls short of a random walk's if the steps cancel, or are not taken in full.
+    # That lowers the rate, unless a steady gradient shows that something else holds the weights
+    # back. A longer displacement raises the rate only as far as it has paid.
     aim = c.reach * old.rate * pace * jnp.sqrt(age + 1)
-    excess = ratio(seen.travel - aim, seen.travel + aim)
+    excess = ratio(seen.displacement - aim, seen.displacement + aim)
     rise, fall = c.rise * jnp.clip(winnings - unearned, 0, 1), jnp.where(seen.steady, 0, c.fall)
     change = (c.gain + c.young_gain / jnp.sqrt(age + DELAY)) * (payoff - unearned)
     change += jnp.where(excess > 0, rise, fall) * excess / (age + DELAY)

@@ -13,7 +13,7 @@ from jax import Array
 from ctw_jax._numerics.flattening import ratio, root
 from ctw_jax._numerics.pytrees import select
 from ctw_jax.optim.rate_free import rates, sign_tree, stake
-from ctw_jax.optim.rate_free.gradient_scale import WILD
+from ctw_jax.optim.rate_free.gradient_scale import OUTLIER
 from ctw_jax.optim.rate_free.measurements import Measurements
 from ctw_jax.optim.rate_free.state import Statistics
 
@@ -64,13 +64,13 @@ class Plan(NamedTuple):
     """The coefficients of each array's step.
 
     Attributes:
-      keep: the share of the travel that is left after the running mean has moved.
+      keep: the share of the displacement that is left after the running mean has moved.
       plain: multiplies the direction.
-      focused: multiplies the direction times the magnitude of the travel that is left.
-      inertia: multiplies the travel that is left.
+      focused: multiplies the direction times the magnitude of the displacement that is left.
+      inertia: multiplies the displacement that is left.
       decay: multiplies the weights. It is None if there is no weight decay.
-      old_stakes: the offset in each context in the last step.
-      new_stakes: the same for this step.
+      old_offsets: the offset in each context in the last step.
+      new_offsets: the same for this step.
     """
 
     keep: Array
@@ -78,8 +78,8 @@ class Plan(NamedTuple):
     focused: Array
     inertia: Array
     decay: Array | None
-    old_stakes: list[Array]
-    new_stakes: list[Array]
+    old_offsets: list[Array]
+    new_offsets: list[Array]
 
 
 def learn(old: Statistics, seen: Measurements, step: Array, settings: Settings) -> Lesson:
@@ -89,13 +89,13 @@ def learn(old: Statistics, seen: Measurements, step: Array, settings: Settings) 
     fading = 1 / (jnp.minimum(earlier, rates.OLDEST) + rates.DELAY)
     size, spikes = old.spikes.cut(seen.gradient, seen.side, old.gradient)
     scale = select(pushed, old.gradient.add(size, fading, old.rates.span), old.gradient)
-    gradient = jnp.minimum(ratio(size, scale.scale), WILD / 2)  # The scale has doubled.
+    gradient = jnp.minimum(ratio(size, scale.scale), OUTLIER / 2)  # The scale has doubled.
     factor = ratio(gradient, seen.gradient)
 
     # Weights that were set from outside say nothing about the rate, and nor do weights that were
     # not moved at all, as when a later transformation freezes them.
-    stride = pace * old.rates.rate + old.tree.stake + seen.precision * seen.size
-    restart = (step == 0) | (seen.travel > 2 * old.travel + WILD * stride)
+    stride = pace * old.rates.rate + old.tree.amplitude + seen.precision * seen.size
+    restart = (step == 0) | (seen.displacement > 2 * old.travel + OUTLIER * stride)
     moved = seen.checksum != old.checksum
     learns = pushed & moved & ~restart
 
@@ -112,12 +112,12 @@ def learn(old: Statistics, seen: Measurements, step: Array, settings: Settings) 
         payoff=factor * seen.payoff,
         worth=jnp.where(learns, ratio(scale.scale, scale.scale.max()) * seen.coordinates, 0),
         loudness=scale.loudness,
-        travel=seen.travel,
+        displacement=seen.displacement,
         steady=(coins.steady > coins.total / 2) & (audibility == 1),
     )
     after = select(learns, rates.update(before, evidence, pace, constants), before)
     # A rate whose steps are lost in rounding could never win, so it is lifted to where they count.
-    stuck = pushed & (~moved | (seen.gradient > WILD * old.gradient.scale))
+    stuck = pushed & (~moved | (seen.gradient > OUTLIER * old.gradient.scale))
     lifted = jnp.minimum(2 * before.rate, seen.working_precision * seen.size)
     spared = jnp.where(scale.is_faint, jnp.minimum(before.rate, FAINT_RATE * seen.size), 0)
     least = jnp.maximum(jnp.where(stuck, lifted, 0), spared)
@@ -125,23 +125,25 @@ def learn(old: Statistics, seen: Measurements, step: Array, settings: Settings) 
 
     loss_unit = scale.scale
     won = _uptake(after, constants) * evidence.payoff * loss_unit
-    staked = stake.update(old.stake, won, gradient * loss_unit, before.age)
-    staked = select(learns, staked, old.stake)
+    gains = stake.update(old.stake, won, gradient * loss_unit, before.age)
+    gains = select(learns, gains, old.stake)
     # What was won says nothing about other weights, nor about a loss in another unit.
     is_void = restart | (loss_unit < old.gradient.scale / 2)
-    staked = select(is_void, jax.tree.map(jnp.zeros_like, staked), staked)
-    floor = stake.floor(staked, seen.size, settings.widths, earlier + 1, settings.steps, constants)
+    gains = select(is_void, jax.tree.map(jnp.zeros_like, gains), gains)
+    floor = stake.floor(gains, seen.size, settings.widths, earlier + 1, settings.steps, constants)
     rate = jnp.maximum(rates.rested(after, earlier + 1, settings.steps), floor)
     after = after._replace(rate=jnp.where(learns, rate, after.rate))
 
     credit, limit = before.rate * constants.credit, after.rate * constants.most_winnings
     tree = select(learns, sign_tree.update(old.tree, coins, depth, credit, limit), old.tree)
     wealth = constants.credit * after.rate + tree.winnings
-    tree = tree._replace(stake=pace * audibility * tree.loudness * wealth)
+    tree = tree._replace(amplitude=pace * audibility * tree.loudness * wealth)
 
-    travel = jnp.where(step == 0, 0, seen.travel)
+    displacement = jnp.where(step == 0, 0, seen.displacement)
     checksum = jnp.where(pushed, seen.checksum, old.checksum)
-    new = Statistics(after, scale, old.square, old.unit, checksum, travel, tree, staked, spikes)
+    new = Statistics(
+        after, scale, old.square, old.unit, checksum, displacement, tree, gains, spikes
+    )
     return Lesson(new, factor, gradient, audibility, restart)
 
 
@@ -171,8 +173,8 @@ def plan(
     # This is the learning rate at which the base alone would take such steps.
     base_rate = rate / jnp.maximum(ratio(length, jnp.abs(new.unit)), NOISY_DIRECTION)
 
-    def stakes(tree: sign_tree.SignTree) -> list[Array]:
-        return [tree.stake * bet for bet in sign_tree.bets(tree, depth)[:contexts]]
+    def offsets(tree: sign_tree.SignTree) -> list[Array]:
+        return [tree.amplitude * bet for bet in sign_tree.bets(tree, depth)[:contexts]]
 
     return Plan(
         keep=keep,
@@ -180,11 +182,11 @@ def plan(
         focused=descent * ratio(focus, keep * new.travel),
         inertia=inertia * ratio(uptake, keep),
         decay=None if decays is None else base_rate * decays,
-        old_stakes=stakes(old.tree),
-        new_stakes=stakes(new.tree),
+        old_offsets=offsets(old.tree),
+        new_offsets=offsets(new.tree),
     )
 
 
 def _uptake(own: rates.Rates, constants: rates.Constants) -> Array:
-    """The share of the travel that the running mean takes in at a step."""
+    """The share of the displacement that the running mean takes in at a step."""
     return jnp.divide(constants.window, own.age + constants.window)

@@ -3,7 +3,7 @@
 Each coordinate remembers in one byte whether its last few gradients changed sign, and that is its
 context. All coordinates of an array share one context tree and one wealth. The tree bets on whether
 the next gradient will have the sign of the last, and a coordinate is offset from its course by the
-stake of its context. The offset is taken back in the next step, so it never builds up.
+amount bet in its context. The offset is taken back in the next step, so it never builds up.
 
 The tree is stored at the greatest depth whatever `depth` is, so that `depth` may be traced.
 Statistics have the parameter arrays along their last axis.
@@ -47,7 +47,7 @@ class SignTree(NamedTuple):
       coin_scale: the fading maximum of the gradient's size on the sample.
       loudness: the last gradient's size as a share of `coin_scale`.
       winnings: what the bets have won, in the units of the parameters.
-      stake: what a bet of 1 meant in the last step, which is needed to take its offsets back.
+      amplitude: what a bet of 1 meant in the last step, which is needed to take its offsets back.
     """
 
     sums: Array
@@ -56,7 +56,7 @@ class SignTree(NamedTuple):
     coin_scale: Array
     loudness: Array
     winnings: Array
-    stake: Array
+    amplitude: Array
 
 
 class Coins(NamedTuple):
@@ -104,13 +104,13 @@ def is_steady(history: Array) -> Array:
     return history & _RUN == _RUN
 
 
-def offsets(history: Array, stakes: Sequence[Array]) -> Array:
-    """Each coordinate's offset: the stake of its context, in the last direction of descent."""
+def offsets(history: Array, amounts: Sequence[Array]) -> Array:
+    """Each coordinate's offset: the amount bet in its context, in the last way of descent."""
     bit = np.uint8(2)
-    while len(stakes) > 1:  # Selects vectorize on a CPU, where a lookup by index does not.
-        changed, pairs = history & bit != 0, zip(stakes[::2], stakes[1::2], strict=True)
-        stakes, bit = [jnp.where(changed, one, zero) for zero, one in pairs], bit + bit
-    return jnp.where(_bets(history), _along_descent(history, stakes[0]), 0)
+    while len(amounts) > 1:  # Selects vectorize on a CPU, where a lookup by index does not.
+        changed, pairs = history & bit != 0, zip(amounts[::2], amounts[1::2], strict=True)
+        amounts, bit = [jnp.where(changed, one, zero) for zero, one in pairs], bit + bit
+    return jnp.where(_bets(history), _along_descent(history, amounts[0]), 0)
 
 
 def collect(histories: Array, grads: Array) -> Coins:
@@ -126,7 +126,7 @@ def collect(histories: Array, grads: Array) -> Coins:
 
 
 def bets(tree: SignTree, depth: Array | int) -> Array:
-    """CTW's bet in each context, `[CONTEXTS, arrays]`, as a signed share of the stake."""
+    """CTW's bet in each context, `[CONTEXTS, arrays]`, as a signed share of the amplitude."""
     return _weigh(tree, depth)[0]
 
 

@@ -1,7 +1,7 @@
 """The floor under each matrix's rate, which it pays for with what it has won.
 
 `rates` bets on whether a longer step would have been better now. In noise the answer is no long
-before it is no for the whole run. So a matrix stakes a share of its past gains on steps that are
+before it is no for the whole run. So a matrix risks a share of its past gains on steps that are
 longer than that, and one that has gained nothing risks nothing. Long steps pay only if the
 run comes to rest after them, so there is no floor unless its length is known.
 
@@ -26,7 +26,7 @@ class Stake(NamedTuple):
 
     Attributes:
       wealth: by how much the moves of its running mean have lowered the loss, to first order.
-      peak: the highest wealth. Long steps keep the present loss up, so it is this that is staked.
+      peak: the highest wealth. Long steps keep the present loss up, so the floor goes by this.
       cost: the loss that a step of 1 puts at risk, which is the mean magnitude of the gradient.
       highest_cost: its maximum.
     """
@@ -38,7 +38,7 @@ class Stake(NamedTuple):
 
 
 def update(old: Stake, won: Array, gradient: Array, age: Array) -> Stake:
-    """The stake after a step that has `won` this much, at a `gradient` of this mean magnitude."""
+    """The gains after a step that has `won` this much, at a `gradient` of this mean magnitude."""
     kept = 1 - FORGETTING / (age + DELAY)
     wealth = jnp.maximum(kept * old.wealth + won, 0)
     cost = old.cost + (gradient - old.cost) / jnp.minimum(age + 1, DELAY)
@@ -48,15 +48,15 @@ def update(old: Stake, won: Array, gradient: Array, age: Array) -> Stake:
 
 
 def floor(
-    stake: Stake, size: Array, width: Array, step: Array, steps: Array, constants: Constants
+    gains: Stake, size: Array, width: Array, step: Array, steps: Array, constants: Constants
 ) -> Array:
     """The least rate at `step` of `steps`, for weights of this mean `size`. A vector has none."""
-    earned = constants.share * ratio(stake.peak, stake.cost)
+    earned = constants.share * ratio(gains.peak, gains.cost)
     # A layer keeps the size of its input with weights of about 1 / sqrt(width). Smaller ones are
     # meant to grow toward that and larger ones need not, so the cap goes by a mean of the two.
     weight = root(size / jnp.sqrt(width))
     # A gradient that dies down shows a precise fit, which long steps would spoil.
-    unfitted = root(ratio(stake.cost, stake.highest_cost))
+    unfitted = root(ratio(gains.cost, gains.highest_cost))
     affordable = jnp.minimum(earned, constants.cap * weight * unfitted)
 
     planned = root(ratio(steps - step, steps) * jnp.minimum(ratio(LONG_RUN, steps), 1))

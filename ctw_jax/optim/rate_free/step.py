@@ -76,17 +76,17 @@ def _move(plan: rule.Plan, count: Array, *arrays: Array) -> list[Array]:
     param, grad, direction, mean, history = arrays
     here, plan = finite(widened(param)), jax.tree.map(lambda x: x.astype(mean.dtype), plan)
 
-    # The travel also loses a rounding error at each step, or a small one would never end.
+    # The displacement also loses a rounding error at each step, or a small one would never end.
     kept, rounding = plan.keep * (here - mean), jnp.finfo(here.dtype).epsneg * jnp.abs(here)
     mean = here - (kept - lax.clamp(-rounding, kept, rounding))
     # The step reads the new mean and not the old, so that both can be updated in place.
     # Nor does it read `here`, which XLA would store as a whole array in order to share it.
-    travel = finite(widened(param) - mean)
+    displacement = finite(widened(param) - mean)
     new_history = sign_tree.extend(history, finite(grad), sign_tree.run_increment(count))
-    step = direction * (plan.plain + plan.focused * jnp.abs(travel))
-    step += jnp.where(sign_tree.is_idle(new_history), 0, plan.inertia * travel)
-    step += sign_tree.offsets(new_history, plan.new_stakes)
-    step -= sign_tree.offsets(history, plan.old_stakes)
+    step = direction * (plan.plain + plan.focused * jnp.abs(displacement))
+    step += jnp.where(sign_tree.is_idle(new_history), 0, plan.inertia * displacement)
+    step += sign_tree.offsets(new_history, plan.new_offsets)
+    step -= sign_tree.offsets(history, plan.old_offsets)
     if plan.decay is not None:
         step -= finite(plan.decay * widened(param))
     if jnp.finfo(param.dtype).bits < 32:

@@ -1,4 +1,4 @@
-"""Reads columns of cells, as people write them, as numbers and labels."""
+"""Reads columns of cells, as people write them, as numbers and categories."""
 
 import contextlib
 import re
@@ -23,7 +23,7 @@ _SAMPLE = 100  # This many distinct values are looked at to tell what a column h
 
 
 class CellReader:
-    """The part of a table's `Spelling` that reads numbers, labels and missing values."""
+    """The part of a table's `Spelling` that reads numbers, categories and missing values."""
 
     decimal: str | None
     na: tuple[str, ...]
@@ -73,7 +73,7 @@ class CellReader:
         return values
 
     def labels(self, column: pd.Series) -> np.ndarray:
-        """Reads a column as labels that ignore case and spacing, with None where one is missing."""
+        """Reads a column as categories that ignore case and spacing, with None for a gap."""
         return self.parsed(column, folded, None, "text")
 
     def parsed(
@@ -90,7 +90,7 @@ class CellReader:
                     f"{place(column, codes == code)}: {cell!r} in column {column.name!r} is not "
                     f"{what}",
                     ". Mend it, or if it means a missing value, name it with --na; --text reads a "
-                    "column as labels",
+                    "column as categories",
                 ) from None
         return values[codes]
 

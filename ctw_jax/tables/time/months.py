@@ -12,7 +12,7 @@ _NUMBERS = {"mrz": 3} | {
     for width in ("wide", "abbreviated")
     for context in ("format", "stand-alone")
     for number, name in _dates.get_month_names(width, context, language).items()
-    # These are English words too, and "Set 12" is likelier a label.
+    # These are English words too, and "Set 12" is likelier a category.
     if name.rstrip(".") not in ("set", "gen", "out", "mag")
 }
 # This matches a whole word only, so that "Market 12" is not in March.

@@ -80,7 +80,7 @@ class Spelling(CellReader):
         if kinds[0] == "text" and kinds.count("text") < _LEAST_TEXT * len(kinds):
             raise ValueError(
                 f"column {column.name!r} starts with {values[0]!r}, but most of it is not text. If "
-                "that means a missing value, name it with --na; --text reads a column as labels"
+                "that means a missing value, name it with --na; --text reads it as categories"
             )
         return "date" if speaks_of_date(column.name) and self.is_serial_day(values[0]) else kinds[0]
 
