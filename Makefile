@@ -9,7 +9,7 @@ BENCHMARKS := table_quality abilities model_quality model_parts mishaps model_sp
 	interval_quality optimizer_cost optimizer_quality optimizer_parts network_quality fine_tuning \
 	large_transformer compiler_tricks
 
-.PHONY: demo check test test-slow test-flax lint docs bench
+.PHONY: demo test test-slow test-flax lint docs bench
 
 demo: $(VENV)/has-cli
 	$(BIN)/ctw-jax demo
@@ -23,10 +23,6 @@ test-slow: $(VENV)/has-test
 test-flax:
 	$(MAKE) VENV=$(FLAX_VENV) $(FLAX_VENV)/has-notebooks $(FLAX_VENV)/has-test
 	$(FLAX_VENV)/bin/pytest --numprocesses=auto --maxprocesses=4 -m flax
-
-# The tests marked quick, for use while you work. They take a few minutes.
-check: $(VENV)/has-test
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 -m quick
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -1,4 +1,8 @@
-"""Settings for all tests, the doctests among them."""
+"""Settings for all tests, the doctests among them.
+
+Tracing and compiling take most of the tests' time. So tests that share programs make up a group,
+which one worker runs with one setting of the compiler.
+"""
 
 import gc
 import os
@@ -9,44 +13,70 @@ import pytest
 
 import compiling
 
-# `make check` runs the tests whose names match one of these. They touch every part of the package,
-# with one or two learners where the whole suite has all of them.
-QUICK = re.compile(
-    "|".join(
-        [
-            r"^ctw_jax/(learners|contexts|running)/",
-            r"^tests/(test_layout|test_losses|test_potential|numerics/.*)\.py",
-            r"test_conformance\.py::test_(run|two|a_gradient).*\[(nan-)?ctw(-nan)?\]",
-            r"test_values\.py::test_ctw_is",
-            r"test_interface\.py::test_a_(live.*False-regr|nan.*regr)",
-            r"test_printing\.py",
-            r"test_own_learner\.py::test_(two|a_stream.*\[alone)",
-            r"test_checkpoint\.py::test_(a_version_1_opt|orbax_restores|a_damaged)",
-            r"test_recovery\.py::test_(a_wild|a_start|weights_loaded)",
-            r"test_explanation\.py::test_a_forest.*mixture",
-            r"test_future\.py::test_(a_rising|seasons_count|counts_stay)",
-            r"^tests/tables/test_(time|not_data)\.py",
-            r"test_docs\.py::test_(links|the_references)",
-        ]
-    )
-)
+pytest_plugins = ["budget"]
 
-
-# All tests of `fit` run the same few programs, which take seconds to trace.
-FORECASTS = re.compile(r"^(tests/(cli|forecast|tables)|ctw_jax/(forecast|tables))/")
+# Each group has its options for XLA. The workers take the groups in this order, the longest first.
+GROUPS = {
+    "models": compiling.FOR_LONG_LOOPS,
+    "learners": compiling.QUICKEST,
+    "forecasts": compiling.FOR_LONG_LOOPS,
+    "docs": compiling.FOR_LONG_LOOPS,
+    "long_loops": compiling.FOR_LONG_LOOPS,
+    "optimizers": compiling.QUICKEST,
+    "compiler": {},
+}
+LAST_GROUP = pytest.StashKey[str]()
 
 
 def group_of(item):
-    """Names the tests that share programs. One worker runs them all, and so traces each once."""
-    return "forecasts" if FORECASTS.search(item.nodeid) else item.path.stem
+    """Names the tests with which this one shares its programs."""
+
+    def is_in(pattern):
+        return re.match(rf"(tests|ctw_jax)/({pattern})\b", item.nodeid)
+
+    if item.get_closest_marker("users_compiler"):
+        return "compiler"
+    if item.get_closest_marker("runs_a_model") or is_in("models|estimators|river"):
+        return "models"
+    if is_in("cli|forecast|tables"):
+        return "forecasts"
+    if is_in("test_docs"):
+        return "docs"
+    if item.get_closest_marker("long_loop"):
+        return "long_loops"
+    return "optimizers" if is_in("optim") else "learners"
+
+
+def pytest_configure():
+    compiling.use(compiling.QUICKEST)  # This holds for what the tests' modules compile on import.
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
         item.add_marker(pytest.mark.xdist_group(group_of(item)))
-        if QUICK.search(item.nodeid):
-            item.add_marker(pytest.mark.quick)
+    items.sort(key=lambda item: list(GROUPS).index(group_of(item)))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Programs are forgotten between groups, as thousands would use up a process's memory maps."""
+    group = group_of(item)
+    if group != item.session.stash.get(LAST_GROUP, None):
+        item.session.stash[LAST_GROUP] = group
+        jax.clear_caches()
+        compiling.use(GROUPS[group])
+    return (yield)
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    """In CI, a test that skips has failed."""
+    report = yield
+    if os.environ.get("CI") and report.skipped and not hasattr(report, "wasxfail"):
+        report.outcome = "failed"
+        report.longrepr = f"No test may skip in CI. {report.longrepr[-1]}"
+    return report
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -70,38 +100,3 @@ def trace_quickly():
     gc.set_threshold(50_000)
     os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
     jax.config.update("jax_traceback_in_locations_limit", 0)
-
-
-@pytest.fixture(scope="session")
-def last_test():
-    return {}
-
-
-@pytest.fixture(autouse=True)
-def choose_compiler(request, monkeypatch, last_test):
-    """Compiling takes most of the time, so XLA skips its optimizations unless a test needs them.
-
-    Programs are forgotten when the compiler changes. They are also forgotten between groups, as
-    thousands of them would use up the memory maps that a process may have.
-    """
-    jax.devices()  # XLA must have read this process's own flags before they are set for others.
-    if request.node.get_closest_marker("users_compiler"):
-        chosen = {}
-    elif request.node.get_closest_marker("long_loop") or group_of(request.node) == "forecasts":
-        chosen = compiling.FOR_LONG_LOOPS
-    else:
-        chosen = compiling.QUICKEST
-    this_test = {"group": group_of(request.node), "options": chosen}
-    if this_test != last_test:
-        jax.clear_caches()
-        last_test.update(this_test)
-    monkeypatch.setenv("XLA_FLAGS", compiling.as_flags(chosen))
-    # XLA reads its flags once in a process, and JAX has no public way to set them for all programs.
-    usual_options = jax._src.compiler.get_compile_options
-
-    def quick_options(*args, **keywords):
-        options = usual_options(*args, **keywords)
-        options.env_option_overrides = [*options.env_option_overrides, *chosen.items()]
-        return options
-
-    monkeypatch.setattr(jax._src.compiler, "get_compile_options", quick_options)

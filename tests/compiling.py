@@ -1,5 +1,7 @@
 """Options with which XLA compiles the tests' programs in about half the time."""
 
+import os
+
 import jax
 
 # Before jax 0.11, XLA has an older emitter that is quicker, and whose code runs about as fast.
@@ -14,3 +16,20 @@ QUICKEST = FOR_LONG_LOOPS | {
 def as_flags(options):
     """Spells options as `XLA_FLAGS` takes them, for the processes that a test starts."""
     return " ".join(f"--{name}={str(value).lower()}" for name, value in options.items())
+
+
+_usual_options = jax._src.compiler.get_compile_options
+
+
+def use(chosen):
+    """Compiles all later programs with these options, and those of child processes too."""
+
+    def options(*arguments, **keywords):
+        found = _usual_options(*arguments, **keywords)
+        found.env_option_overrides = [*found.env_option_overrides, *chosen.items()]
+        return found
+
+    jax.devices()  # XLA must have read this process's own flags before they are set for others.
+    os.environ["XLA_FLAGS"] = as_flags(chosen)
+    # XLA reads its flags once in a process, and JAX has no public way to set them for all programs.
+    jax._src.compiler.get_compile_options = options

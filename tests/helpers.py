@@ -5,16 +5,19 @@ import math
 import os
 import subprocess
 import sys
+import warnings
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import pytest
 
 import ctw_jax as cj
 
 AXIS = cj.axis_quantizer(0)
+TREE = cj.ctw(2, AXIS)  # A test that needs any one learner takes this, and so shares its programs.
 REPRODUCE = "reproduce {} --out results"  # The docs show this command, and test_cli.py runs it.
 
 
@@ -34,6 +37,32 @@ def regression(rounds=60, dim=3, seed=0):
 def play(learner, grads, /, **options):
     start = np.zeros(grads.shape[1:], grads.dtype)
     return cj.run(learner, cj.losses.linear, start, grads, actions=True, **options)
+
+
+def state_after(learner, grads, side=None, state=None):
+    """The state after at most 60 rounds, from the program that `play` has for 60.
+
+    The other rounds get a NaN gradient, which the conformance tests show to leave no trace.
+    """
+    missing = 60 - len(grads)
+    grads = np.pad(grads, [(0, missing), (0, 0)], constant_values=np.nan)
+    if side is not None:
+        side = np.concatenate([side, np.repeat(side[:1], missing, axis=0)])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", f".* skipped {missing} rounds .* NaN")
+        state = play(learner, grads, side=side, state=state).state
+    return state.replace(skipped=state.skipped - missing)
+
+
+def slow(*values):
+    """A case of a parametrized test that needs programs of its own, for `make test-slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def slow_but_for(cases, *quick):
+    """The `cases` of a parametrized test, of which `make test` runs only the `quick` ones."""
+    assert set(quick) <= set(cases)
+    return [case if case in quick else slow(case) for case in cases]
 
 
 def assert_same(a, b):
