@@ -16,11 +16,22 @@ import pytest
 import ctw_jax as cj
 from ctw_jax._numerics.pytrees import by_path
 
-from helpers import AXIS, LEARNERS, assert_close, assert_same, gradients, play, side_for
+from helpers import (
+    AXIS,
+    LEARNERS,
+    TREE,
+    assert_close,
+    assert_same,
+    gradients,
+    play,
+    side_for,
+    slow_but_for,
+    state_after,
+)
 from stored import FIXTURES, from_orbax
 from training import DEFAULTS, OPTIMIZERS, both
 
-GRADS = gradients(40)
+GRADS = gradients()
 PARAMS = {"w": jnp.ones(3, jnp.bfloat16), "z": jnp.array(1j), "none": None}
 TRANSFORMATIONS = {**DEFAULTS, "optimizer-0": cj.optimizer(0)}
 
@@ -81,14 +92,14 @@ def test_saving_syncs_the_file_and_then_its_folder(tmp_path, monkeypatch):
 
 
 def test_a_batch_of_states_in_either_precision(tmp_path, dtype):
-    series = np.stack([GRADS, -GRADS]).astype(dtype)
-    states = jax.vmap(lambda grads: play(cj.forest(1), grads).state)(series)
+    both_ways = [play(TREE, grads.astype(dtype)).state for grads in (GRADS, -GRADS)]
+    states = jax.tree.map(lambda *leaves: np.stack(leaves), *both_ways)
     cj.save(tmp_path / "file", states)
     assert_same(cj.load(tmp_path / "file", jax.eval_shape(lambda: states)), states)
 
 
 def test_the_file_holds_the_tree_by_name(tmp_path):
-    state = play(cj.ctw(2, AXIS), GRADS).state
+    state = play(TREE, GRADS).state
     cj.save(tmp_path / "file", state)
     with np.load(tmp_path / "file", allow_pickle=False) as arrays:
         for name in ("sums", "counts", "log_betas"):
@@ -103,12 +114,15 @@ def as_stored(state):
 
 
 def test_version_1_learners_load():
-    """The fixture is LEARNERS, by name, after GRADS in float32."""
+    """The fixture is LEARNERS, by name, after 40 gradients in float32."""
     names = cj.load_metadata(FIXTURES / "learners-v1.ckpt")
     like = {name: LEARNERS[name].init(jnp.zeros(3)) for name in names}
     for name, state in cj.load(FIXTURES / "learners-v1.ckpt", like).items():
-        side = side_for(LEARNERS[name], len(GRADS))
-        assert_close(as_stored(state), as_stored(play(LEARNERS[name], GRADS, side=side).state))
+        with jax.enable_x64():
+            expected = state_after(LEARNERS[name], gradients(40), side_for(LEARNERS[name], 40))
+        found, expected = as_stored(state), as_stored(expected)
+        # In float32, a state also holds what its sums have lost to rounding.
+        assert_close({path: found[path] for path in expected}, expected)
 
 
 @both
@@ -140,7 +154,7 @@ def test_another_learners_file_is_refused(tmp_path, like, message):
 
 
 def test_a_damaged_file_or_a_later_format_is_refused(tmp_path):
-    path, state = tmp_path / "file", play(cj.ctw(2, AXIS), GRADS).state
+    path, state = tmp_path / "file", play(TREE, GRADS).state
     cj.save(path, state)
     whole = path.read_bytes()
     flipped = whole.replace(np.asarray(state.sums).tobytes(), np.asarray(-state.sums).tobytes())
@@ -154,6 +168,7 @@ def test_a_damaged_file_or_a_later_format_is_refused(tmp_path):
         cj.load(path, state)
 
 
+@pytest.mark.slow
 def test_killing_the_writer_leaves_the_old_file_whole(tmp_path):
     path, state = tmp_path / "file", play(cj.kt(), GRADS).state
     cj.save(path, state)
@@ -167,10 +182,19 @@ def test_killing_the_writer_leaves_the_old_file_whole(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["ctw-0", "ctw", "forest", "mixture", "addition", *TRANSFORMATIONS]
+    "name",
+    [
+        "ctw-0",
+        "ctw",
+        "forest",
+        "mixture",
+        "addition",
+        *slow_but_for(TRANSFORMATIONS, "optimizer", "optimizer-0"),
+    ],
 )
-def test_orbax_round_trip(tmp_path, name):
+def test_orbax_round_trip(tmp_path, name, request):
     if name in LEARNERS:
+        request.getfixturevalue("x64")
         state, like = play(LEARNERS[name], GRADS).state, LEARNERS[name].init(jnp.zeros(3))
     else:
         state, like = optimized(TRANSFORMATIONS[name], 3)[1], TRANSFORMATIONS[name].init(PARAMS)
@@ -210,7 +234,10 @@ def test_orbax_restores_the_key_paths_of_ctw_adam(tmp_path):
 )
 def test_a_state_is_refused_under_another_quantizer(make, first, same, other, tmp_path):
     learner, path = make(first), tmp_path / "file"
-    cj.save(path, {"state": learner.update(play(learner, GRADS).state, GRADS[0])})
+    state = learner.init(np.zeros(3))
+    if learner.name == TREE.name:  # The record outlasts `run` and `update`, whatever the learner.
+        state = learner.update(play(learner, GRADS).state, GRADS[0])
+    cj.save(path, {"state": state})
     cj.save(path, cj.load(path, {"state": make(same).init(np.zeros(3))}))
     with pytest.raises(cj.CheckpointError, match="learned with another quantizer"):
         cj.load(path, {"state": make(other).init(np.zeros(3))})

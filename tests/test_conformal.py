@@ -41,6 +41,7 @@ def test_a_few_errors_already_give_about_the_level():
     assert np.abs(np.mean(np.abs(errors) <= radius, axis=0)[1:] - 0.8).max() < 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["metro", "beijing"])
 def test_on_real_data_it_covers_after_a_miss_and_beats_tuned_ogd(data_dir, name):
     errors = np.diff(getattr(cj.datasets, name)(data_dir)[1])

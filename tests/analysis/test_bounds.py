@@ -6,7 +6,7 @@ import pytest
 import ctw_jax as cj
 from ctw_jax.potential import log_kt_potential
 
-from helpers import AXIS, gradients, play
+from helpers import AXIS, gradients, play, slow, slow_but_for
 
 pytestmark = pytest.mark.usefixtures("x64")
 SOURCE = cj.datasets.tree_source(400, dim=1, tree={"+": 0.35, "+-": 0.7, "--": 0.45})
@@ -39,7 +39,7 @@ def test_sixty_heads_in_a_hundred():
     assert regret < bound < 4.5
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", slow_but_for(CASES, "ctw"))
 def test_bounds_hold_and_are_within_five_times_a_real_regret(case):
     sequences = [SOURCE.gradients, gradients(400, dim=1), np.ones((400, 1)), gradients(400, dim=2)]
     sequences += [np.random.default_rng(seed).choice([-1.0, 1.0], (400, 1)) for seed in range(3)]
@@ -131,7 +131,7 @@ def test_wide_trees_pay_their_priors():
     assert regret < bound
 
 
-@pytest.mark.parametrize("count", [1, 16, 256])
+@pytest.mark.parametrize("count", [slow(1), 16, slow(256)])
 def test_the_bound_grows_with_every_state_as_the_docs_say(count):
     states, points = np.arange(1000 * count) % count, np.eye(count, 1)
     learner, grads = cj.kt(cj.given(count)), np.zeros((len(states), 1))

@@ -4,7 +4,7 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import AXIS, all_trees, brute_force, gradients, play
+from helpers import AXIS, all_trees, brute_force, play, slow, state_after
 
 SOURCE = cj.datasets.tree_source(5000)
 
@@ -17,7 +17,7 @@ def test_the_tree_and_its_posteriors_match_enumeration(seed):
     posterior = {
         frozenset(tree): w for (tree, _), w in zip(trees, weights / weights.sum(), strict=True)
     }
-    found = cj.explain(play(cj.ctw(3, AXIS), grads).state).tree
+    found = cj.explain(state_after(cj.ctw(3, AXIS), grads)).tree
     assert found.posterior == pytest.approx(max(posterior.values()))
     assert found.posterior == pytest.approx(posterior[frozenset(found.suffixes)])
     for leaf in found.leaves:
@@ -25,7 +25,7 @@ def test_the_tree_and_its_posteriors_match_enumeration(seed):
         assert leaf.posterior == pytest.approx(having)
 
 
-@pytest.mark.parametrize("combine", ["mixture", "addition"])
+@pytest.mark.parametrize("combine", ["mixture", slow("addition")])
 def test_a_forest_finds_the_sources_quantizer_and_tree(combine):
     state = play(cj.forest(6, combine=combine), SOURCE.gradients).state
     found = cj.explain(state)
@@ -60,7 +60,7 @@ def test_a_fresh_state_has_only_its_root():
 
 def test_states_with_nothing_to_explain():
     with pytest.raises(TypeError, match="no trees or members"):
-        cj.explain(play(cj.kt(), gradients()).state)
+        cj.explain(cj.kt().init(np.zeros(3)))
     with pytest.raises(ValueError, match="state is a batch"):
         cj.explain(jax.vmap(cj.ctw(1).init)(np.zeros(2)))
 

@@ -4,7 +4,7 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import AXIS, assert_close, play
+from helpers import AXIS, assert_close, play, slow
 
 
 def regress(learner, data, start=0.0, **options):
@@ -33,7 +33,7 @@ def test_on_independent_data_it_is_the_root_alone(seed, weights):
         assert cj.explain(state).policy.suffixes == [""]
 
 
-@pytest.mark.parametrize("combine", ["mixture", "addition"])
+@pytest.mark.parametrize("combine", ["mixture", slow("addition")])
 def test_a_forest_shows_the_tree_whose_contexts_matter(combine):
     found = cj.explain(regress(cj.forest(5, combine=combine), cj.datasets.tree_source().data))
     biases = [leaf.action[2] for leaf in found.policy.leaves]
@@ -46,7 +46,7 @@ def test_a_forest_shows_the_tree_whose_contexts_matter(combine):
     "learner",
     [
         cj.ctw(1, AXIS),
-        cj.forest(1),
+        slow(cj.forest(1)),
         cj.forest(1, None, "addition"),
         cj.mixture([cj.kt(), cj.ctw(1, AXIS)]),
     ],
@@ -77,6 +77,7 @@ def test_actions_that_have_saturated_are_still_described(dtype):
     assert cj.explain(state).policy.suffixes == ["+", "-"]
 
 
+@pytest.mark.slow
 def test_metro_has_contexts(data_dir):
     x, y = cj.datasets.metro(data_dir)
     state = cj.run(cj.forest(5), cj.losses.absolute, 0 * x[0], (x, y)).state

@@ -5,7 +5,7 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import AXIS, assert_close, assert_same, gradients, play
+from helpers import AXIS, assert_close, assert_same, gradients, play, state_after
 
 ZEROS = np.zeros(3)
 STATE = cj.kt().init(ZEROS)
@@ -99,24 +99,25 @@ def test_the_size_limit_is_the_states_size_and_can_be_changed():
 )
 def test_a_side_out_of_range_skips_the_round_and_warns(learner, bad):
     first = 0 if "given" in learner.name else -1  # No other state may suffer, the first included.
-    grads, side = gradients(10), np.array([first] + [1] * 8 + [bad])
+    grads, side = gradients(), np.array([first] + [1] * 58 + [bad])
     with pytest.warns(cj.BadInputWarning, match="skipped 1 rounds whose side was out of range"):
         state = play(learner, grads, side=side).state
     assert state.bad_sides == 1
-    assert_same(state.memory, play(learner, grads[:9], side=side[:9]).state.memory)
+    assert_same(state.memory, state_after(learner, grads[:-1], side[:-1]).memory)
 
 
 def test_a_state_out_of_range_plays_the_starting_point():
     learner = cj.kt(cj.given(2))
-    state = play(learner, gradients(10), side=np.arange(10) % 2).state
+    state = play(learner, gradients(), side=np.arange(60) % 2).state
     assert not learner.predict(state, 2).any()
 
 
+@pytest.mark.usefixtures("x64")
 def test_a_traced_axis_out_of_range_is_counted():
     def bad_sides(axis):
-        return play(cj.ctw(1, cj.axis_quantizer(axis)), gradients(10)).state.bad_sides
+        return play(cj.ctw(2, cj.axis_quantizer(axis)), gradients()).state.bad_sides
 
-    assert jax.vmap(bad_sides)(jnp.array([2, -3, 3])).tolist() == [0, 0, 10]
+    assert jax.vmap(bad_sides)(np.array([2, -3, 3])).tolist() == [0, 0, 60]
 
 
 @pytest.mark.parametrize("size", [2.0, 1e30, 3e38])
@@ -143,6 +144,7 @@ def test_auto_learns_squared_loss_on_unscaled_data(scale, outlier_at):
     )  # the noise is scale**2, y's is 5000 times it
 
 
+@pytest.mark.slow
 def test_random_quantizers_are_seeded_and_serve_many_dimensions():
     rows = cj.random_quantizers(4, 5000, seed=3)
     assert_same(rows, cj.random_quantizers(4, 5000, seed=3))

@@ -8,25 +8,21 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import AXIS, all_finite, assert_close, gradients, play
+from helpers import AXIS, TREE, all_finite, assert_close, gradients, play, slow, slow_but_for
 
-pytestmark = [
-    pytest.mark.long_loop,
-    pytest.mark.filterwarnings("ignore:.*clipped:ctw_jax.BadInputWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:.*clipped:ctw_jax.BadInputWarning")
 ROUNDS = 20_000
 RNG = np.random.default_rng(0)
 Z = np.column_stack([RNG.normal(size=(ROUNDS, 2)), np.ones(ROUNDS)])
 NOISE = RNG.normal(size=ROUNDS)
 RAW = np.array([1e-3, 1e4, 1.0])
-TREE = cj.ctw(2, AXIS)
 MAKERS = {
     "kt": cj.kt,
     "ctw": lambda **limit: cj.ctw(2, AXIS, **limit),
     "forest": lambda **limit: cj.forest(2, **limit),
     "mixture": lambda **limit: cj.mixture([cj.kt(), cj.ctw(1, AXIS)], **limit),
 }
-each = pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
+each = pytest.mark.parametrize("name", slow_but_for(MAKERS, "ctw"))
 
 
 def losses(x, y, learner=TREE, loss=cj.losses.squared):
@@ -38,18 +34,19 @@ def later(values):
 
 
 @each
-def test_in_the_unit_ball_it_is_the_papers_algorithm(make, x64):
-    grads = gradients()
+def test_in_the_unit_ball_it_is_the_papers_algorithm(name, x64):
+    make, grads = MAKERS[name], gradients()
     grads[::2] /= np.linalg.norm(grads[::2], axis=1, keepdims=True)
     assert_close(play(make(), grads).actions, play(make(max_grad_norm=1), grads).actions, 1e-13)
 
 
 @each
-def test_raw_features_are_learned_to_the_noise(make):
+def test_raw_features_are_learned_to_the_noise(name):
+    make = MAKERS[name]
     assert later(losses(Z * RAW, 100 * (Z.sum(axis=1) + NOISE), make())) < 1.1 * 100**2
 
 
-def test_scaling_a_coordinate_only_scales_its_action():
+def test_scaling_a_coordinate_only_scales_its_action(x64):
     scales, grads = np.array([2.0**-20, 1, 2.0**30]), 100 * gradients()
     assert_close(play(TREE, grads * scales).actions * scales, play(TREE, grads).actions, 1e-3)
 
@@ -93,6 +90,7 @@ def test_one_outlier_does_not_freeze_a_coordinate(row, factor):
     assert later(losses(x, Z.sum(axis=1) + NOISE)) < 1.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.1, 0.01])
 def test_a_rare_class_and_a_rare_feature_do_no_worse_than_the_base_rate(share):
     x = np.column_stack([Z[:, 0] * 100 + 500, NOISE > 2.5, Z[:, 2]])
@@ -101,6 +99,7 @@ def test_a_rare_class_and_a_rare_feature_do_no_worse_than_the_base_rate(share):
     assert later(losses(x, y, loss=cj.losses.logistic)) < 1.1 * later(base_rate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_sure_classifier_of_a_rare_class_leaves_the_ball_and_does_not_run_away(seed):
     """While it was clipping, most of its gradients were next to 0, and a few were huge."""
@@ -119,6 +118,7 @@ def test_extreme_gradients_overflow_nothing(size):
     assert (result.actions[-1] < 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tx", [cj.optimizer(), cj.as_optax(cj.kt())], ids=["optimizer", "kt"])
 def test_optax_forms_are_indifferent_to_the_units_of_features(tx):
     """The bias is an array of its own, as in a Flax layer."""
@@ -144,12 +144,12 @@ def test_optax_forms_are_indifferent_to_the_units_of_features(tx):
     "learner",
     [
         TREE,
-        cj.forest(2, [AXIS] * 2, "addition"),
+        slow(cj.forest(2, [AXIS] * 2, "addition")),
         cj.addition([cj.ctw(2, AXIS, 0.5, max_grad_norm=1e4), TREE]),
     ],
     ids=["ctw", "forest", "addition"],
 )
-def test_explain_gives_the_actions_in_the_parameters_units(learner):
+def test_explain_gives_the_actions_in_the_parameters_units(learner, x64):
     state = play(learner, np.tile([RAW, -RAW], (30, 1))).state
     actions = {leaf.suffix: leaf.action for leaf in cj.explain(state).policy.leaves}
     np.testing.assert_allclose(actions["-"], learner.predict(state), rtol=0.05)
@@ -167,17 +167,17 @@ def test_a_member_with_no_limit_agrees_with_one_of_1():
     assert "max_grad_norm=1.0" in repr(cj.mixture([cj.kt(), cj.kt(max_grad_norm=1)]))
 
 
-def test_the_warning_of_a_normalized_learner_does_not_advise_normalized():
+def test_the_warning_of_a_normalized_learner_does_not_advise_normalized(x64):
     grads = gradients()
     grads[30] *= 1e9
     with pytest.warns(cj.BadInputWarning, match="check the data for outliers") as caught:
-        play(cj.normalized(cj.kt()), grads)
-    assert "normalized" not in str(caught[0].message).removeprefix("normalized(kt())")
+        play(cj.normalized(cj.ctw(1, AXIS)), grads)
+    assert "normalized" not in str(caught[0].message).removeprefix("normalized(")
 
 
-def test_a_state_that_was_made_with_a_limit_must_be_converted():
-    state, grad = play(cj.kt(max_grad_norm=1), gradients()).state, np.ones(3) / 2
+def test_a_state_that_was_made_with_a_limit_must_be_converted(x64):
+    state, grad = play(cj.ctw(2, AXIS, max_grad_norm=1), gradients()).state, np.ones(3) / 2
     with pytest.raises(ValueError, match=r"restored\(state\)"):
-        cj.kt().update(state, grad)
-    converted = cj.kt().init(np.zeros(3)).restored(state)
-    assert_close(converted, play(cj.kt(), gradients()).state, 1e-6)
+        TREE.update(state, grad)
+    converted = TREE.init(np.zeros(3)).restored(state)
+    assert_close(converted, play(TREE, gradients()).state, 1e-6)

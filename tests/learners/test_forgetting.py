@@ -6,9 +6,8 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import AXIS, assert_close, gradients, play
+from helpers import AXIS, assert_close, gradients, play, slow, slow_but_for
 
-pytestmark = pytest.mark.long_loop
 RNG, JUMP, ROUNDS = np.random.default_rng(0), 200_000, 203_000
 X = np.column_stack([RNG.uniform(-1, 1, (ROUNDS, 2)), np.ones(ROUNDS)]) / 3**0.5
 NOISE = RNG.normal(size=ROUNDS)
@@ -19,7 +18,7 @@ LEARNERS = {
 }
 
 
-@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.parametrize("name", slow_but_for(LEARNERS, "kt"))
 @pytest.mark.parametrize("weights", [[1.0, -2.0, 0.5], [0.0, 0.0, 0.0]], ids=["away", "at start"])
 def test_a_late_jump_is_followed_within_the_memory(name, weights):
     y = X @ weights + NOISE + 20 * (np.arange(ROUNDS) >= JUMP)
@@ -35,8 +34,8 @@ def test_a_late_jump_is_followed_within_the_memory(name, weights):
     "make",
     [
         lambda memory: cj.kt(memory=memory),
-        lambda memory: cj.normalized(cj.forest(2, memory=memory)),
-        lambda memory: cj.addition([cj.kt(memory=memory), cj.ogd(1e-3)]),
+        slow(lambda memory: cj.normalized(cj.forest(2, memory=memory))),
+        slow(lambda memory: cj.addition([cj.kt(memory=memory), cj.ogd(1e-3)])),
     ],
     ids=["kt", "normalized", "addition"],
 )
@@ -54,6 +53,7 @@ def test_sums_and_counts_fade_by_one_over_the_memory():
     assert state.counts[1] == int(weights.sum())
 
 
+@pytest.mark.slow
 def test_a_long_memory_is_the_papers_learner_and_may_be_traced():
     def actions(memory):
         return play(cj.given_ctw([2], memory=memory), gradients(), side=np.arange(60) % 2).actions

@@ -9,8 +9,9 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import AXIS, assert_close, assert_same, gradients, play
+from helpers import AXIS, assert_close, assert_same, gradients, play, slow
 
+pytestmark = pytest.mark.usefixtures("x64")
 RNG = np.random.default_rng(0)
 SIDES = RNG.random((60, 3)) < 0.5
 # The last symbol of the second side tells the sign of the next gradient.
@@ -18,7 +19,9 @@ GRADS = np.abs(gradients()) * np.where(np.roll(SIDES[:, 1:2], 1), 1, -1)
 FOREST = cj.forest(2, sides=3)
 
 
-@pytest.mark.parametrize(("combine", "symbols"), [("mixture", 2), ("mixture", 3), ("addition", 2)])
+@pytest.mark.parametrize(
+    ("combine", "symbols"), [("mixture", 2), slow("mixture", 3), slow("addition", 2)]
+)
 def test_a_forest_plays_what_its_trees_would_in_a_list(combine, symbols):
     forest = cj.forest(2, combine=combine, symbols=symbols, sides=3)
     listed = getattr(cj, combine)([cj.ctw(2, symbols=symbols)] * 3)
@@ -28,6 +31,7 @@ def test_a_forest_plays_what_its_trees_would_in_a_list(combine, symbols):
     assert_close(play(forest, GRADS, side=tuple(sides.T)).actions, expected)
 
 
+@pytest.mark.slow
 def test_it_has_that_mixtures_regret_bound():
     states, points = cj.context_states(cj.markov(1), GRADS, SIDES[:, 1]), np.eye(3)[:2]
     result = play(FOREST, GRADS, side=SIDES, grads=True)
@@ -37,6 +41,7 @@ def test_it_has_that_mixtures_regret_bound():
     assert regret < bound
 
 
+@pytest.mark.slow
 def test_a_scan_can_log_the_weights_under_vmap():
     def weights(sides):
         def step(state, now):
@@ -61,7 +66,7 @@ def test_it_prints_as_its_call_and_is_stored_apart_from_other_forests(tmp_path):
         cj.load(tmp_path / "file", cj.forest(2).init(np.zeros(3)))
 
 
-@pytest.mark.parametrize("dtype", [int, float, np.uint8])
+@pytest.mark.parametrize("dtype", [int, slow(float), slow(np.uint8)])
 def test_zero_is_false(dtype):
     for learner, side in [(cj.ctw(2), SIDES[:, 1]), (FOREST, SIDES)]:
         assert_same(play(learner, GRADS, side=side.astype(dtype)), play(learner, GRADS, side=side))
@@ -81,4 +86,4 @@ def test_a_side_that_nothing_reads_draws_a_warning_in_your_own_scan(learner):
         return learner.update(state, *now), None
 
     with pytest.warns(cj.BadInputWarning, match="side is ignored"):
-        jax.lax.scan(step, learner.init(jnp.zeros(3)), (GRADS, SIDES))
+        jax.eval_shape(lambda: jax.lax.scan(step, learner.init(jnp.zeros(3)), (GRADS, SIDES)))

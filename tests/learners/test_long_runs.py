@@ -8,9 +8,9 @@ import pytest
 import ctw_jax as cj
 from ctw_jax.learners.kt import Coins
 
-from helpers import AXIS, all_finite, play
+from helpers import AXIS, all_finite, play, slow
 
-pytestmark = [pytest.mark.long_loop, pytest.mark.usefixtures("x64")]
+pytestmark = pytest.mark.usefixtures("x64")
 
 
 def bet(learner, state):
@@ -26,8 +26,11 @@ def aged(state, times):
     return jax.tree.map(repeated, state, is_leaf=lambda node: isinstance(node, Coins))
 
 
+@pytest.mark.long_loop
 @pytest.mark.parametrize(
-    "learner", [cj.kt(), cj.ctw(2, AXIS), cj.forest(1)], ids=lambda learner: learner.name
+    "learner",
+    [cj.kt(), slow(cj.ctw(2, AXIS)), slow(cj.forest(1))],
+    ids=lambda learner: learner.name,
 )
 def test_float32_follows_float64_past_two_to_the_24(learner):
     """The coins' mean changes at 2**24 rounds, where a plain sum in float32 stops moving."""
@@ -45,6 +48,8 @@ def test_float32_follows_float64_past_two_to_the_24(learner):
     assert (error < 1e-3 * np.linalg.norm(bets["float64"], axis=1)).all()
 
 
+@pytest.mark.slow
+@pytest.mark.long_loop
 @pytest.mark.parametrize(("dtype", "cap"), [("float32", 2.0**60), ("float64", 2.0**500)])
 @pytest.mark.parametrize("pattern", [[1, 1], [1, -1]], ids=["identical", "alternating"])
 def test_wealth_may_pass_the_float_range(dtype, cap, pattern):
@@ -64,7 +69,7 @@ def test_a_loss_after_a_bet_that_rounds_to_everything_is_survived():
     assert all_finite(learner.update(state, np.float32(-1)))
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype", ["float32", slow("float64")])
 def test_a_ruined_learner_recovers(dtype):
     learner = cj.kt(cj.markov(8, AXIS))
 

@@ -10,9 +10,10 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import AXIS, assert_close, assert_same, gradients, play
+from helpers import AXIS, assert_close, assert_same, gradients, play, slow_but_for
 
-GRADS = gradients(20).astype("float32")
+pytestmark = pytest.mark.usefixtures("x64")
+GRADS = gradients()
 
 
 class SGD(cj.Learner):
@@ -38,7 +39,11 @@ NESTINGS = {
     "tree_addition": lambda own: cj.tree_addition(own, 2, AXIS),
     "both": lambda own: cj.addition([cj.tree_addition(cj.addition([own]), 1, AXIS)]),
 }
-nested = pytest.mark.parametrize("nest", NESTINGS.values(), ids=NESTINGS)
+
+
+@pytest.fixture(params=slow_but_for(NESTINGS, "alone", "both"))
+def nest(request):
+    return NESTINGS[request.param]
 
 
 def test_two_methods_make_a_learner():
@@ -53,7 +58,6 @@ def test_it_adds_its_moves_in_an_addition_and_at_each_level_of_a_tree():
     assert_close(tree, 3 * play(SGD(0.1), positive).actions)
 
 
-@nested
 def test_a_nan_gradient_leaves_no_trace(nest):
     learner = nest(Careless(0.1))
     state = play(learner, GRADS).state
@@ -61,14 +65,12 @@ def test_a_nan_gradient_leaves_no_trace(nest):
     assert_same(after, state.replace(skipped=jnp.int32(1)))
 
 
-@nested
 def test_a_stream_does_not_train_it_on_padding(nest):
     learner = nest(Careless(0.1))
-    *_, last = cj.stream(learner, cj.losses.linear, jnp.zeros(3), [GRADS[:15], GRADS[15:]])
+    *_, last = cj.stream(learner, cj.losses.linear, jnp.zeros(3), [GRADS[:45], GRADS[45:]])
     assert_close(last.state, play(learner, GRADS).state)
 
 
-@nested
 def test_it_is_saved_and_loaded(nest, tmp_path):
     learner = nest(Careless(0.1))
     state = play(learner, GRADS).state
@@ -108,10 +110,10 @@ def test_it_may_read_side_and_refuse_a_round():
         def learn(self, memory, feedback):
             return memory - feedback.cue.side * feedback.flat_grad, False
 
-    weights = np.r_[np.arange(19.0), -1]
+    weights = np.r_[np.arange(59.0), -1]
     with pytest.warns(cj.BadInputWarning, match="weighted skipped 1 rounds whose side"):
         state = play(Weighted(1.0), GRADS, side=weights).state
-    assert_close(Weighted(1.0).predict(state), -weights[:19] @ GRADS[:19])
+    assert_close(Weighted(1.0).predict(state), -weights[:-1] @ GRADS[:-1])
 
 
 def with_init(self, rate):

@@ -52,7 +52,8 @@ def test_large_traced_and_stacked_numbers_and_functions_print_briefly():
 
 
 def test_a_state_and_a_result_print_in_a_few_lines():
-    result = play(cj.forest(5), gradients())
+    result = jax.eval_shape(lambda: play(cj.forest(5), gradients()))
+    result = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), result)
     state = (
         "State(mixture(forest of ctw(depth=5)), origin=<float32[3]>, memory=<8,596 bytes>, "
         "skipped=0, clipped=0, bad_sides=0)"

@@ -5,6 +5,8 @@ import pytest
 
 import ctw_jax as cj
 
+from helpers import slow, slow_but_for
+
 pytestmark = pytest.mark.long_loop
 QUANTIZER, WEALTH = cj.axis_quantizer(2), 1e-5
 EACH_AXIS = [cj.kt(cj.markov(3, cj.axis_quantizer(i)), WEALTH) for i in range(7)]
@@ -18,8 +20,8 @@ CELLS = {
 }
 
 
-@pytest.mark.parametrize("name", ["metro", pytest.param("beijing", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("name", ["metro", slow("beijing")])
+@pytest.mark.parametrize("cell", slow_but_for(CELLS, "exact ctw 2 3"))
 def test_cumulative_losses(data_dir, reference, dtype, name, cell):
     source, *keys = cell.split()
     expected = reference[source][name]

@@ -6,7 +6,7 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import assert_close, assert_same
+from helpers import assert_close, assert_same, slow_but_for
 from stored import FIXTURES, from_orbax
 from stored_learners import LEARNED, NAMES, TRANSFORMATIONS, Y, fresh_states, learn, train
 
@@ -24,7 +24,7 @@ def released():
     return dict(np.load(FIXTURES / "learners-0.2.npz"))
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_but_for(NAMES, "ctw", "kt-auto", "normalized"))
 def test_in_the_unit_ball_a_learner_plays_what_it_would_have(name, states, released):
     assert_close(learn(name, NEXT, states[name]).actions, released[name], 1e-5)
 
@@ -34,6 +34,7 @@ def test_so_do_the_optax_forms(name, states, released):
     assert_close(train(name, NEXT, states[name])[1], released[name], 1e-5)
 
 
+@pytest.mark.slow
 def test_so_do_a_batch_and_the_intervals(states, released):
     actions = jax.vmap(lambda state: learn("forest", NEXT, state).actions)(states["batch"])
     assert_close(actions[1], released["forest"], 1e-5)

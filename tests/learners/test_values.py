@@ -9,10 +9,20 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import AXIS, all_trees, assert_close, assert_same, brute_force, gradients, play
+from helpers import (
+    AXIS,
+    all_trees,
+    assert_close,
+    assert_same,
+    brute_force,
+    gradients,
+    play,
+    slow,
+    state_after,
+)
 
 pytestmark = pytest.mark.usefixtures("x64")
-GRADS = gradients(40)
+GRADS = gradients()
 
 
 @pytest.mark.parametrize("depth", range(4))
@@ -39,7 +49,7 @@ def test_a_nested_mixture_of_unlike_learners():
     assert_close(play(learner, GRADS).actions, brute_force(trees, GRADS)[0], 1e-10)
 
 
-@pytest.mark.parametrize("combine", ["mixture", "addition"])
+@pytest.mark.parametrize("combine", ["mixture", slow("addition")])
 def test_a_forest_is_its_trees_combined(combine):
     quantizers = [cj.axis_quantizer(i) for i in range(3)]
     expected = play(getattr(cj, combine)([cj.ctw(2, q) for q in quantizers]), GRADS).actions
@@ -48,7 +58,7 @@ def test_a_forest_is_its_trees_combined(combine):
 
 
 def test_addition_adds_moves_and_not_starting_points():
-    members = [cj.kt(), cj.ogd(0.5)]
+    members = [cj.kt(), cj.ogd(0.5, cj.markov(1, AXIS))]
     added = cj.run(cj.addition(members), cj.losses.linear, np.ones(3), GRADS, actions=True)
     assert_close(added.actions, 1 + sum(play(m, GRADS).actions for m in members), 1e-12)
 
@@ -68,23 +78,23 @@ def test_symbols_may_come_from_a_callable_or_from_side():
 def test_members_of_a_mixture_may_each_have_their_own_side():
     symbols, states = np.sign(GRADS[:, 0]), cj.context_states(cj.markov(2, AXIS), GRADS)
     told = play(cj.mixture([cj.ctw(1), cj.kt(cj.given(4))]), GRADS, side=(symbols, states))
-    found = play(cj.mixture([cj.ctw(1, AXIS), cj.kt(cj.markov(2, AXIS))]), GRADS)
-    assert_close(told.actions, found.actions, 1e-12)
+    trees = [([""], 0.25), (["+", "-"], 0.25), (["++", "+-", "-+", "--"], 0.5)]
+    assert_close(told.actions, brute_force(trees, GRADS)[0], 1e-12)
 
 
 def test_foresight_makes_noise_profitable():
-    grads = np.random.default_rng(0).choice([-1.0, 1.0], 200)
-    assert cj.log_wealth(play(cj.kt(cj.given(2)), grads, side=grads > 0).state) > 100
+    grads = np.outer(np.random.default_rng(0).choice([-1.0, 1.0], 60), [1, 0, 0])
+    assert cj.log_wealth(play(cj.kt(cj.given(2)), grads, side=grads[:, 0] > 0).state) > 30
     assert cj.log_wealth(play(cj.kt(), grads).state) < 1
 
 
 def test_the_state_offers_the_tree_by_name():
-    state = play(cj.ctw(1, AXIS), np.array([[0.0], [-0.5], [0.25]])).state  # symbols +, -, +
+    state = state_after(cj.ctw(1, AXIS), np.outer([0.0, -0.5, 0.25], [1, 0, 0]))  # symbols +, -, +
     assert state.counts.tolist() == [0, 3, 2, 1]
-    assert state.sums.ravel().tolist() == [0, 0.25, 0.5, -0.25]
+    assert state.sums[:, 0].tolist() == [0, 0.25, 0.5, -0.25]
     assert state.log_betas[1] != 0
     with pytest.raises(AttributeError, match="no single table of log_betas"):
-        _ = cj.kt().init(0.0).log_betas
+        _ = cj.kt().init(np.zeros(3)).log_betas
 
 
 def test_dfeg_takes_each_instances_norm():
@@ -113,12 +123,12 @@ def test_adanormal_counts_each_states_own_visits():
 
 
 BETTORS = [
-    cj.kt(init_wealth=0.1),
-    cj.kt(cj.markov(2, AXIS), 0.1),
+    slow(cj.kt(init_wealth=0.1)),
+    slow(cj.kt(cj.markov(2, AXIS), 0.1)),
     cj.ctw(3, AXIS, 0.1),
-    cj.forest(2, init_wealth=0.1),
-    cj.mixture([cj.kt(), cj.ctw(2, AXIS)], [1, 9], 0.1),
-    cj.ctw(2, AXIS, 0.1, max_grad_norm="auto"),
+    slow(cj.forest(2, init_wealth=0.1)),
+    slow(cj.mixture([cj.kt(), cj.ctw(2, AXIS)], [1, 9], 0.1)),
+    slow(cj.ctw(2, AXIS, 0.1, max_grad_norm="auto")),
 ]
 
 

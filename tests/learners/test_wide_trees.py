@@ -12,9 +12,10 @@ import pytest
 import ctw_jax as cj
 from ctw_jax.datasets.uci import METRO
 
-from helpers import AXIS, assert_close, assert_same, gradients, play, psi
+from helpers import AXIS, TREE, assert_close, assert_same, gradients, play, psi, slow, state_after
 
-GRADS, EDGES = gradients(40), [-0.25, 0.25]
+pytestmark = pytest.mark.usefixtures("x64")
+GRADS, EDGES = gradients(), [-0.25, 0.25]
 BINS = np.digitize(GRADS[:, 0], EDGES)
 
 
@@ -56,11 +57,10 @@ def pasts(depth):
     return [padded[t : t + depth][::-1] for t in range(len(BINS))]
 
 
-@pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("sizes", [[3, 2, 2], [2, 1, 4], [5]])
+@pytest.mark.parametrize("sizes", [[2, 3], slow([3, 2, 2]), slow([2, 1, 4]), slow([5])])
 def test_given_ctw_is_the_mixture_over_all_prunings(sizes):
-    side = np.random.default_rng(0).integers(sizes, size=(40, len(sizes)))
-    side[:, 0] = np.arange(40) % 2
+    side = np.random.default_rng(0).integers(sizes, size=(60, len(sizes)))
+    side[:, 0] = np.arange(60) % 2
     trees = prunings(sizes)
     actions, posterior = mixture_of(trees, side)
     result = play(cj.given_ctw(sizes), GRADS, side=side)
@@ -68,8 +68,7 @@ def test_given_ctw_is_the_mixture_over_all_prunings(sizes):
     assert cj.explain(result.state).tree.posterior == pytest.approx(posterior.max())
 
 
-@pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("depth", [0, 1, 2])
+@pytest.mark.parametrize("depth", [slow(0), slow(1), 2])
 def test_three_symbols_equal_brute_force_however_they_are_made(depth):
     tree = mixture_of(prunings([3] * depth), pasts(depth))[0]
     flat = mixture_of([(list(itertools.product(range(3), repeat=depth)), 1.0)], pasts(depth))[0]
@@ -80,11 +79,11 @@ def test_three_symbols_equal_brute_force_however_they_are_made(depth):
 
 
 def test_side_may_be_a_matrix_a_tuple_of_columns_or_a_frame():
-    learner, hour, busy = cj.given_ctw([4, 2]), np.arange(40) % 4, np.arange(40) % 3 == 0
-    result = play(learner, GRADS, side=np.column_stack([hour, busy]))
-    for side in ((hour, busy), pd.DataFrame({"hour": hour, "busy": busy})):
+    learner, busy, shift = cj.given_ctw([2, 3]), np.arange(60) % 4 == 0, np.arange(60) % 3
+    result = play(learner, GRADS, side=np.column_stack([busy, shift]))
+    for side in ((busy, shift), pd.DataFrame({"busy": busy, "shift": shift})):
         assert_close(play(learner, GRADS, side=side), result, 1e-6)
-    assert_same(learner.predict(result.state, (3, True)), learner.predict(result.state, [3, 1]))
+    assert_same(learner.predict(result.state, (True, 2)), learner.predict(result.state, [1, 2]))
 
 
 @pytest.mark.parametrize(
@@ -93,9 +92,10 @@ def test_side_may_be_a_matrix_a_tuple_of_columns_or_a_frame():
     + [(cj.ctw(2, symbols=3), 0, bad) for bad in (3, -1, np.nan)],
 )
 def test_a_value_out_of_range_skips_the_round(learner, good, bad):
+    side = np.array([good] * 59 + [bad])
     with pytest.warns(cj.BadInputWarning, match="skipped 1 rounds whose side was out of range"):
-        state = play(learner, GRADS[:10], side=np.array([good] * 9 + [bad], float)).state
-    assert_same(state.memory, play(learner, GRADS[:9], side=np.array([good] * 9)).state.memory)
+        state = play(learner, GRADS, side=side).state
+    assert_same(state.memory, state_after(learner, GRADS[:-1], side[:-1]).memory)
 
 
 @pytest.mark.parametrize(
@@ -114,15 +114,16 @@ def test_a_quantizer_that_is_never_negative_draws_a_warning(quantizer):
 
 
 def test_a_quantizer_that_gives_nan_is_reported_unless_the_gradient_is_to_blame():
-    with pytest.warns(cj.BadInputWarning, match="skipped 40 rounds .* quantizer gave NaN"):
+    with pytest.warns(cj.BadInputWarning, match="skipped 60 rounds .* quantizer gave NaN"):
         play(cj.ctw(1, lambda g: jnp.nan * g[0]), GRADS)
     learner = cj.ctw(1, jnp.sum)
     state = learner.update(learner.init(0.0), np.nan)
     assert (state.skipped, state.bad_sides) == (1, 0)
 
 
+@pytest.mark.slow
 def test_other_quantizers_work_by_their_sign():
-    expected = play(cj.ctw(2, AXIS), GRADS).actions
+    expected = play(TREE, GRADS).actions
     for same in (
         lambda g: 7 * g[0],
         lambda g: jnp.sign(g[0]).astype(int),
@@ -150,6 +151,7 @@ def test_a_calendar_tree_forecasts_metro_and_names_its_levels(data_dir):
     assert "hour=7" in [text.get_text() for text in cj.plot_explanation(found).axes[0].texts]
 
 
+@pytest.mark.slow
 def test_a_forest_and_a_tree_addition_take_more_symbols():
     bins, grads = cj.bin_quantizer(0, [-0.3, 0.3]), gradients()
     alone = play(cj.ctw(2, bins, symbols=3), grads)

@@ -8,11 +8,10 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import AXIS, assert_close, gradients, play, python, regression
+from helpers import AXIS, TREE, assert_close, gradients, play, python, regression, slow
 
 X, Y = regression(100)
 ZEROS = np.zeros(3)
-TREE = cj.ctw(2, AXIS)
 
 
 def fit(learner=TREE, data=(X, Y), loss=cj.losses.absolute, **options):
@@ -37,6 +36,7 @@ def test_an_equal_learner_and_an_equal_loss_compile_once():
         fit(cj.ctw(3, AXIS), predictions=predictor)
 
 
+@pytest.mark.slow
 def test_vmap_over_quantizers_and_wealths_and_over_stacked_learners():
     def total(direction, wealth):
         return fit(cj.ctw(2, cj.sign_quantizer(direction), wealth)).losses.sum()
@@ -50,17 +50,21 @@ def test_vmap_over_quantizers_and_wealths_and_over_stacked_learners():
     assert_close(jax.vmap(fit)(stacked).losses.sum(axis=1), expected)
 
 
-@pytest.mark.users_compiler
 @pytest.mark.usefixtures("x64")  # Its program is another, and XLA may round that differently.
 def test_a_progress_bar_changes_no_result(capsys):
     data = regression(10_000)
-    shown = fit(data=data, progress=True, predictions=True)
+    shown = fit(cj.kt(), data, progress=True, predictions=True)
     assert "10000/10000" in capsys.readouterr().err
-    assert_close(shown, fit(data=data, predictions=True), 1e-6)
-    assert_close(jax.jit(lambda: fit(progress=True))(), fit())
-    assert_close(
-        jax.vmap(lambda y: fit(data=(X, y), progress=True).losses)(Y[None])[0], fit().losses
-    )
+    assert_close(shown, fit(cj.kt(), data, predictions=True), 1e-6)
+
+
+def test_under_a_transformation_a_progress_bar_is_left_out():
+    def traced(progress):
+        each = jax.vmap(lambda y: fit(data=(X, y), progress=progress))
+        programs = jax.make_jaxpr(lambda: fit(progress=progress))(), jax.make_jaxpr(each)(Y[None])
+        return [[equation.primitive for equation in program.eqns] for program in programs]
+
+    assert traced(True) == traced(False)
 
 
 def test_a_stream_equals_one_run_and_compiles_once():
@@ -89,7 +93,7 @@ def test_a_stream_lets_go_of_old_chunks():
 
 @pytest.mark.parametrize(
     "loss",
-    [cj.losses.absolute, cj.losses.logistic, lambda w, example: jnp.abs(w[0] - example[1])],
+    [cj.losses.absolute, slow(cj.losses.logistic), lambda w, example: jnp.abs(w[0] - example[1])],
 )
 def test_a_missing_target_is_skipped_with_a_warning(loss):
     with pytest.warns(cj.BadInputWarning, match="skipped 2 rounds .* NaN or inf: mend or drop"):
@@ -98,9 +102,9 @@ def test_a_missing_target_is_skipped_with_a_warning(loss):
     fit(state=state, loss=loss)  # warnings are errors here: it reports only its own rounds
 
 
-def test_side_that_nothing_reads_is_reported():
+def test_side_that_nothing_reads_is_reported(x64):
     with pytest.warns(cj.BadInputWarning, match="side is ignored"):
-        play(TREE, X, side=np.ones(100))
+        play(TREE, gradients(), side=np.ones(60))
 
 
 @pytest.mark.parametrize(
@@ -135,7 +139,7 @@ def test_importing_changes_no_setting_and_needs_no_extra():
     )
 
 
-@pytest.mark.parametrize("progress", [False, True])
+@pytest.mark.parametrize("progress", [False, slow(True)])
 def test_rounds_that_are_flagged_out_change_nothing_and_cost_nothing(progress):
     learner, (x, y) = cj.ctw(2), regression()
     labels, where = 1.0 * (y > 0), np.arange(len(y)) % 3 > 0
@@ -149,6 +153,7 @@ def test_rounds_that_are_flagged_out_change_nothing_and_cost_nothing(progress):
     assert not found.grads[~where].any()
 
 
+@pytest.mark.slow
 def test_data_sets_of_unequal_length_go_under_vmap_and_grad():
     x, y = regression()
 
