@@ -9,6 +9,8 @@ import pytest
 import ctw_jax as cj
 from ctw_jax._numerics.pytrees import traceable
 
+from helpers import slow_but_for
+
 
 def train(tx, loss, params, steps, scales=None, **extra):
     """The last parameters and state, and the parameters after every step.
@@ -46,6 +48,7 @@ OPTIMIZERS = {"ctw_adam": cj.ctw_adam, "ctw_soap": cj.ctw_soap, "optimizer": cj.
 # One instance of each, so that tests which use the same one share its compilations.
 DEFAULTS = {name: make() for name, make in OPTIMIZERS.items()}
 every = pytest.mark.parametrize("name", OPTIMIZERS)
+one_and_slowly_all = pytest.mark.parametrize("name", slow_but_for(OPTIMIZERS, "ctw_adam"))
 # A vector gets Adam's direction from `ctw_soap` too, so tests on vectors alone leave it out.
 both = pytest.mark.parametrize("name", ["ctw_adam", "optimizer"])
 
@@ -91,6 +94,12 @@ def excess(path, optimum=WEIGHTS, noise=0.1):
     """The loss of `regress` above its least, in units of the noise's variance."""
     best = optimum + noise * np.linalg.lstsq(ROWS, NOISE)[0]
     return np.mean(((path - best).astype(float) @ ROWS.T) ** 2, axis=-1) / noise**2
+
+
+def limit(what):
+    """Marks a test that fails for a known limit. It must fail in an assertion, and not crash."""
+    reason = f"docs/optimizer.md lists this limit: {what}"
+    return pytest.mark.xfail(reason=reason, raises=AssertionError)
 
 
 def between(steps, first, last, inside, outside):

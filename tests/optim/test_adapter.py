@@ -6,7 +6,7 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import LEARNERS, assert_close, gradients, play, side_for
+from helpers import LEARNERS, assert_close, gradients, play, side_for, slow_but_for
 
 GRADS = gradients(30)
 
@@ -22,7 +22,9 @@ def followed(learner, **extra):
     return jax.lax.scan(step, (jnp.zeros(3), tx.init(jnp.zeros(3))), (GRADS, extra))[1]
 
 
-@pytest.mark.parametrize("name", ["kt", "ctw", "ctw-side", "forest", "ogd"])
+@pytest.mark.parametrize(
+    "name", slow_but_for(["kt", "ctw", "ctw-side", "forest", "ogd"], "ctw-side")
+)
 def test_the_parameters_follow_the_actions(name):
     learner = LEARNERS[name]
     side = side_for(learner, len(GRADS))

@@ -8,7 +8,7 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import all_finite, assert_close, assert_same
+from helpers import all_finite, assert_close, assert_same, slow
 from training import DEFAULTS, NOISE, OPTIMIZERS, ROWS, both, distance_to, train
 
 pytestmark = pytest.mark.long_loop
@@ -20,6 +20,7 @@ def rosenbrock(p):
     return (1 - p[0]) ** 2 + 100 * (p[1] - p[0] ** 2) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "depth"), [*itertools.product(["ctw_adam", "optimizer"], range(3)), ("ctw_soap", 2)]
 )
@@ -54,6 +55,7 @@ def test_an_optimum_at_any_distance_is_reached(distance, name):
     np.testing.assert_allclose(params, distance * TARGET, rtol=1e-2)
 
 
+@pytest.mark.slow
 @both
 def test_a_run_that_has_settled_stays_settled(name):
     targets = np.random.default_rng(0).uniform(0.5, 2, (16, 3)) * [1e-3, 1.0, 1e3]
@@ -66,7 +68,7 @@ def test_a_run_that_has_settled_stays_settled(name):
 @both
 def test_zero_gradients_at_the_start_move_nothing(name):
     params, _, path = train(
-        DEFAULTS[name], distance_to(TARGET), START, 1000, jnp.ones(1000).at[:50].set(0)
+        DEFAULTS[name], distance_to(TARGET), START, 1000, np.float32(np.arange(1000) >= 50)
     )
     assert_same(path[49], START)
     assert_close(params, TARGET, 1e-2)
@@ -76,7 +78,7 @@ def test_zero_gradients_at_the_start_move_nothing(name):
 @pytest.mark.parametrize("step", [0, 1, 30])
 @pytest.mark.parametrize("scale", [1e8, np.nan, np.inf])
 def test_one_wild_batch_neither_poisons_nor_freezes(scale, step, name):
-    scales = jnp.ones(1000).at[step].set(scale)
+    scales = np.float32(np.where(np.arange(1000) == step, scale, 1))
     params, state, path = train(DEFAULTS[name], distance_to(TARGET), START - 1, 1000, scales)
     assert all_finite((state, path))
     assert_close(params, TARGET, 1e-2)
@@ -84,7 +86,7 @@ def test_one_wild_batch_neither_poisons_nor_freezes(scale, step, name):
 
 
 @both
-@pytest.mark.parametrize("dtype", ["float16", "float32"])
+@pytest.mark.parametrize("dtype", ["float16", slow("float32")])
 def test_a_loss_with_no_minimum_overflows_nothing(dtype, name):
     params, state, _ = train(DEFAULTS[name], jnp.sum, jnp.zeros(2, dtype), 5000)
     assert all_finite((params, state))
@@ -112,6 +114,7 @@ def test_contexts_pay_on_data_in_time_order():
     assert online_loss(tx, LEVELS, np.ones(7000)) == pytest.approx(float(blind), rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_sign_tree_pays_on_a_real_stream(data_dir):
     x, y = (array[:10_000].astype("float32") for array in cj.datasets.metro(data_dir))
 
@@ -129,6 +132,7 @@ def test_the_sign_tree_pays_on_a_real_stream(data_dir):
     assert default < 0.9 * root_alone
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [[1e4, 1, 1, 1], [1e-3, 1, 1e4, 1], [1e3, 1e3, 1e3, 1]])
 def test_optimizer_settles_on_raw_features_and_stays_settled(units):
     x, y = np.column_stack([ROWS[:, :3] + 0.5, np.ones(512)]), ROWS[:, :3].sum(1) + 0.3 * NOISE

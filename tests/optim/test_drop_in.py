@@ -5,14 +5,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import optax
 import pytest
 
 import ctw_jax as cj
 
-from helpers import all_finite, assert_close, assert_same
-from training import DEFAULTS, OPTIMIZERS, distance_to, every, train
+from helpers import all_finite, assert_close, assert_same, slow_but_for
+from training import DEFAULTS, OPTIMIZERS, distance_to, every, one_and_slowly_all, train
 
 START = {"a": jnp.zeros(3), "b": jnp.ones((2, 2))}
 TARGET = {"a": jnp.array([1.0, -2.0, 0.5]), "b": jnp.full((2, 2), 3.0)}
@@ -38,8 +37,24 @@ all_four = pytest.mark.parametrize("tx", TRANSFORMATIONS.values(), ids=TRANSFORM
 
 @every
 @pytest.mark.parametrize("wrapper", WRAPPERS)
-def test_wrappers_and_unknown_keywords(wrapper, name):
+def test_a_wrapper_keeps_the_types_and_takes_unknown_keywords(wrapper, name):
     tx = WRAPPERS[wrapper](OPTIMIZERS[name])
+
+    def step(params):
+        state = tx.init(params)
+        return (params, state), tx.update(params, state, params, value=1.0, whatever=None)
+
+    before, after = jax.eval_shape(step, START)
+    chex.assert_trees_all_equal_shapes_and_dtypes(before, after)
+
+
+@one_and_slowly_all
+def test_it_trains_through_all_the_wrappers_at_once(name):
+    injected = WRAPPERS["inject"](OPTIMIZERS[name])
+    masked = optax.masked(OPTIMIZERS[name](depth=0), {"a": True, "b": False})
+    parts = optax.partition({0: masked, 1: injected}, {"a": 0, "b": 1})
+    clipped = optax.chain(optax.clip_by_global_norm(1.0), parts)
+    tx = optax.MultiSteps(optax.apply_if_finite(clipped, 5), 2)
     params, _, _ = train(tx, LOSS, START, 1500, value=1.0, whatever=None)
     assert_close(params, TARGET, 1e-2)
 
@@ -84,8 +99,11 @@ def test_flax_serializes_a_train_state(tx):
     )
 
 
+@pytest.mark.slow
 @every
 def test_numpyros_variational_inference_finds_a_posterior(name):
+    import numpyro  # It takes a second to import, which the other tests are spared.
+
     data = np.random.default_rng(0).normal(30, 1, 100)
 
     def model():
@@ -122,6 +140,7 @@ def test_a_flax_nnx_model(name):
     assert losses[-1] < 0.01 * Y.var()
 
 
+@pytest.mark.slow
 @every
 def test_an_equinox_model(name):
     model, tx = eqx.nn.MLP(2, 1, 32, 1, key=jax.random.key(0)), OPTIMIZERS[name](weight_decay=1e-5)
@@ -144,11 +163,16 @@ def test_an_equinox_model(name):
 @all_four
 def test_a_whole_equinox_model_serves_as_params(tx):
     model = eqx.nn.MLP(2, 1, 4, 1, key=jax.random.key(0))
-    arrays, grads = eqx.filter(model, eqx.is_array), eqx.filter_grad(lambda m: m(X[0])[0])(model)
-    assert_same(tx.update(grads, tx.init(arrays), model), tx.update(grads, tx.init(arrays), arrays))
+    arrays, rest = eqx.partition(model, eqx.is_array)
+
+    def update(grads, arrays, whole):
+        return tx.update(grads, tx.init(arrays), eqx.combine(arrays, rest) if whole else arrays)
+
+    programs = [jax.make_jaxpr(update, 2)(arrays, arrays, whole) for whole in (True, False)]
+    assert str(programs[0]) == str(programs[1])
 
 
-@every
+@one_and_slowly_all
 def test_scalar_empty_and_complex_leaves(name):
     target = (2.0, jnp.zeros((0, 3)), jnp.array([1 + 2j, -3j]), None)
     start = jax.tree.map(lambda leaf: 0 * leaf, target)
@@ -157,7 +181,7 @@ def test_scalar_empty_and_complex_leaves(name):
     assert all_finite(state)
 
 
-@every
+@one_and_slowly_all
 @pytest.mark.usefixtures("x64")
 def test_mixed_dtypes_keep_their_types_with_one_compilation_and_donation(name):
     params = {
@@ -190,8 +214,8 @@ def test_mixed_dtypes_keep_their_types_with_one_compilation_and_donation(name):
 )
 def test_the_states_size(tx, most):
     params = jnp.zeros(1000)
-    state = tx.init(params)
-    assert sum(leaf.nbytes for leaf in jax.tree.leaves(state)) <= most * params.nbytes
+    leaves = jax.tree.leaves(jax.eval_shape(tx.init, params))
+    assert sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) <= most * params.nbytes
 
 
 @pytest.mark.parametrize(
@@ -202,10 +226,13 @@ def test_optimizers_weight_decay_is_an_l2_penalty_where_the_mask_says(mask):
     assert_close(params, {"a": TARGET["a"], "b": TARGET["b"] * 2 / 3}, 1e-2)
 
 
-@every
+@pytest.mark.parametrize("name", slow_but_for(OPTIMIZERS, "ctw_adam", "optimizer"))
 def test_weight_decay_may_be_a_schedule(name):
-    make, late = OPTIMIZERS[name], lambda step: jnp.where(step < 20, 0.0, 0.5)
-    plain, decayed = (train(make(weight_decay=x), LOSS, START, 40)[2]["b"] for x in (0.0, late))
+    def late(step):
+        return jnp.where(step < 20, 0.0, 0.5)
+
+    optimizers = DEFAULTS[name], OPTIMIZERS[name](weight_decay=late)
+    plain, decayed = (np.asarray(train(tx, LOSS, START, 40)[2]["b"]) for tx in optimizers)
     assert_close(decayed[:20], plain[:20], 1e-5)
     assert (decayed[20] < plain[20]).all()
 

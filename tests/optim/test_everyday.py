@@ -14,7 +14,7 @@ from sklearn.datasets import load_digits
 import ctw_jax as cj
 
 from helpers import assert_same
-from training import DEFAULTS, NOISE, ROWS, WEIGHTS, distance_to, excess, train
+from training import DEFAULTS, NOISE, ROWS, WEIGHTS, distance_to, excess, limit, train
 
 pytestmark = pytest.mark.long_loop
 TX = DEFAULTS["ctw_adam"]
@@ -46,6 +46,7 @@ def digits_loss(params, rows, **options):
     return optax.softmax_cross_entropy_with_integer_labels(scores, DIGITS[rows]).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", [8, 32, 100])
 def test_a_small_set_stays_fitted(batch):
     def accuracy(params):
@@ -55,6 +56,7 @@ def test_a_small_set_stays_fitted(batch):
     assert follow(digits_loss, network(batch), batches, accuracy)[1000:].min() == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_a_bias_whose_gradient_is_rounding_error_stays_put(scale):
     def loss(params, rows):
@@ -64,6 +66,7 @@ def test_a_bias_whose_gradient_is_rounding_error_stays_put(scale):
     assert np.abs(follow(loss, network(0), batches, lambda params: params[1])).max() < 0.05
 
 
+@pytest.mark.slow
 def test_factors_keep_their_size_under_a_cap_on_their_product():
     rng = np.random.default_rng(0)
     x = jnp.asarray(ROWS)
@@ -100,22 +103,26 @@ def play_games(damping, starts):
     return jax.vmap(play, 1)(starts)
 
 
+@pytest.mark.slow
 def test_two_players_settle_at_a_saddle():
     assert distances_in_a_game(0.1)[:, -1].max() < 0.01
     assert np.median(distances_in_a_game(0.0)[:, -1]) < 0.01
 
 
+@pytest.mark.slow
 def test_two_players_end_far_nearer_to_the_saddle_than_they_start():
     distances = np.concatenate([distances_in_a_game(0.0), distances_in_a_game(0.1)])
     assert (distances[:, -1] < 0.1 * distances[:, 0]).all()
 
 
-@pytest.mark.xfail(reason="docs/optimizer.md lists this limit: undamped players may keep circling")
+@pytest.mark.slow
+@limit("undamped players may keep circling")
 def test_two_players_settle_from_every_start_with_no_damping():
     assert distances_in_a_game(0.0)[:, -1].max() < 0.01
 
 
-@pytest.mark.xfail(reason="docs/optimizer.md lists this limit: two players first swing out")
+@pytest.mark.slow
+@limit("two players first swing out")
 def test_two_players_stay_near_a_saddle():
     distances = np.concatenate([distances_in_a_game(0.0), distances_in_a_game(0.1)])
     assert (distances.max(1) < 3 * distances[:, 0]).all()
@@ -127,14 +134,17 @@ def test_a_decay_in_the_place_of_adams_rate_draws_a_warning_and_is_still_the_dec
     with warnings.catch_warnings(action="error"):
         by_name = cj.ctw_adam(weight_decay=1e-3)
         optax.inject_hyperparams(cj.ctw_adam)(weight_decay=1e-3).init(WEIGHTS)
-    assert_same(*(tx.update(WEIGHTS, tx.init(WEIGHTS), WEIGHTS) for tx in (by_position, by_name)))
+    state = by_name.init(WEIGHTS)
+    updates = (jax.jit(tx.update)(WEIGHTS, state, WEIGHTS) for tx in (by_position, by_name))
+    assert_same(*updates)
 
 
 def test_integer_leaves_pass_through():
     params, tx = {"w": jnp.ones(2), "steps": jnp.arange(3)}, cj.ctw_adam(weight_decay=0.1)
     grads = jax.grad(lambda p: p["w"].sum(), allow_int=True)(params)
+    update = jax.jit(tx.update)
     for each in (grads, grads | {"steps": jnp.zeros(3, int)}):
-        new = optax.apply_updates(params, tx.update(each, tx.init(params), params)[0])
+        new = optax.apply_updates(params, update(each, tx.init(params), params)[0])
         assert_same(new["steps"], params["steps"])
         assert (new["w"] < 1).all()
 

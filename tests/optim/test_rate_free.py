@@ -12,9 +12,10 @@ import ctw_jax as cj
 from ctw_jax._xla import fusion, stacks
 from ctw_jax.optim.rate_free import adam, sign_tree
 
-from helpers import assert_close
+from helpers import assert_close, slow
 from training import DEFAULTS, ROWS, WEIGHTS, between, distance_to, excess, regress, train
 
+pytestmark = pytest.mark.long_loop
 TX = DEFAULTS["ctw_adam"]
 MATRIX = ROWS[:8, :6]
 
@@ -23,10 +24,10 @@ MATRIX = ROWS[:8, :6]
     "base",
     [
         optax.scale_by_lion(),
-        optax.lion(1e-4, weight_decay=0),
-        optax.contrib.muon(1.0),
-        optax.adafactor(1.0, min_dim_size_to_factor=4),
-        optax.sgd(1.0, momentum=0.9),
+        slow(optax.lion(1e-4, weight_decay=0)),
+        slow(optax.contrib.muon(1.0)),
+        slow(optax.adafactor(1.0, min_dim_size_to_factor=4)),
+        slow(optax.sgd(1.0, momentum=0.9)),
     ],
     ids=["lion's direction", "lion", "muon", "adafactor", "sgd"],
 )
@@ -36,6 +37,7 @@ def test_any_base_reaches_an_optimum(base):
     assert_close(train(cj.rate_free(base), distance_to(target), start, 2000)[0], target, 1e-2)
 
 
+@pytest.mark.slow
 def test_the_length_and_sign_of_the_bases_updates_do_not_matter():
     def path(factor):
         tx = cj.rate_free(optax.chain(optax.scale_by_adam(), optax.scale(factor)), 0.1)
@@ -82,6 +84,7 @@ def test_the_rate_warms_up_and_anneals():
     assert rates[1] > 100 * max(rates[0], rates[2])
 
 
+@pytest.mark.slow
 def test_inject_hyperparams_needs_no_static_arguments():
     tx = optax.inject_hyperparams(cj.ctw_adam)(0.01, depth=1, schedule=optax.constant_schedule(0.5))
     plain = cj.ctw_adam(weight_decay=0.01, depth=1, schedule=0.5)
@@ -108,6 +111,7 @@ def test_weight_decay_is_decoupled_from_the_gradient_as_adamws_is():
         np.testing.assert_array_equal(decayed["masked"], plain["masked"])
 
 
+@pytest.mark.slow
 def test_weight_decay_settles_near_where_adamws_does():
     ours, adamws = (
         np.linalg.norm(regress(tx, 4000, noise=3.0, batch=1 / 64)[0][-500:].mean(0))
@@ -129,6 +133,7 @@ def test_a_schedule_scales_the_steps_and_stops_them_at_zero():
     assert excess(paced[-1]) < 0.5
 
 
+@pytest.mark.slow
 def test_derivatives_through_steps_match_differences(x64):
     @jax.jit
     def final(w):
@@ -140,9 +145,10 @@ def test_derivatives_through_steps_match_differences(x64):
     start = jnp.array([0.5, 0.3, -0.2])
     differences = [(final(start + e) - final(start - e)) / 2e-6 for e in 1e-6 * np.eye(3)]
     for derive in (jax.grad, jax.jacfwd):
-        assert_close(derive(final)(start), np.array(differences), 1e-5)
+        assert_close(jax.jit(derive(final))(start), np.array(differences), 1e-5)
 
 
+@pytest.mark.slow
 def test_stacking_short_arrays_changes_no_result(monkeypatch):
     shapes = [(3,), (), (40, 9), (3,), (200, 200), (40, 9), (0,)]
     rng = np.random.default_rng(0)

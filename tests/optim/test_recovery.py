@@ -8,8 +8,19 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import all_finite
-from training import DEFAULTS, NOISE, ROWS, WEIGHTS, between, both, excess, regress, train
+from helpers import all_finite, slow
+from training import (
+    DEFAULTS,
+    NOISE,
+    ROWS,
+    WEIGHTS,
+    between,
+    both,
+    distance_to,
+    excess,
+    regress,
+    train,
+)
 
 pytestmark = pytest.mark.long_loop
 TX = DEFAULTS["ctw_adam"]
@@ -23,7 +34,7 @@ def _update_as_matrix(grads, state, params):
 
 # This is `ctw_soap` on the weights of `regress`, which it would not rotate as a vector.
 ON_MATRIX = optax.GradientTransformation(lambda w: SOAP.init(w.reshape(4, 5)), _update_as_matrix)
-either = pytest.mark.parametrize("tx", [TX, ON_MATRIX], ids=["ctw_adam", "ctw_soap"])
+either = pytest.mark.parametrize("tx", [TX, slow(ON_MATRIX)], ids=["ctw_adam", "ctw_soap"])
 AVERAGED = optax.chain(TX, optax.ema(0.9))
 STEPS = 4000
 batches = pytest.mark.parametrize("batch", [1.0, 1 / 16], ids=["full batch", "minibatch"])
@@ -59,6 +70,7 @@ def test_learning_resumes_after_gradients_shrink_for_good(name, first, last, fac
         raise NotCloseError(left)
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("starts", [(1.0, -2.0), (1.5, 2.0)])
 def test_a_poisson_loss_is_minimized_from_far_away(name, starts, request):
@@ -102,6 +114,7 @@ def test_learning_resumes_after_a_long_time_with_no_gradient(first, nothing, bat
     assert settled(path)
 
 
+@pytest.mark.slow
 @batches
 @pytest.mark.parametrize("noise", [0.1, 0.0])
 def test_an_optimum_that_moves_after_a_long_calm_is_followed(noise, batch):
@@ -150,6 +163,7 @@ def test_projected_weights_reach_the_constrained_optimum(batch):
     assert excess(path[-100:]).mean() < (1.0001 if batch == 1 else 1.02) * excess(best)
 
 
+@pytest.mark.slow
 def test_separable_data_blow_nothing_up():
     """The run is chaotic, so its highest loss is taken as the median of five."""
 
@@ -174,12 +188,13 @@ def test_rows_with_no_gradient_come_to_rest(later_size):
     early = np.arange(10)[:, None] < 5
     target = np.where(early, 1, later_size) * ROWS[:10, :8]
     seen = between(3000, 0, 500, early * 1.0, ~early * 1.0)
-    _, _, path = train(TX, lambda p: jnp.sum((p - target) ** 2), jnp.zeros((10, 8)), 3000, seen)
+    _, _, path = train(TX, distance_to(target), jnp.zeros((10, 8)), 3000, seen)
     np.testing.assert_array_equal(path[499, 5:], 0)
     np.testing.assert_array_equal(path[700, :5], path[-1, :5])
     np.testing.assert_allclose(path[-1], target, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_rare_rows_learn_as_well_as_with_tuned_adam():
     rng, chances = np.random.default_rng(0), 1 / np.arange(1, 501)
     target, chances = rng.normal(size=(500, 8)), chances / chances.sum()
@@ -195,6 +210,7 @@ def test_rare_rows_learn_as_well_as_with_tuned_adam():
     assert expected_loss(TX) < 1.25 * tuned
 
 
+@pytest.mark.slow
 @either
 @pytest.mark.parametrize("share", [0.15, 0.03])
 def test_an_array_that_seldom_has_a_gradient_trains(share, tx):
@@ -202,6 +218,7 @@ def test_an_array_that_seldom_has_a_gradient_trains(share, tx):
     assert settled(regress(tx, 32_000, 0.3, scale=is_on, batch=1 / 16)[0])
 
 
+@pytest.mark.slow
 def test_an_array_whose_gradient_is_rounding_error_at_first_keeps_its_rate():
     def loss(params):
         return jnp.sum((params - WEIGHTS) ** 2)
@@ -219,6 +236,7 @@ def test_an_array_whose_gradient_is_rounding_error_at_first_keeps_its_rate():
     assert loss(params[1]) < 1e-3 * loss(start[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gain", [1e-4, 1e-6, 0.0])
 def test_a_layer_scale_turns_on(gain):
     """Only the block behind the gain can learn the product, which is half of the variance."""
@@ -257,19 +275,21 @@ def test_weight_decay_holds_straight_through_ternary_weights():
     assert loss(held) < min(loss(free) / 2, 3 * loss(adams))
 
 
-@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+@pytest.mark.parametrize("dtype", ["bfloat16", slow("float16")])
 def test_16_bit_weights_reach_the_nearest_value(dtype):
     start, target = jnp.array([1.0, 8.0, 100.0], dtype), np.array([1.0625, 8.5, 104.0], "float32")
     end, _, _ = train(TX, lambda w: jnp.sum((w - target) ** 2), start, 2000)
     np.testing.assert_array_equal(end.astype("float32"), target)
 
 
+@pytest.mark.slow
 @batches
 def test_an_average_of_the_updates_converges(batch):
     path, _ = regress(AVERAGED, STEPS, batch=batch)
     assert excess(path[1000:]).max() < NEGLIGIBLE
 
 
+@pytest.mark.slow
 def test_weight_decay_chained_after_it_shrinks_the_weights():
     decay = optax.add_decayed_weights(-1e-2)
     ours, adams = (regress(optax.chain(tx, decay), STEPS)[0] for tx in (TX, optax.adam(3e-3)))
@@ -277,16 +297,25 @@ def test_weight_decay_chained_after_it_shrinks_the_weights():
     assert excess(ours[-1000:]).mean() < excess(adams[-1])
 
 
+def frozen(first):
+    thawed = optax.scale_by_schedule(lambda t: 1.0 * ((t < first) | (t >= 2000)))
+    return optax.chain(TX, thawed)
+
+
+FROZEN = {first: frozen(first) for first in (0, 10, 500)}
+
+
+@pytest.mark.slow
 @batches
-@pytest.mark.parametrize("first", [0, 10, 500])
+@pytest.mark.parametrize("first", FROZEN)
 def test_freezing_by_a_later_schedule_ends_with_no_spike(first, batch):
-    frozen = optax.scale_by_schedule(lambda t: 1.0 * ((t < first) | (t >= 2000)))
-    path, _ = regress(optax.chain(TX, frozen), STEPS, 0.9 * WEIGHTS, batch=batch)
+    path, _ = regress(FROZEN[first], STEPS, 0.9 * WEIGHTS, batch=batch)
     np.testing.assert_array_equal(path[first], path[1999])
     assert excess(path[2000:]).max() < 1.1 * excess(0.9 * WEIGHTS)
     assert settled(path)
 
 
+@pytest.mark.slow
 def test_lookahead_converges():
     tx, start = optax.lookahead(TX, 5, 0.5), optax.LookaheadParams.init_synced(jnp.zeros(20))
 
@@ -299,6 +328,7 @@ def test_lookahead_converges():
     np.testing.assert_allclose(path[1000:] - WEIGHTS, 0, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_rare_labels_do_not_hold_the_rate_up():
     """One label in 200 is positive. If their payoffs were clipped away, the ratio would be 3."""
     rng = np.random.default_rng(0)

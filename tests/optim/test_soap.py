@@ -95,9 +95,12 @@ def test_a_gradient_of_rank_one_or_zero_gives_no_direction_out_of_rounding_error
 def test_covariances_that_are_not_finite_are_dropped(poison):
     grad = np.float32(RNG.normal(size=(6, 5)))
     state = soap.init(grad)
-    assert all_finite(soap.update(grad, state._replace(covariances=state.covariances + poison)))
+    assert all_finite(
+        jax.jit(soap.update)(grad, state._replace(covariances=state.covariances + poison))
+    )
 
 
+@pytest.mark.slow
 def test_it_beats_adam_where_the_inputs_are_correlated():
     rng = np.random.default_rng(0)
     mixings = np.linalg.qr(rng.normal(size=(5, 16, 16)))[0] * np.logspace(0, -3, 16)
@@ -180,6 +183,7 @@ def test_every_product_asks_a_gpu_for_full_precision():
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
+@pytest.mark.slow
 def test_it_beats_adam_on_a_wide_matrix():
     mixing = jnp.asarray(RNG.normal(size=(520, 520)) / np.arange(1, 521)[:, None], "float32")
     target = np.float32(RNG.normal(size=(520, 64)))

@@ -71,6 +71,7 @@ def test_past_its_steps_it_stays_settled_and_still_follows_a_change():
     assert excess(path[-1], -WEIGHTS) < 0.04
 
 
+@pytest.mark.slow
 def test_a_short_run_that_is_still_winning_is_not_slowed():
     far = jnp.full(3, 1e3)
     told, untold = (
