@@ -14,13 +14,16 @@ from ctw_jax.cli import main
 
 from helpers import REPRODUCE, python, shop
 
-pytestmark = pytest.mark.long_loop
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
 def samples(page, language):
     return "".join(re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S))
+
+
+def commands_in(page):
+    return [shlex.split(line, comments=True) for line in samples(page, "sh").splitlines()]
 
 
 def needing(path, *marks):
@@ -32,12 +35,7 @@ def needing(path, *marks):
 
 
 def pages_with(language):
-    """The README's samples run in `make test`, and the manual's with the slow tests."""
-    found = [
-        needing(page) if page.name == "README.md" else needing(page, pytest.mark.slow)
-        for page in PAGES
-        if samples(page, language)
-    ]
+    found = [needing(page, pytest.mark.slow) for page in PAGES if samples(page, language)]
     return pytest.mark.parametrize("page", found)
 
 
@@ -58,15 +56,20 @@ def test_python_samples_run_with_no_warning(page, shop_files, request):
 
 
 @pages_with("sh")
-def test_shell_samples_run_here_or_elsewhere_in_ci(page, shop_files):
-    for line in samples(page, "sh").splitlines():
-        program, *arguments = words = shlex.split(line, comments=True)
+def test_the_commands_in_shell_samples_run(page, shop_files):
+    for program, *arguments in commands_in(page):
+        if program == "ctw-jax" and arguments[0] != "reproduce":
+            assert main(arguments) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_other_shell_samples_run_elsewhere_in_ci(page):
+    for program, *arguments in commands_in(page):
         if program != "ctw-jax":
-            assert " ".join(words) in (ROOT / ".ci/run").read_text().replace('"', "")
+            line = " ".join([program, *arguments])
+            assert line in (ROOT / ".ci/run").read_text().replace('"', "")
         elif arguments[0] == "reproduce":
             assert " ".join(arguments) == REPRODUCE.format("beijing")
-        else:
-            assert main(arguments) == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -11,6 +11,7 @@ from ctw_jax.datasets.uci import BEIJING, METRO
 from helpers import REPRODUCE, python, shop
 
 
+@pytest.mark.runs_a_model
 def test_the_demo_falls_back_to_synthetic_data_where_context_wins(run, tmp_path):
     printed = run("demo --data-dir nowhere")
     assert "Data: synthetic" in printed
@@ -31,7 +32,9 @@ def test_the_demo_prefers_real_data_where_the_regressor_wins(run, data_dir):
 
 
 def test_fit_reports_and_writes(run, tmp_path):
-    printed = run("fit shop.csv --target Sales --features price,town --out o.csv --plot p.png")
+    shop().assign(extra=1.5).to_csv("shop.csv", index=False)
+    features = "when,price,town,shift,late"
+    printed = run(f"fit shop.csv --target Sales --features {features} --out o.csv --plot p.png")
     for words in (
         "Repeating the last target",
         "text: 3 labels",
@@ -40,23 +43,23 @@ def test_fit_reports_and_writes(run, tmp_path):
     ):
         assert words in printed
     header, *rows = csv.reader((tmp_path / "o.csv").read_text().splitlines())
-    assert header == ["row", "actual", "prediction", "baseline"]
+    assert header == ["row", "time", "actual", "prediction", "baseline"]
     assert [row[0] for row in rows] == [str(i) for i in range(1, 601)]
-    assert np.isfinite([float(row[2]) for row in rows[1:]]).all()
-    assert rows[0][2] == ""
+    assert np.isfinite([float(row[3]) for row in rows[1:]]).all()
+    assert rows[0][3] == ""
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_no_text_from_the_table_reaches_the_predictions(run, tmp_path):
     shop().rename(columns={"sales": "=1+1"}).to_csv("odd.csv", index=False)
-    run("fit odd.csv --target =1+1 --side town --out o.csv")
+    run("fit odd.csv --target =1+1 --side town --lags 1,2,24 --out o.csv")
     assert "=" not in (tmp_path / "o.csv").read_text()
 
 
 def test_resuming_on_the_second_half_equals_one_pass(run, tmp_path):
     shop()[:300].to_csv("first.csv", index=False)
     shop()[300:].to_csv("second.csv", index=False)
-    options = "--target sales --side shift --lags 1,24 --json"
+    options = "--target sales --side shift --lags 1,2,24 --json"
     whole = run(f"fit shop.csv {options} --out whole.csv")
     run(f"fit first.csv {options} --save state")
     assert "--lags is (1,), but" in run("fit second.csv --resume state --lags 1", status=2)
@@ -65,10 +68,11 @@ def test_resuming_on_the_second_half_equals_one_pass(run, tmp_path):
     assert lines[0][301:] == lines[1][1:]
 
 
-def test_compressed_standard_input(run, tmp_path):
+def test_compressed_standard_input(run, tmp_path, monkeypatch):
     (tmp_path / "packed").write_bytes(gzip.compress((tmp_path / "shop.csv").read_bytes()))
-    with open("packed", "rb") as packed:
-        printed = python("-m", "ctw_jax", "fit", "-", "--target", "sales", "--json", stdin=packed)
+    with open("packed") as packed:
+        monkeypatch.setattr("sys.stdin", packed)
+        printed = run("fit - --target sales --json")
     assert printed == run("fit shop.csv --target sales --json")
 
 
@@ -124,6 +128,7 @@ def test_reproduce_matches_the_references(run, data_dir, reference, tmp_path):
     assert len(list((tmp_path / "results").glob("*.png"))) == 3
 
 
+@pytest.mark.slow
 def test_a_label_that_the_locale_cannot_print_is_escaped(tmp_path):
     rows = "".join(f"{store},{t},{t}\n" for store in ("Köln", "Bonn") for t in range(1, 9))
     (tmp_path / "f.csv").write_text("store,t,y\n" + rows, "utf-8")

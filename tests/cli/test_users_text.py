@@ -12,13 +12,14 @@ from ctw_jax.cli import main
 from helpers import gradients, play, regression
 
 NAMES = ["a\r=3+3", "=1+1", "'=1+1", "b\n\x1b[2Jc", "price_$ cost_$"]
+DAYS = pd.date_range("2023-01-02", periods=12)
 
 
 def test_fit_keeps_names_whole_and_apart(tmp_path, capsys):
-    rows = pd.MultiIndex.from_product([NAMES, range(12)], names=["shop\x1b[0m", "step"])
+    rows = pd.MultiIndex.from_product([NAMES, DAYS], names=["shop\x1b[0m", "day"])
     table, out = tmp_path / "table.parquet", tmp_path / "out.csv"
-    pd.DataFrame({"y": np.arange(60.0)}, rows).reset_index().drop(columns="step").to_parquet(table)
-    flags = "--target", "y", "--series", rows.names[0], "--horizon", "1"
+    pd.DataFrame({"y": np.arange(60.0)}, rows).reset_index().to_parquet(table)
+    flags = "--target", "y", "--series", rows.names[0], "--horizon", "12", "--level", "80,95"
     assert (
         main(["fit", str(table), *flags, "--out", str(out), "--plot", str(tmp_path / "a.png")]) == 0
     )
@@ -35,7 +36,9 @@ def test_a_huge_cell_is_refused_for_its_size(tmp_path, capsys):
     assert "has a cell that is too long" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("kind", ["model", "forest", "levels"])
+@pytest.mark.parametrize(
+    "kind", [pytest.param("model", marks=pytest.mark.runs_a_model), "forest", "levels"]
+)
 def test_an_explanation_prints_and_plots_names_as_text(kind):
     if kind == "model":
         state = cj.regressor().run(*regression(600)).state

@@ -8,6 +8,8 @@ import pytest
 
 from ctw_jax.forecast import Forecaster
 
+from helpers import slow
+
 DAYS = pd.date_range("2020-01-01", "2024-02-29")
 WORKDAYS = pd.bdate_range("2020-01-01", "2024-02-29")
 AHEAD = 80
@@ -34,7 +36,7 @@ SPECIAL = {
 }
 
 
-@pytest.mark.parametrize("name", SPECIAL)
+@pytest.mark.parametrize("name", [slow(name) if "working" in name else name for name in SPECIAL])
 def test_special_days_are_forecast_and_leave_the_others_alone(name):
     times, effect = SPECIAL[name]
     truth = 200 + np.asarray(effect, float)
@@ -61,6 +63,7 @@ def test_skewed_noise_gives_no_special_days():
     assert found.max() < 2 * found.median()
 
 
+@pytest.mark.slow
 def test_a_rare_flag_that_moves_through_the_year_gets_its_whole_effect():
     weeks = pd.date_range("2018-01-06", periods=330, freq="7D")
     easter = np.isin(np.arange(330), [12, 67, 118, 169, 223, 274, 325]).astype(int)
@@ -97,7 +100,7 @@ def test_a_checkpoint_keeps_the_special_days(tmp_path):
     pd.testing.assert_frame_equal(resumed.update(table[1000:]), model.update(table[1000:]))
 
 
-@pytest.mark.parametrize("every", ["7D", "D"])
+@pytest.mark.parametrize("every", [slow("7D"), "D"])
 def test_growth_shows_in_a_series_that_is_shorter_than_its_season(every):
     truth = 400 * 1.05 ** np.arange(60)
     times = pd.date_range("2022-01-03", periods=60, freq=every)
@@ -112,6 +115,7 @@ def test_a_season_that_has_just_come_round_is_expected_again():
     np.testing.assert_allclose(found, truth[-12:], rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mark", ["-", "/"])
 def test_months_with_short_years_are_the_time_beside_a_date_of_export(mark):
     months = pd.date_range("2012-01-01", periods=60, freq="MS")

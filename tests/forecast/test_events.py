@@ -6,6 +6,8 @@ import pytest
 
 from ctw_jax.forecast import Forecaster, panel
 
+from helpers import slow
+
 SEASON = np.array([7, 7.3, 8.8, 9.4, 10, 11, 12, 11.5, 10.2, 9.5, 13.5, 19]) / 10
 WEEK = np.array([0.6, 0.6, 0.7, 0.8, 1, 1.6, 1.4])
 
@@ -88,6 +90,7 @@ def test_zeros_before_a_launch_change_nothing(season):
     np.testing.assert_allclose(fit(frame)[0]["prediction"], fit(frame[24:])[0]["prediction"])
 
 
+@pytest.mark.slow
 def test_rare_large_orders_count_toward_the_mean():
     y = 50.0 * (np.random.default_rng(0).random(1000) < 0.05)
     assert fit(table(y, "D"), loss="squared")[0]["prediction"].mean() == pytest.approx(2.5, rel=0.5)
@@ -96,7 +99,7 @@ def test_rare_large_orders_count_toward_the_mean():
 FEASTS = [f"feast {day}" for day in range(412)]  # Each holiday has a name of its own.
 
 
-@pytest.mark.parametrize("flag", [(0, 1), (1, 0), ("open", "closed"), ("", FEASTS)])
+@pytest.mark.parametrize("flag", [(0, 1), (1, 0), slow(("open", "closed")), slow(("", FEASTS))])
 def test_a_flag_that_has_always_closed_the_shop_closes_it_on_any_day(flag):
     closed = np.random.default_rng(0).random(412) < 0.04
     closed[400:] = np.arange(12) % 4 == 1
@@ -106,6 +109,7 @@ def test_a_flag_that_has_always_closed_the_shop_closes_it_on_any_day(flag):
     np.testing.assert_allclose(future["prediction"], truth[400:], rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("start", "week"), [("2019-01-07", 51), ("2018-03-04", 47)])
 def test_a_sharp_peak_keeps_to_its_week_of_the_year(start, week):
     weeks = pd.date_range(start, "2022-12-26", freq="7D")
@@ -129,6 +133,7 @@ def test_a_total_for_the_year_to_date_starts_again_each_year(months):
     assert "doubted" not in said
 
 
+@pytest.mark.slow
 def test_steady_growth_goes_on_in_weekly_data_of_little_over_a_year():
     truth = 50 * 1.04 ** np.arange(72)
     np.testing.assert_allclose(

@@ -133,6 +133,7 @@ def test_the_units_do_not_matter_and_an_outlier_passes():
     assert errors[1] < 2 * errors[0]
 
 
+@pytest.mark.slow
 def test_each_loss_finds_its_own_statistic():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"y": rng.exponential(size=6000), "x": rng.normal(size=6000)})
@@ -145,6 +146,7 @@ def test_each_loss_finds_its_own_statistic():
     assert ((result["prediction"] > 0.5) == result["actual"]).mean() > 0.95
 
 
+@pytest.mark.slow
 def test_a_side_column_helps_and_contexts_are_found():
     rng = np.random.default_rng(0)
     hour = rng.integers(24, size=3000)

@@ -76,6 +76,7 @@ def test_a_season_that_has_only_just_come_round_does_not_throw_the_forecast(rows
     assert np.abs(future(daily(y))["prediction"] - line[rows:]).mean() < 25
 
 
+@pytest.mark.slow
 def test_a_season_can_be_given_with_no_dates():
     model = Forecaster("y", season=7)
     model.update(pd.DataFrame({"y": np.tile(WEEK, 20) + np.arange(140)}))
@@ -117,6 +118,7 @@ def test_each_series_is_forecast_as_if_it_were_alone():
         np.testing.assert_allclose(own[ENDS], future(daily(values[i]))[ENDS], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("walks", [False, True])
 def test_intervals_hold_their_level_and_widen_as_the_errors_do(walks):
     noise = np.random.default_rng(1).normal(size=(192, 212))
@@ -136,6 +138,7 @@ def test_a_constant_start_does_not_blow_up_the_intervals():
     assert (found["hi_80"] - found["prediction"]).between(0.8, 2.2).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantile", [0.1, 0.9])
 def test_a_quantile_holds_far_ahead(quantile):
     values = np.random.default_rng(2).normal(size=(192, 112)).cumsum(axis=1)

@@ -114,6 +114,7 @@ def test_an_ambiguous_or_broken_table_gets_a_message(tmp_path, content, message)
         forecasts(tmp_path / "table", content)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:most times are repeated")
 def test_options_settle_what_is_ambiguous():
     frame = pd.DataFrame({"a": ["01/02/2024"] * 3, "b": ["1", "2b", "3"], "y": ["1,234", "x", "2"]})

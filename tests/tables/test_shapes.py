@@ -145,6 +145,7 @@ def test_the_rows_of_a_period_are_joined_on_request(how, clock):
     assert_like(fit(sales, aggregate=how), tidy)
 
 
+@pytest.mark.slow
 def test_absent_periods_are_filled_on_request_up_to_the_end_of_the_table():
     y = RNG.poisson(4, 140) * (RNG.random(140) < 0.5)
     y[[0, 69, 70]], y[-9:] = 3, 0
@@ -167,11 +168,13 @@ def test_labels_that_look_alike_are_pointed_out(other):
     assert f"'Caf\\xe9 A' and {other!a} are two series" in fit(TWO.assign(store=stores))[1]
 
 
+@pytest.mark.slow
 def test_periods_that_count_on_over_the_years_are_not_months():
     frame = pd.DataFrame({"year": np.repeat([2020, 2021, 2022], 4), "period": range(1, 13)})
     assert "rows have another value for the period" in fit(frame.assign(y=ONE["y"]))[1]
 
 
+@pytest.mark.slow
 def test_thirteen_periods_a_year_are_pointed_out_and_the_advice_works():
     frame = pd.DataFrame({"year": np.repeat([2020, 2021, 2022], 13), "period": [*range(1, 14)] * 3})
     frame["y"] = 100 + frame["period"] ** 2
@@ -181,6 +184,7 @@ def test_thirteen_periods_a_year_are_pointed_out_and_the_advice_works():
     np.testing.assert_allclose(found, frame["y"][:12], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_series_that_turns_up_later_is_not_merged_with_the_first():
     early = TWO[:24]
     with pytest.raises(ValueError, match=r"'store' now parts .*'south'.*--series store"):

@@ -1,7 +1,7 @@
 """A program that checks sharded runs against one device's. test_sharding.py starts it.
 
 With `PORT PROCESS` as arguments it is one of two processes with two devices each. With none it is
-one process with eight.
+one process with eight. Both processes compile every program, so they check fewer.
 """
 
 import functools
@@ -110,7 +110,7 @@ def check_as_optax(mesh, tx):
         assert_equal_to(steps(stepper(tx), params, tx.init(params)), single)
 
 
-def check_sweeps(meshes):
+def check_sweeps(meshes, all_of_them):
     rng = np.random.default_rng(1)
     x = rng.uniform(-0.5, 0.5, (100, 3))
     directions, series = rng.normal(size=(8, 3)), rng.normal(size=(8, 100))
@@ -125,7 +125,8 @@ def check_sweeps(meshes):
     ]
     # The models take only automatic mesh axes, which are those of the first mesh.
     model = (lambda y: cj.regressor(trees=2, depth=3).run(x, y).predictions, series, meshes[:1])
-    for one, batch, suitable in [*((*sweep, meshes) for sweep in sweeps), model]:
+    cases = [*((*sweep, meshes) for sweep in sweeps), model]
+    for one, batch, suitable in cases if all_of_them else cases[:1]:
         sweep = jax.jit(jax.vmap(one))
         single = np.asarray(sweep(batch))
         for mesh in suitable:
@@ -143,19 +144,20 @@ if __name__ == "__main__":
     if sys.argv[1:]:
         address = f"127.0.0.1:{sys.argv[1]}"
         jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
-    automatic, explicit = meshes = [
-        jax.make_mesh((jax.device_count() // 2, 2), ("x", "y"), (axis_type,) * 2)
-        for axis_type in (AxisType.Auto, AxisType.Explicit)
-    ]
-    for tx in (cj.optimizer(weight_decay=0.01), cj.ctw_adam(weight_decay=0.01, depth=1)):
-        check_optimizer(automatic, tx)
-        check_optimizer(explicit, tx)
-        check_shard_map(automatic, tx)
+    is_alone = jax.process_count() == 1
+    axis_types = [AxisType.Auto, AxisType.Explicit] if is_alone else [AxisType.Auto]
+    shape = jax.device_count() // 2, 2
+    meshes = [jax.make_mesh(shape, ("x", "y"), (axis_type,) * 2) for axis_type in axis_types]
+    by_element = cj.optimizer(weight_decay=0.01), cj.ctw_adam(weight_decay=0.01, depth=1)
     soap = cj.ctw_soap(weight_decay=0.01, depth=1)
-    for mesh in meshes:
-        check_optimizer(mesh, soap, rotates=True)
     adapted = cj.as_optax(cj.ctw(2, cj.axis_quantizer(3), max_grad_norm="auto"))
     for mesh in meshes:
+        for tx in by_element:
+            check_optimizer(mesh, tx)
+        check_optimizer(mesh, soap, rotates=True)
         check_as_optax(mesh, adapted)
-    check_sweeps(meshes)
+    if is_alone:
+        for tx in by_element:
+            check_shard_map(meshes[0], tx)
+    check_sweeps(meshes, is_alone)
     print(f"checked on {jax.device_count()} devices in {jax.process_count()} processes")

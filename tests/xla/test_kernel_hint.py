@@ -10,7 +10,7 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import AXIS, assert_close, python, regression
+from helpers import AXIS, assert_close, python, regression, slow, slow_but_for
 
 pytestmark = [
     pytest.mark.users_compiler,
@@ -18,7 +18,8 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::ctw_jax.BadInputWarning"),
 ]
 DATA = regression(30)
-TREE = cj.ctw(2, AXIS)
+# What the emitter makes of a loss does not depend on the learner, and this one compiles quickly.
+LIGHT = cj.ogd(0.3, cj.markov(1, AXIS))
 
 
 def matrix(n, dtype=float):
@@ -47,11 +48,11 @@ TERMS = {
 }
 
 
-def losses(loss, data=DATA, learner=TREE):
+def losses(loss, data=DATA, learner=LIGHT):
     return cj.run(learner, loss, jnp.zeros(3), data).losses
 
 
-def plain_losses(loss, data=DATA, learner=TREE):
+def plain_losses(loss, data=DATA, learner=LIGHT):
     def step(state, example):
         value, grad = jax.value_and_grad(loss)(learner.predict(state), example)
         return learner.update(state, grad), value
@@ -61,16 +62,16 @@ def plain_losses(loss, data=DATA, learner=TREE):
 
 def looped_losses(loss):
     """A Python loop, in which all the losses share the learner's compiled steps."""
-    state, found = TREE.init(jnp.zeros(3)), []
+    state, found = LIGHT.init(jnp.zeros(3)), []
     value_and_grad = jax.jit(jax.value_and_grad(loss))
     for example in zip(*DATA, strict=True):
-        value, grad = value_and_grad(TREE.predict(state), example)
-        state = TREE.update(state, grad)
+        value, grad = value_and_grad(LIGHT.predict(state), example)
+        state = LIGHT.update(state, grad)
         found.append(value)
     return np.array(found)
 
 
-@pytest.mark.parametrize("term", TERMS)
+@pytest.mark.parametrize("term", slow_but_for(TERMS, "scatter", "dot", "middling sum"))
 def test_any_loss_compiles(term):
     def loss(w, example):
         return cj.losses.absolute(w, example) + 0.1 * TERMS[term](jnp.tanh(w) * example[0])
@@ -81,6 +82,7 @@ def test_any_loss_compiles(term):
     assert_close(jax.vmap(lambda data: losses(loss, data))(batch)[0], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 40, 2000])
 def test_a_matrix_product_that_vmap_makes_large(size):
     def total(wealth):
@@ -89,6 +91,7 @@ def test_a_matrix_product_that_vmap_makes_large(size):
     assert_close(jax.vmap(total)(jnp.ones(size)), np.full(size, total(1.0)))
 
 
+@pytest.mark.slow
 def test_inputs_that_are_unused_constant_or_empty():
     data = (*DATA, np.ones((30, 2)), np.ones((30, 0)))
     expected = plain_losses(cj.losses.absolute)
@@ -118,6 +121,7 @@ def plain_derivatives():
     return jax.vmap(all_three)(POINTS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("transform", "order"),
     [
@@ -133,14 +137,17 @@ def test_transformations_of_a_loss_that_closes_over_a_tracer(transform, order):
     assert_close(transform(total_loss(losses))(POINTS), plain_derivatives()[order], 1e-8)
 
 
-@pytest.mark.parametrize("way", [losses, plain_losses])
-@pytest.mark.parametrize("learner", [cj.ctw(12, AXIS), cj.forest(12), cj.kt(cj.markov(13, AXIS))])
+@pytest.mark.parametrize("way", [losses, slow(plain_losses)])
+@pytest.mark.parametrize(
+    "learner", [cj.ctw(12, AXIS), slow(cj.forest(12)), slow(cj.kt(cj.markov(13, AXIS)))]
+)
 def test_no_round_copies_the_table(way, learner):
     """That would make a round O(2**depth)."""
     program = jax.jit(lambda learner, data: way(cj.losses.absolute, data, learner))
     assert_no_copy(program.lower(learner, DATA), 8192)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("learner", "rows"),
     [
@@ -166,6 +173,7 @@ def assert_no_copy(lowered, rows):
     assert not [loop for loop in loops if re.search(rf"{rows}[^=\n]* copy\(", loop)]
 
 
+@pytest.mark.slow
 def test_the_plain_scan_serves_where_the_hint_is_gone():
     printed = python(
         "-c",

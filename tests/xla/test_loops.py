@@ -9,7 +9,7 @@ import ctw_jax as cj
 from ctw_jax._xla import loops
 from ctw_jax.forecast import Forecaster
 
-from helpers import AXIS, assert_close, regression, shop
+from helpers import AXIS, assert_close, regression, shop, slow_but_for
 
 pytestmark = [
     pytest.mark.users_compiler,
@@ -56,7 +56,7 @@ CASES = {
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", slow_but_for(CASES, "tree"))
 def test_a_loop_starts_fewer_kernels_than_it_has_rounds(case, kernels):
     assert 0 < kernels(CASES[case]) < ROUNDS
 

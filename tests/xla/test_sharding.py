@@ -9,6 +9,7 @@ from helpers import python
 PROGRAM = Path(__file__).with_name("devices.py")
 
 
+@pytest.mark.slow
 def test_eight_virtual_devices():
     assert "checked on 8 devices in 1 processes" in python(PROGRAM)
 
