@@ -2,18 +2,21 @@
 
 It counts each time that JAX asks for a program, whether XLA or the cache on disk then supplies it.
 So the count depends neither on that cache nor on the machine's speed. It leaves out the processes
-that a test starts.
+that a test starts. It also leaves out the small programs, such as those of single operations, which
+are many and would hide the few that take seconds.
 """
 
 import collections
+from unittest import mock
 
 import jax
 import pytest
+from jax.extend.mlir import ir
 
 # Before raising this, give the new tests the shapes of old ones, or mark them slow.
-MOST_PROGRAMS = 20_000
+MOST_PROGRAMS = 2000
 
-_COMPILED = "/jax/core/compile/backend_compile_duration"
+_SMALL = 100  # A program with at most this many operations takes about a hundredth of a second.
 _counts = collections.Counter()
 
 
@@ -21,21 +24,35 @@ def _is_passed():
     return _counts.total() > MOST_PROGRAMS
 
 
+def _is_large(program):
+    operations = 0
+
+    def visit(_):
+        nonlocal operations
+        operations += 1
+        return ir.WalkResult.INTERRUPT if operations > _SMALL else ir.WalkResult.ADVANCE
+
+    program.operation.walk(visit)
+    return operations > _SMALL
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
-    events = []
-
-    def note(event, _duration, **_details):
-        events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
+    if item.get_closest_marker("slow") or item.get_closest_marker("flax"):
         return (yield)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
-        if not item.get_closest_marker("slow") and not item.get_closest_marker("flax"):
-            [group] = item.get_closest_marker("xdist_group").args
-            _counts[group] += events.count(_COMPILED)
+    are_large = []  # A forecaster compiles in several threads, which may all append to a list.
+    usual = jax._src.compiler.compile_or_get_cached
+
+    def counted(backend, program, *arguments, **keywords):
+        are_large.append(_is_large(program))
+        return usual(backend, program, *arguments, **keywords)
+
+    # JAX's public events do not tell a program's size.
+    with mock.patch.object(jax._src.compiler, "compile_or_get_cached", counted):
+        result = yield
+    [group] = item.get_closest_marker("xdist_group").args
+    _counts[group] += sum(are_large)
+    return result
 
 
 def pytest_testnodedown(node):

@@ -13,17 +13,21 @@ TESTS = """
 import jax
 import pytest
 
-def test_one():
-    jax.jit(lambda x: x + 1)(0.0)
+def compile_program(additions):
+    jax.jit(lambda x: sum([x] * additions))(0.0)
+
+def test_one_and_a_small_one():
+    compile_program(200)
+    compile_program(2)
 
 @pytest.mark.long_loop
 def test_two_in_another_group():
-    jax.jit(lambda x: x + 2)(0.0)
-    jax.jit(lambda x: x + 3)(0.0)
+    compile_program(201)
+    compile_program(202)
 
 @pytest.mark.slow
 def test_that_does_not_count():
-    jax.jit(lambda x: x + 4)(0.0)
+    compile_program(203)
 
 def test_that_skips():
     pytest.skip("no data")
