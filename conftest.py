@@ -23,6 +23,7 @@ GROUPS = {
     "docs": compiling.FOR_LONG_LOOPS,
     "long_loops": compiling.FOR_LONG_LOOPS,
     "optimizers": compiling.QUICKEST,
+    "rare_forecasts": compiling.QUICKEST,
     "compiler": {},
 }
 LAST_GROUP = pytest.StashKey[str]()
@@ -39,7 +40,9 @@ def group_of(item):
     if item.get_closest_marker("runs_a_model") or is_in("models|estimators|river"):
         return "models"
     if is_in("cli|forecast|tables"):
-        return "forecasts"
+        # A slow test of forecasts has options of its own, and most run their programs briefly.
+        is_rare = item.get_closest_marker("slow") and not item.get_closest_marker("long_loop")
+        return "rare_forecasts" if is_rare else "forecasts"
     if is_in("test_docs"):
         return "docs"
     if item.get_closest_marker("long_loop"):
@@ -48,6 +51,8 @@ def group_of(item):
 
 
 def pytest_configure():
+    # The workers fill the cores, so NumPy's own threads would only spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     compiling.use(compiling.QUICKEST)  # This holds for what the tests' modules compile on import.
 
 

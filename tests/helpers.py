@@ -178,6 +178,12 @@ def side_for(learner, rounds):
     return np.arange(rounds) % 3 == 0 if learner.takes_side else None
 
 
+# From 16 series on, a forecaster plays them side by side, in programs that only slow tests compile.
+few_or_many = pytest.mark.parametrize(
+    "count", [15, pytest.param(20, marks=[pytest.mark.slow, pytest.mark.long_loop])]
+)
+
+
 def shop(rows=600):
     """An hourly table with numbers, text, dates, gaps and a column that starts late."""
     rng, hours = np.random.default_rng(0), np.arange(rows)

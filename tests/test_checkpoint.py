@@ -25,6 +25,7 @@ from helpers import (
     gradients,
     play,
     side_for,
+    slow,
     slow_but_for,
     state_after,
 )
@@ -44,7 +45,7 @@ def optimized(tx, steps, carry=None):
     return params, state
 
 
-@both
+@pytest.mark.parametrize("name", ["optimizer", slow("ctw_adam")])
 def test_an_optimizer_resumes_bit_for_bit(tmp_path, name):
     tx = optax.chain(optax.add_noise(0.1, 0.5, jax.random.key(0)), OPTIMIZERS[name](depth=2))
     cj.save(tmp_path / "file", optimized(tx, 5), metadata={"epoch": 3})

@@ -1,7 +1,6 @@
 import itertools
 
 import jax
-import jax.numpy as jnp
 import mpmath
 import numpy as np
 
@@ -18,7 +17,7 @@ def exact(t, x):
 
 def grid(dtype, *more):
     t, share, *rest = np.array(list(itertools.product(COUNTS, SHARES, *more))).T
-    return [jnp.asarray(values, dtype) for values in (t, t * share, *rest)]
+    return [np.asarray(values, dtype) for values in (t, t * share, *rest)]
 
 
 def test_the_potential_matches_mpmath(dtype):
@@ -26,7 +25,9 @@ def test_the_potential_matches_mpmath(dtype):
         t, x = grid(dtype)
         expected = [float(exact(a, b)) for a, b in zip(t.tolist(), x.tolist(), strict=True)]
     tolerance = 1e-5 if dtype == "float32" else 1e-12
-    np.testing.assert_allclose(log_kt_potential(t, x), expected, rtol=tolerance, atol=tolerance)
+    np.testing.assert_allclose(
+        jax.jit(log_kt_potential)(t, x), expected, rtol=tolerance, atol=tolerance
+    )
 
 
 def test_the_ratio_matches_mpmath(dtype):
@@ -37,7 +38,7 @@ def test_the_ratio_matches_mpmath(dtype):
             for a, b, c in zip(t.tolist(), x.tolist(), rise.tolist(), strict=True)
         ]
     tolerance = 1e-5 if dtype == "float32" else 1e-12
-    np.testing.assert_allclose(scalar_kt_ratio(t, x, rise), expected, rtol=tolerance)
+    np.testing.assert_allclose(jax.jit(scalar_kt_ratio)(t, x, rise), expected, rtol=tolerance)
 
 
 def test_the_ratios_derivatives_match_mpmath(x64):
@@ -50,5 +51,5 @@ def test_the_ratios_derivatives_match_mpmath(x64):
             [float(mpmath.diff(ratio, point, order)) for order in np.eye(3, dtype=int).tolist()]
             for point in points
         ]
-    found = jax.vmap(jax.grad(scalar_kt_ratio, (0, 1, 2)))(*np.transpose(points))
+    found = jax.jit(jax.vmap(jax.grad(scalar_kt_ratio, (0, 1, 2))))(*np.transpose(points))
     np.testing.assert_allclose(np.transpose(found), expected, rtol=1e-8)

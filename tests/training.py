@@ -55,6 +55,7 @@ both = pytest.mark.parametrize("name", ["ctw_adam", "optimizer"])
 ROWS = np.random.default_rng(0).normal(size=(512, 20)).astype("float32")
 WEIGHTS = np.random.default_rng(1).normal(size=20).astype("float32")
 NOISE = np.random.default_rng(2).normal(size=512).astype("float32")
+COVARIANCE = ROWS.T.astype(float) @ ROWS / len(ROWS)
 
 
 def regress(tx, steps, start=0.0, optimum=WEIGHTS, scale=1.0, noise=0.1, **options):
@@ -72,12 +73,19 @@ def regress(tx, steps, start=0.0, optimum=WEIGHTS, scale=1.0, noise=0.1, **optio
 
     vectors = [full(x, steps, 20) for x in (optimum, options["lowest"], options["highest"])]
     numbers = [full(x, steps) for x in (scale, noise, options["batch"])]
-    path, state = _regress(tx, full(start, 20), full(options["first_seen"], 20), vectors, numbers)
+    starts = full(start, 20), full(options["first_seen"], 20)
+    path, state = _regress(tx, *starts, vectors, numbers, _draws(steps))
     return np.asarray(path), state
 
 
+@functools.lru_cache(maxsize=1)
+def _draws(steps):
+    """A step sees the rows whose draws are below its `batch`."""
+    return jax.random.uniform(jax.random.key(0), (steps, len(ROWS)))
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def _regress(tx, start, first_seen, vectors, numbers):
+def _regress(tx, start, first_seen, vectors, numbers, draws):
     def step(carry, now):
         (w, state), ((optimum, lowest, highest), (scale, noise, batch), draws) = carry, now
         errors = (draws < batch) * (ROWS @ (w - optimum) - noise * NOISE)
@@ -85,7 +93,6 @@ def _regress(tx, start, first_seen, vectors, numbers):
         w = jnp.clip(w + updates, lowest, highest)
         return (w, state), w
 
-    draws = jax.random.uniform(jax.random.key(0), (len(numbers[0]), 512))
     (_, state), path = jax.lax.scan(step, (start, tx.init(first_seen)), (vectors, numbers, draws))
     return path, state
 
@@ -93,7 +100,8 @@ def _regress(tx, start, first_seen, vectors, numbers):
 def excess(path, optimum=WEIGHTS, noise=0.1):
     """The loss of `regress` above its least, in units of the noise's variance."""
     best = optimum + noise * np.linalg.lstsq(ROWS, NOISE)[0]
-    return np.mean(((path - best).astype(float) @ ROWS.T) ** 2, axis=-1) / noise**2
+    misses = np.asarray(path - best, float)
+    return np.sum(misses @ COVARIANCE * misses, axis=-1) / noise**2
 
 
 def limit(what):

@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -54,8 +53,8 @@ def test_bounds_hold_and_are_within_five_times_a_real_regret(case):
 
 @pytest.mark.parametrize("u", [0.0, 0.01, 3.0, 1e6])
 def test_the_bound_is_the_fenchel_dual(u):
-    x = jnp.linspace(0, 30, 300_001)
-    dual = float(np.max(x * u - 0.5 * np.exp(log_kt_potential(30.0, x))))
+    x = np.linspace(0, 30, 300_001)
+    dual = float(np.max(x * u - 0.5 * np.exp(jax.jit(log_kt_potential)(30.0, x))))
     bound = cj.regret_bound(cj.kt(init_wealth=0.5), np.zeros(30), u)
     assert bound == pytest.approx(0.5 + dual, rel=1e-6)
 
@@ -141,6 +140,7 @@ def test_the_bound_grows_with_every_state_as_the_docs_say(count):
     assert 0.7 < bound / (1 + min(formula, 1000)) <= 1 + 1e-6
 
 
+@pytest.mark.slow
 def test_a_mixture_can_lose_more_than_one_members_share_of_the_wealth():
     """The paper's dual form allows a regret of at most w W0 = 0.5 against standing still."""
     learner = cj.mixture([cj.kt(), cj.kt(cj.markov(1, AXIS))])

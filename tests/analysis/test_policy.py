@@ -4,7 +4,7 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import AXIS, assert_close, play, slow
+from helpers import AXIS, TREE, assert_close, play, slow
 
 
 def regress(learner, data, start=0.0, **options):
@@ -73,7 +73,9 @@ def test_many_symbols_are_written_oldest_first():
 
 
 def test_actions_that_have_saturated_are_still_described(dtype):
-    state = play(cj.ctw(2, AXIS), np.tile([1.0, -1.0], 2000).astype(dtype)).state
+    grads, state = np.tile(np.array([[1, 0, 0], [-1, 0, 0]], dtype), (30, 1)), None
+    for _ in range(67):  # That is 4,000 rounds.
+        state = play(TREE, grads, state=state).state
     assert cj.explain(state).policy.suffixes == ["+", "-"]
 
 

@@ -22,6 +22,7 @@ def test_the_demo_falls_back_to_synthetic_data_where_context_wins(run, tmp_path)
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.runs_a_model
 @pytest.mark.slow
 def test_the_demo_prefers_real_data_where_the_regressor_wins(run, data_dir):
     printed = run("demo --data-dir", data_dir)
@@ -96,6 +97,7 @@ def test_a_failure_gives_a_message_and_spoils_no_file(run, tmp_path, line, messa
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+@pytest.mark.long_loop
 @pytest.mark.parametrize(
     ("name", "options", "most"),
     [
@@ -115,6 +117,7 @@ def cells(tree, path=()):
     return {k: v for key, inner in tree.items() for k, v in cells(inner, (*path, key)).items()}
 
 
+@pytest.mark.long_loop
 @pytest.mark.slow
 def test_reproduce_matches_the_references(run, data_dir, reference, tmp_path):
     name = "beijing"  # test_real_data.py checks some cells of both data sets.

@@ -6,7 +6,7 @@ import pytest
 
 from ctw_jax.forecast import Forecaster, panel
 
-from helpers import slow
+from helpers import few_or_many, slow
 
 SEASON = np.array([7, 7.3, 8.8, 9.4, 10, 11, 12, 11.5, 10.2, 9.5, 13.5, 19]) / 10
 WEEK = np.array([0.6, 0.6, 0.7, 0.8, 1, 1.6, 1.4])
@@ -160,6 +160,8 @@ def test_a_ceiling_holds_where_it_is_known_and_is_asked_about_where_it_is_not():
         fit(table(y), range=(0, 50))
 
 
+@pytest.mark.slow
+@pytest.mark.long_loop
 def test_intervals_hold_their_level_on_busy_days_and_on_quiet_ones():
     y = noisy(np.tile(np.resize([100.0] * 5 + [800] * 2, 312), (96, 1)), 0.1)
     future, _ = fit(pd.concat([table(own[:300], "D", store=f"s{i}") for i, own in enumerate(y)]))
@@ -168,10 +170,11 @@ def test_intervals_hold_their_level_on_busy_days_and_on_quiet_ones():
     np.testing.assert_allclose(inside.groupby(truth > 300).mean(), 0.8, atol=0.12)
 
 
+@few_or_many
 def test_series_that_keep_their_rows_give_the_results_of_those_that_keep_a_state(
-    monkeypatch, tmp_path
+    count, monkeypatch, tmp_path
 ):
-    y = noisy(np.tile(100 * np.resize(WEEK, 40), (20, 1)))
+    y = noisy(np.tile(100 * np.resize(WEEK, 40), (count, 1)))
     frame = pd.concat([table(own, "D", store=f"s{i}") for i, own in enumerate(y)])
     frame = frame.sort_values("t", kind="stable")
 

@@ -7,7 +7,7 @@ import pytest
 import ctw_jax as cj
 from ctw_jax.forecast import Forecaster
 
-from helpers import shop
+from helpers import shop, slow
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "forecaster-v1.ckpt"
 
@@ -51,7 +51,7 @@ def test_no_row_changes_an_earlier_prediction_and_no_target_its_own(row):
     assert (after[row + 2 :] != before[row + 2 :]).all()
 
 
-@pytest.mark.parametrize("cut", [1, 10, 300])
+@pytest.mark.parametrize("cut", [slow(1), 10, 300])
 def test_resuming_equals_one_pass(tmp_path, cut):
     frame, whole, first = shop(), forecaster(), forecaster()
     expected = whole.update(frame)
@@ -62,6 +62,13 @@ def test_resuming_equals_one_pass(tmp_path, cut):
     assert second.report() == whole.report()
 
 
+@pytest.mark.parametrize(("version", "error"), [(1, 137.26375), (2, 37.863658), (3, 62.470589)])
+def test_a_forecaster_of_an_earlier_version_reports_what_it_did(version, error):
+    model = Forecaster.load(FIXTURE.with_name(f"forecaster-v{version}.ckpt"))
+    assert model.report()["mae"] == pytest.approx(error)
+
+
+@pytest.mark.slow
 def test_a_version_1_forecaster_keeps_all_that_it_learned_and_goes_on(tmp_path):
     """The fixture is `forecaster(depth=1)` after the first 300 rows, its zip deflated.
 
@@ -79,6 +86,7 @@ def test_a_version_1_forecaster_keeps_all_that_it_learned_and_goes_on(tmp_path):
     pd.testing.assert_frame_equal(Forecaster.load(tmp_path / "again").update(shop()[300:]), result)
 
 
+@pytest.mark.slow
 def test_a_version_2_forecaster_keeps_all_that_it_learned_and_goes_on(tmp_path):
     """The fixture is `forecaster(depth=1, level=80, season=24)` after 300 rows, deflated.
 
@@ -94,6 +102,7 @@ def test_a_version_2_forecaster_keeps_all_that_it_learned_and_goes_on(tmp_path):
     assert (result["prediction"] - result["actual"]).abs().mean() == pytest.approx(21.71, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_version_3_forecaster_keeps_its_doubts_and_goes_on():
     """The fixture is made as that of version 2, but its last value is an outlier of 9,000."""
     model = Forecaster.load(FIXTURE.with_name("forecaster-v3.ckpt"))

@@ -6,6 +6,8 @@ import pytest
 
 from ctw_jax.forecast import Forecaster
 
+from helpers import few_or_many
+
 WEEK = np.array([10.0, 20, 30, 40, 50, 90, 70])
 ENDS = ["lo_95", "lo_80", "prediction", "hi_80", "hi_95"]
 
@@ -107,17 +109,19 @@ def test_counts_stay_above_zero_and_rare_demand_is_forecast_as_zero():
     np.testing.assert_allclose(future(daily(weekends))["prediction"], weekends[:12], atol=0.1)
 
 
-def test_each_series_is_forecast_as_if_it_were_alone():
+@few_or_many
+def test_each_series_is_forecast_as_if_it_were_alone(count):
     rng = np.random.default_rng(0)
-    values = [10.0 ** (i % 5) * (9 + rng.normal(size=3 + 5 * i)) for i in range(20)]
+    values = [10.0 ** (i % 5) * (9 + rng.normal(size=3 + 5 * i)) for i in range(count)]
     stacked = future(many(values))
     interleaved = future(many(values).sort_values("day", kind="stable"))
     pd.testing.assert_frame_equal(stacked, interleaved)
-    for i in (0, 7, 19):
+    for i in (0, 7, count - 1):
         own = stacked[stacked["series"] == f"s{i}"]
         np.testing.assert_allclose(own[ENDS], future(daily(values[i]))[ENDS], rtol=1e-6)
 
 
+@pytest.mark.long_loop
 @pytest.mark.slow
 @pytest.mark.parametrize("walks", [False, True])
 def test_intervals_hold_their_level_and_widen_as_the_errors_do(walks):
@@ -138,6 +142,7 @@ def test_a_constant_start_does_not_blow_up_the_intervals():
     assert (found["hi_80"] - found["prediction"]).between(0.8, 2.2).all()
 
 
+@pytest.mark.long_loop
 @pytest.mark.slow
 @pytest.mark.parametrize("quantile", [0.1, 0.9])
 def test_a_quantile_holds_far_ahead(quantile):

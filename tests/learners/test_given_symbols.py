@@ -25,7 +25,7 @@ FOREST = cj.forest(2, sides=3)
 def test_a_forest_plays_what_its_trees_would_in_a_list(combine, symbols):
     forest = cj.forest(2, combine=combine, symbols=symbols, sides=3)
     listed = getattr(cj, combine)([cj.ctw(2, symbols=symbols)] * 3)
-    sides = RNG.integers(symbols, size=(60, 3))
+    sides = np.random.default_rng(1).integers(symbols, size=(60, 3))
     expected = play(listed, GRADS, side=tuple(sides.T)).actions
     assert_close(play(forest, GRADS, side=sides).actions, expected)
     assert_close(play(forest, GRADS, side=tuple(sides.T)).actions, expected)

@@ -26,10 +26,11 @@ def aged(state, times):
     return jax.tree.map(repeated, state, is_leaf=lambda node: isinstance(node, Coins))
 
 
+@pytest.mark.slow
 @pytest.mark.long_loop
 @pytest.mark.parametrize(
     "learner",
-    [cj.kt(), slow(cj.ctw(2, AXIS)), slow(cj.forest(1))],
+    [cj.kt(), cj.ctw(2, AXIS), cj.forest(1)],
     ids=lambda learner: learner.name,
 )
 def test_float32_follows_float64_past_two_to_the_24(learner):

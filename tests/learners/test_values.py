@@ -50,11 +50,12 @@ def test_a_nested_mixture_of_unlike_learners():
 
 
 @pytest.mark.parametrize("combine", ["mixture", slow("addition")])
-def test_a_forest_is_its_trees_combined(combine):
+@pytest.mark.parametrize("form", ["none", slow("matrix"), slow("list")])
+def test_a_forest_is_its_trees_combined(form, combine):
     quantizers = [cj.axis_quantizer(i) for i in range(3)]
     expected = play(getattr(cj, combine)([cj.ctw(2, q) for q in quantizers]), GRADS).actions
-    for given in (None, np.eye(3), quantizers):
-        assert_close(play(cj.forest(2, given, combine), GRADS).actions, expected, 1e-10)
+    given = {"none": None, "matrix": np.eye(3), "list": quantizers}[form]
+    assert_close(play(cj.forest(2, given, combine), GRADS).actions, expected, 1e-10)
 
 
 def test_addition_adds_moves_and_not_starting_points():

@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -90,4 +91,5 @@ def test_the_weighted_bet_is_the_mixture_over_all_prunings(weighed, prior, depth
     sums = counts * rng.uniform(-1, 1, 2**depth)
     log_betas = rng.normal(size=2 << depth)
     expected = mixture_over_prunings(node_bets(sums, counts, depth, prior), log_betas, depth)
-    assert_close(np.array(weighed(sums, counts, log_betas, depth)), expected, 1e-12)
+    found = jax.jit(lambda: jnp.array(weighed(sums, counts, log_betas, depth)))()
+    assert_close(found, expected, 1e-12)

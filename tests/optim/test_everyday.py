@@ -14,9 +14,8 @@ from sklearn.datasets import load_digits
 import ctw_jax as cj
 
 from helpers import assert_same
-from training import DEFAULTS, NOISE, ROWS, WEIGHTS, distance_to, excess, limit, train
+from training import DEFAULTS, NOISE, ROWS, WEIGHTS, excess, limit
 
-pytestmark = pytest.mark.long_loop
 TX = DEFAULTS["ctw_adam"]
 PIXELS, DIGITS = map(jnp.asarray, load_digits(return_X_y=True))
 
@@ -46,6 +45,7 @@ def digits_loss(params, rows, **options):
     return optax.softmax_cross_entropy_with_integer_labels(scores, DIGITS[rows]).mean()
 
 
+@pytest.mark.long_loop
 @pytest.mark.slow
 @pytest.mark.parametrize("batch", [8, 32, 100])
 def test_a_small_set_stays_fitted(batch):
@@ -56,6 +56,7 @@ def test_a_small_set_stays_fitted(batch):
     assert follow(digits_loss, network(batch), batches, accuracy)[1000:].min() == 1
 
 
+@pytest.mark.long_loop
 @pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_a_bias_whose_gradient_is_rounding_error_stays_put(scale):
@@ -66,6 +67,7 @@ def test_a_bias_whose_gradient_is_rounding_error_stays_put(scale):
     assert np.abs(follow(loss, network(0), batches, lambda params: params[1])).max() < 0.05
 
 
+@pytest.mark.long_loop
 @pytest.mark.slow
 def test_factors_keep_their_size_under_a_cap_on_their_product():
     rng = np.random.default_rng(0)
@@ -103,24 +105,28 @@ def play_games(damping, starts):
     return jax.vmap(play, 1)(starts)
 
 
+@pytest.mark.long_loop
 @pytest.mark.slow
 def test_two_players_settle_at_a_saddle():
     assert distances_in_a_game(0.1)[:, -1].max() < 0.01
     assert np.median(distances_in_a_game(0.0)[:, -1]) < 0.01
 
 
+@pytest.mark.long_loop
 @pytest.mark.slow
 def test_two_players_end_far_nearer_to_the_saddle_than_they_start():
     distances = np.concatenate([distances_in_a_game(0.0), distances_in_a_game(0.1)])
     assert (distances[:, -1] < 0.1 * distances[:, 0]).all()
 
 
+@pytest.mark.long_loop
 @pytest.mark.slow
 @limit("undamped players may keep circling")
 def test_two_players_settle_from_every_start_with_no_damping():
     assert distances_in_a_game(0.0)[:, -1].max() < 0.01
 
 
+@pytest.mark.long_loop
 @pytest.mark.slow
 @limit("two players first swing out")
 def test_two_players_stay_near_a_saddle():
@@ -160,10 +166,14 @@ def test_updates_have_the_type_of_adams(param_type, grad_type):
 
 
 def test_optaxs_tools_work_on_the_state():
-    params, state, _ = train(TX, distance_to(WEIGHTS), jnp.ones(20), 20)
+    params, update = np.ones(20, "float32"), jax.jit(TX.update)
+    state = TX.init(params)
+    for _ in range(20):
+        updates, state = update(2 * (params - WEIGHTS), state, params)
+        params = params + np.asarray(updates)
     assert optax.tree.get(state, "count", filtering=lambda path, _: len(path) == 1) == 20
     narrow = optax.tree.map_params(TX, lambda x: x.astype(jnp.bfloat16), state)
-    whole, rounded = (TX.update(params - WEIGHTS, each, params)[0] for each in (state, narrow))
+    whole, rounded = (update(params - WEIGHTS, each, params)[0] for each in (state, narrow))
     assert np.linalg.norm(rounded - whole) < 0.1 * np.linalg.norm(whole)
 
 

@@ -8,11 +8,10 @@ import numpy as np
 import optax
 import pytest
 
-from helpers import slow_but_for
 from training import DEFAULTS, limit
 
-pytestmark = pytest.mark.long_loop
-each = pytest.mark.parametrize("name", slow_but_for(["ctw_adam", "ctw_soap"], "ctw_adam"))
+pytestmark = [pytest.mark.long_loop, pytest.mark.slow]
+each = pytest.mark.parametrize("name", ["ctw_adam", "ctw_soap"])
 STEPS, SEEDS = 1500, range(3)
 ROWS = np.float32(np.random.default_rng(0).normal(size=(STEPS + 50, 64, 4)))
 UNSEEN = ROWS[STEPS:].reshape(-1, 4)
@@ -72,7 +71,6 @@ def loss(name, **trouble):
     return np.mean([error(trained(name, seed, **trouble)["own"], UNSEEN) for seed in SEEDS])
 
 
-@pytest.mark.slow
 @each
 @pytest.mark.parametrize("unit", [1e5, 1e-5])
 def test_a_network_learns_beside_one_with_a_target_in_another_unit(name, unit):
@@ -87,7 +85,6 @@ def test_a_constant_mask_changes_nothing_and_is_not_changed(name, masked):
     np.testing.assert_array_equal(beside["mask"], np.float32(np.where(CAUSAL, 0, masked)))
 
 
-@pytest.mark.slow
 @each
 @pytest.mark.parametrize("spike", [1e4, 1e8, pytest.param(100.0, marks=limit("mild spikes pass"))])
 def test_spikes_that_recur_do_little_harm(name, spike):
@@ -109,7 +106,6 @@ def levels(name, targets):
     return jax.vmap(fitted)(targets)
 
 
-@pytest.mark.slow
 @each
 @pytest.mark.parametrize(
     ("chance", "spread"),
@@ -143,12 +139,10 @@ def answers_over_claims(name):
     return jax.lax.map(mean_answer, claims) / claims.mean()
 
 
-@pytest.mark.slow
 def test_a_network_finds_the_means_of_rare_large_targets():
     assert answers_over_claims("ctw_adam").mean() == pytest.approx(1, abs=0.2)
 
 
-@pytest.mark.slow
 @limit("rare targets mislead it more")
 def test_under_soap_it_finds_them_in_every_run():
     np.testing.assert_allclose(answers_over_claims("ctw_soap"), 1, atol=0.2)

@@ -15,7 +15,6 @@ from ctw_jax.optim.rate_free import adam, sign_tree
 from helpers import assert_close, slow
 from training import DEFAULTS, ROWS, WEIGHTS, between, distance_to, excess, regress, train
 
-pytestmark = pytest.mark.long_loop
 TX = DEFAULTS["ctw_adam"]
 MATRIX = ROWS[:8, :6]
 
@@ -76,6 +75,7 @@ def test_the_rates_can_be_read_and_are_the_length_of_the_first_steps():
         np.testing.assert_allclose(updates[name], -state.rates[name], rtol=1e-5)
 
 
+@pytest.mark.long_loop
 def test_the_rate_warms_up_and_anneals():
     rates = [
         regress(TX, 4000, scale=between(4000, 0, n, 1, 0), batch=1 / 16)[1].rates
@@ -111,6 +111,7 @@ def test_weight_decay_is_decoupled_from_the_gradient_as_adamws_is():
         np.testing.assert_array_equal(decayed["masked"], plain["masked"])
 
 
+@pytest.mark.long_loop
 @pytest.mark.slow
 def test_weight_decay_settles_near_where_adamws_does():
     ours, adamws = (
@@ -121,6 +122,7 @@ def test_weight_decay_settles_near_where_adamws_does():
     assert 0.5 < (undecayed - ours) / (undecayed - adamws) < 2
 
 
+@pytest.mark.long_loop
 def test_a_schedule_scales_the_steps_and_stops_them_at_zero():
     def pace(step):
         return jnp.where(step < 1000, 0.25, 0.0)

@@ -43,16 +43,19 @@ def trained(share, scale=1.0):
     return loss(weights, ROWS[STEPS:]), path
 
 
+@pytest.mark.slow
 def test_the_stake_keeps_the_rates_up_in_noise():
     staked, plain = (trained(share, 1.0)[1][STEPS // 2] for share in (4.0, 0.0))
     assert (staked > plain).all()
 
 
+@pytest.mark.slow
 def test_the_rates_come_to_rest_at_the_last_step():
     path = trained(4.0, 1.0)[1]
     assert (path[-1] < 0.1 * path[STEPS // 2]).all()
 
 
+@pytest.mark.slow
 def test_the_stake_does_not_depend_on_the_unit_of_the_loss():
     assert_close(trained(4.0, 2.0**30), trained(4.0, 1.0), 1e-4)
 

@@ -127,6 +127,7 @@ def test_bad_arguments_are_named(options, message):
         fit(**options)
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_needs_no_extra():
     python(
         "-c",

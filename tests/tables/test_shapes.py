@@ -10,6 +10,8 @@ import pytest
 
 from ctw_jax.forecast import Forecaster, read_table
 
+from helpers import slow
+
 RNG = np.random.default_rng(0)
 MONTHS = pd.date_range("2019-04-01", periods=36, freq="MS")
 ONE = pd.DataFrame({"month": MONTHS, "y": RNG.integers(400_000, 500_000, 36)})
@@ -88,7 +90,7 @@ FILES = {
 }
 
 
-@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("name", [slow(name) if "twice" in name else name for name in FILES])
 def test_a_file_is_read_as_its_tidy_form(name, tmp_path):
     content, tidy, note = FILES[name]
     (tmp_path / "f").write_bytes(content.encode() if isinstance(content, str) else content)
@@ -134,7 +136,7 @@ def test_a_workbook_gives_its_visible_table_or_the_sheet_that_is_named(tmp_path)
         read(path, sheet="east")()
 
 
-@pytest.mark.parametrize("clock", [None, "min", "s"])
+@pytest.mark.parametrize("clock", [None, slow("min"), slow("s")])
 @pytest.mark.parametrize("how", ["sum", "mean", "last"])
 def test_the_rows_of_a_period_are_joined_on_request(how, clock):
     rng = np.random.default_rng(0)

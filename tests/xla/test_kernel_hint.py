@@ -71,7 +71,7 @@ def looped_losses(loss):
     return np.array(found)
 
 
-@pytest.mark.parametrize("term", slow_but_for(TERMS, "scatter", "dot", "middling sum"))
+@pytest.mark.parametrize("term", slow_but_for(TERMS, "scatter", "middling sum"))
 def test_any_loss_compiles(term):
     def loss(w, example):
         return cj.losses.absolute(w, example) + 0.1 * TERMS[term](jnp.tanh(w) * example[0])
