@@ -5,6 +5,7 @@ other rows is under its name in `fixtures/predictions-v1.npz` or `-v2.npz`, and 
 it went on to learn them is in `learning-v2.npz`. Never rewrite a fixture.
 """
 
+import gzip
 import zipfile
 from pathlib import Path
 
@@ -45,6 +46,10 @@ AWKWARD_TARGETS = 10.0 * _members + 20 * _doses
 def released_predictions(name, version=1):
     with np.load(FIXTURES / f"predictions-v{version}.npz") as stored:
         return stored[name]
+
+
+def unzipped(name):
+    return gzip.decompress((FIXTURES / name).read_bytes())
 
 
 def from_orbax(fixture, folder, like):

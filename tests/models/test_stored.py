@@ -1,7 +1,6 @@
 """States and estimators that were stored in any layout open, and predict as they did."""
 
 import functools
-import gzip
 import pickle
 
 import jax
@@ -28,6 +27,7 @@ from stored import (
     X,
     from_orbax,
     released_predictions,
+    unzipped,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -157,10 +157,6 @@ def second_states(request, tmp_path):
         return {name: like[name].restored(arrays[name]) for name in SECOND}
     (tmp_path / "file").write_bytes(unzipped("models-v2.ckpt.gz"))
     return cj.load(tmp_path / "file", like)
-
-
-def unzipped(name):
-    return gzip.decompress((FIXTURES / name).read_bytes())
 
 
 def assert_no_spike(name, loss, found):
