@@ -17,7 +17,6 @@ import optimizer_cost
 
 import ctw_jax as cj
 from ctw_jax._xla import branches, fusion, kernel_hint, logarithm, loops, rows, solving, stacks
-from ctw_jax._xla.transforms import in_turns
 from ctw_jax.forecast import programs
 from ctw_jax.forecast.model import stages
 from ctw_jax.forecast.model.setup import Setup
@@ -48,11 +47,6 @@ def calendar() -> Callable:
 
 def model() -> Callable:
     return lambda: cj.regressor().run(X[:5000], Y[:5000])
-
-
-def models() -> Callable:
-    streams = X[:16_000].reshape(32, 500, -1), Y[:16_000].reshape(32, 500)
-    return functools.partial(jax.jit(jax.vmap(lambda *rows: cj.regressor().run(*rows))), *streams)
 
 
 def steps(shapes: list[tuple]) -> Callable:
@@ -108,7 +102,6 @@ TRICKS = {
     "log": Trick(logarithm.log, jnp.log, tree),
     "read_rows_now": Trick(rows.read_rows_now, rows.read_rows, calendar),
     "inverse": Trick(solving.inverse, plain_inverse, model),
-    "in_turns": Trick(in_turns, unchanged, models),
     "totals": Trick(fusion.totals, plain_totals, large),
     "column_numbers": Trick(fusion.column_numbers, lambda n, _: list(np.int32(range(n))), alike),
     "stacks": Trick(stacks.SHORT, 0, small),

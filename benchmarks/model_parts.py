@@ -14,18 +14,18 @@ import numpy as np
 
 import ctw_jax as cj
 from ctw_jax.models.rule import (
+    autoregression,
     bettors,
-    carry,
     coins,
     columns,
     extent,
     fence,
     priors,
     splits,
-    targets,
     watch,
 )
 from ctw_jax.models.rule.batch import Batch
+from ctw_jax.models.rule.targets import number
 from ctw_jax.models.rule.terms import TERMS, centres, line, pairs, tails
 from ctw_jax.models.running import programs
 
@@ -39,7 +39,7 @@ ROWS = 12_000  # A long table is cut to this many.
 NEVER = 1e15
 # Each of these values switches off the clause that its constant belongs to.
 CONSTANTS = {
-    "the line learns none of the trees' part": (targets, "HANDOVER", 0),
+    "the line learns none of the trees' part": (number, "HANDOVER", 0),
     "no ridge on the line": (line, "RIDGE", 0),
     "the bettor on its rate never forgets": (line, "_MEMORY", NEVER),
     "no steady rate on the level": (line, "_STEADY", 0),
@@ -51,12 +51,12 @@ CONSTANTS = {
     "the centres' weight never forgets": (centres, "_MEMORY", NEVER),
     "a centre counts in full at once": (centres, "_HALF_SURE", 1e-6),
     "the weight has almost no prior": (centres, "_PRIOR", 0.1),
-    "the labels' priors stay as they start": (priors, "_RATE", 0),
+    "the categories' priors stay as they start": (priors, "_RATE", 0),
     "their payoffs never fade": (priors, "_MEMORY", NEVER),
     "the factors of pairs move with no caution": (pairs, "_CAUTION", 0),
     "their gate has no doubt": (pairs, "_DOUBT", 1e-6),
     "and never forgets": (pairs, "_MEMORY", NEVER),
-    "no floor under the trees' wealth": (bettors, "STAKE", 0.01),
+    "no floor under the trees' wealth": (bettors, "LEAST_WEALTH", 0.01),
     "a node starts with almost no prior": (bettors, "_PRIOR", 0.1),
     "no limit on a bet": (coins, "_LARGEST_BET", NEVER),
     "a node waits for no mass at first": (splits, "FIRST_REVIEW", 1e-6),
@@ -65,16 +65,16 @@ CONSTANTS = {
     "no favoured columns": (splits, "FAVOUR", 1e-4),
     "a light node names favourites too": (splits, "_SURE", 0),
     "sides are steps, and not ramps": (splits, "_STEEPNESS", 1e3),
-    "the carry never forgets": (carry, "_MEMORY", NEVER),
-    "no ridge on the carry": (carry, "_RIDGE", 0.01),
+    "the autoregression never forgets": (autoregression, "_MEMORY", NEVER),
+    "no ridge on the autoregression": (autoregression, "_RIDGE", 0.01),
     "the errors' unit never forgets": (fence, "_UNIT_MEMORY", 10**8),
     "no bound on a prediction": (extent, "_MARGIN", NEVER),
     "no jumps": (fence, "_MOST_JUMPS", 0),
     "never lost": (watch, "_LOST", NEVER),
 }
 NO_BETTOR = "no bettor on the line's rate"
-SILENCED = ["line", "tails", "centres", "labels", "pairs", "trees"]
-VARIANTS = [*(f"no {name}" for name in SILENCED), "no carry", NO_BETTOR, *CONSTANTS]
+SILENCED = ["line", "tails", "centres", "categories", "pairs", "trees"]
+VARIANTS = [*(f"no {name}" for name in SILENCED), "no autoregression", NO_BETTOR, *CONSTANTS]
 
 
 @contextlib.contextmanager
@@ -89,9 +89,13 @@ def switched(is_off: dict[str, jax.Array]) -> Iterator[None]:
 
         return quiet_read
 
-    value, winnings = carry.Carry.value, line.Line.winnings
+    value, winnings = autoregression.Autoregression.value, line.Line.winnings
     changes = [
-        (carry.Carry, "value", lambda *own: ~is_off["no carry"] * value(*own)),
+        (
+            autoregression.Autoregression,
+            "value",
+            lambda *own: ~is_off["no autoregression"] * value(*own),
+        ),
         # A bettor that loses everything leaves the rate at that of least squares.
         (line.Line, "winnings", lambda *own: ~is_off[NO_BETTOR] * winnings(*own)),
     ]
@@ -108,7 +112,9 @@ def switched(is_off: dict[str, jax.Array]) -> Iterator[None]:
 @jax.jit
 def predictions(is_off: dict[str, jax.Array], state: cj.ModelState, rows: jax.Array) -> jax.Array:
     with switched(is_off):
-        return programs.run.__wrapped__(Batch.none(state.layout, rows.dtype), state, rows)[1][0]
+        prompt = Batch.none(state.layout.room, rows.dtype)
+        answers = programs.run.__wrapped__(prompt, state.packed(), rows)[1].prediction
+    return answers[..., : state.layout.target.classes or None]
 
 
 def ratios(model: cj.Model, X: np.ndarray, y: np.ndarray, loss: Callable) -> np.ndarray:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ctw_jax import upgrades
 from ctw_jax._numerics.pytrees import PyTree
 from ctw_jax._support.files import PathLike, replacing
 from ctw_jax.contexts.table import with_copies, without_copies
-from ctw_jax.upgrades import units
 
 _FORMAT, _VERSION, _HEADER = "ctw_jax", 1, "header.json"
 # These fields only say how a state is nested in memory, so they are left out of an array's name.
@@ -60,6 +60,9 @@ def load(path: PathLike, like: PyTree) -> PyTree:
       like: a state of the same learner and parameters, such as a fresh one from `init`. The
         result has its structure and its shardings.
 
+    Returns:
+      What was saved, in today's form if an earlier release saved it.
+
     Raises:
       CheckpointError: if the file is damaged, or does not fit `like`.
     """
@@ -74,20 +77,12 @@ def load(path: PathLike, like: PyTree) -> PyTree:
                 raise CheckpointError(
                     f"{path} was learned with another quantizer ({was}) than that of like ({now})"
                 )
-    like = _in_stored_layouts(path, like, arrays)
-    arrays |= _upgraded_optimizers(like, arrays)
-    layout = units.stored_layout(like, arrays, _named)
-    expected = _named(layout)
-    for name, array in arrays.items():
-        if name in expected and not _fits(array, expected[name]):
-            raise CheckpointError(
-                f"{path} has {name} as {_type(array)}, but like has {_type(expected[name])}"
-            )
-    if odd := arrays.keys() ^ expected.keys():
-        raise CheckpointError(f"only one of {path} and like has {', '.join(sorted(odd))}")
-    leaves = [_from_numpy(arrays[name], leaf) for name, leaf in expected.items()]
-    state = with_copies(jax.tree.unflatten(jax.tree.structure(without_copies(layout)), leaves))
-    state = jax.tree.map(_placed, units.with_units(state, like), like)
+    try:
+        state = upgrades.opened(like, arrays, upgrades.Form(_name, _named, _filled))
+    except ValueError as error:
+        raise CheckpointError(f"{path} does not fit like: {error}") from error
+    likes = dict(jax.tree.leaves_with_path(like))
+    state = jax.tree.map_with_path(lambda keys, leaf: _placed(leaf, likes.get(keys)), state)
     for loaded, records in zip(_states(state), quantizers, strict=True):
         if records:
             loaded.noting(records)
@@ -95,7 +90,14 @@ def load(path: PathLike, like: PyTree) -> PyTree:
 
 
 def load_metadata(path: PathLike) -> Any:
-    """Reads the `metadata` that was given to `save`."""
+    """Reads only the header of what `save` wrote.
+
+    Args:
+      path: the file to read.
+
+    Returns:
+      The `metadata` that was given to `save`.
+    """
     return _read(path, with_arrays=False)[0]["metadata"]
 
 
@@ -121,50 +123,18 @@ def _read(path: PathLike, *, with_arrays: bool) -> tuple[dict[str, Any], dict[st
     return header, arrays
 
 
-def _in_stored_layouts(path: PathLike, like: PyTree, arrays: dict[str, np.ndarray]) -> PyTree:
-    """Lets each model's state convert its own `arrays` from an older layout, and replaces them.
-
-    Returns:
-      `like`, with the structure that the converted states have.
-    """
-
-    def converts(node: Any) -> bool:
-        return hasattr(node, "restored") and hasattr(node, "inherited")
-
-    def converted(keys: tuple[Any, ...], node: Any) -> Any:
-        if not converts(node):
-            return node
-        prefix = f"{_name(keys)}/" if _name(keys) else ""
-        fields: dict[str, Any] = {}
-        for name in [name for name in arrays if name.startswith(prefix)]:
-            field, _, inner = name.removeprefix(prefix).partition("/")
-            array = arrays.pop(name)
-            fields[field] = {**fields.get(field, {}), inner: array} if inner else array
-        try:
-            state = node.restored(fields)
-        except ValueError as error:
-            raise CheckpointError(f"{path} does not fit like: {error}") from error
-        arrays.update({prefix + name: np.asarray(leaf) for name, leaf in _named(state).items()})
-        return node.replace(inherited=jax.tree.map(jnp.asarray, state.inherited))
-
-    return jax.tree.map_with_path(converted, like, is_leaf=converts)
-
-
-def _upgraded_optimizers(like: PyTree, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Lets each optimizer's state convert its own `arrays` from an older layout."""
-
-    def upgrades(node: Any) -> bool:
-        return hasattr(node, "upgraded")
-
-    upgraded: dict[str, np.ndarray] = {}
-    for keys, node in jax.tree.leaves_with_path(like, is_leaf=upgrades):
-        prefix = f"{_name(keys)}/" if _name(keys) else ""
-        names = [prefix + name for name in _named(node)]
-        if upgrades(node) and arrays.keys() >= set(names):
-            stored = jax.tree.unflatten(jax.tree.structure(node), map(arrays.get, names))
-            leaves = map(np.asarray, jax.tree.leaves(node.upgraded(stored)))
-            upgraded.update(zip(names, leaves, strict=True))
-    return upgraded
+def _filled(like: PyTree, arrays: dict[str, np.ndarray]) -> PyTree:
+    """Undoes `_named`."""
+    expected = _named(like)
+    for name, array in arrays.items():
+        if name in expected and not _fits(array, expected[name]):
+            raise ValueError(
+                f"the file has {name} as {_type(array)}, but like has {_type(expected[name])}"
+            )
+    if odd := arrays.keys() ^ expected.keys():
+        raise ValueError(f"only one of the file and like has {', '.join(sorted(odd))}")
+    leaves = [_from_numpy(np.asarray(arrays[name]), leaf) for name, leaf in expected.items()]
+    return with_copies(jax.tree.unflatten(jax.tree.structure(without_copies(like)), leaves))
 
 
 def _name(path: tuple[Any, ...]) -> str:

@@ -9,15 +9,18 @@ import pytest
 import ctw_jax
 
 ROOT = Path(ctw_jax.__file__).parent
+FILES = set(ROOT.rglob("*.py")) - {ROOT / "__init__.py", ROOT / "__main__.py"}
+UPGRADES = set(ROOT.glob("upgrades/**/*.py"))  # These may import whatever they convert.
 # Each part may import only those before it. The last three may also use the public interface.
-ORDER = """_xla _numerics _support upgrades potential losses contexts learners checkpoint running
-conformal datasets models analysis optim tables estimators experiments forecast cli""".split()
+ORDER = """_xla _numerics _support potential losses contexts learners running conformal datasets
+models analysis optim checkpoint tables estimators experiments forecast cli""".split()
 MATHEMATICS = [
     "potential.py",
     "losses.py",
     *(f"learners/{name}.py" for name in ("betting", "kt", "ctw", "combine", "baselines", "scale")),
     *(f"contexts/{name}.py" for name in ("base", "given", "history", "suffixes", "quantizers")),
-    *(f"models/rule/{name}.py" for name in ("row", "carry", "columns", "targets", "fence")),
+    *(f"models/rule/{name}.py" for name in ("row", "autoregression", "columns", "fence")),
+    *(f"models/rule/targets/{name}.py" for name in ("number", "count", "label")),
     *(f"models/rule/{name}.py" for name in ("clock", "coins", "terms/trees")),
     *(f"models/rule/terms/{name}.py" for name in ("line", "tails", "centres")),
     "models/running/batches.py",
@@ -26,23 +29,32 @@ MATHEMATICS = [
 ]
 
 
-def imported_parts(path):
+def imported(path):
     names = []
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom):
             names += [f"{node.module}.{alias.name}" for alias in node.names]
         elif isinstance(node, ast.Import):
             names += [f"{alias.name}.public" for alias in node.names]
-    return {name.split(".")[1] for name in names if name.startswith("ctw_jax.")}
+    return {name for name in names if name.startswith("ctw_jax.")}
+
+
+def imported_parts(path):
+    return {name.split(".")[1] for name in imported(path)}
 
 
 def test_imports_run_one_way():
-    """The forecaster's upgrade builds today's forecaster, which imports it only to call it."""
-    exempt = {ROOT / "__init__.py", ROOT / "__main__.py", ROOT / "upgrades/forecaster.py"}
-    for path in set(ROOT.rglob("*.py")) - exempt:
+    for path in FILES - UPGRADES:
         place = ORDER.index(path.relative_to(ROOT).parts[0].removesuffix(".py"))
         allowed = ORDER[: place + 1] + ["public"] * (place > ORDER.index("estimators"))
-        assert imported_parts(path) <= set(allowed), path
+        assert imported_parts(path) <= {*allowed, "upgrades"}, path
+
+
+def test_the_past_is_behind_one_function():
+    """A part may also import its own converter, which registers itself with that function."""
+    for path in FILES - UPGRADES:
+        used = set(re.findall(r"\bupgrades(?:\.| import )(\w+)", path.read_text()))
+        assert used <= {"opened", "Form", "estimators", "forecaster"}, path
 
 
 @pytest.mark.parametrize("name", MATHEMATICS)
@@ -56,12 +68,12 @@ def test_the_mathematics_knows_nothing_of_the_compiler(name):
     }
 
 
-def test_the_models_rooms_import_one_way():
-    rooms = ["rule", "storage", "state", "running", "model"]
-    for place, room in enumerate(rooms):
-        for path in [*ROOT.glob(f"models/{room}/**/*.py"), *ROOT.glob(f"models/{room}.py")]:
+def test_the_models_folders_import_one_way():
+    folders = ["rule", "layout", "state", "running", "model"]
+    for place, folder in enumerate(folders):
+        for path in [*ROOT.glob(f"models/{folder}/**/*.py"), *ROOT.glob(f"models/{folder}.py")]:
             used = re.findall(r"from ctw_jax\.models(?:\.| import )(\w+)", path.read_text())
-            assert set(used) <= {"codes", "layout", *rooms[: place + 1]}, path
+            assert set(used) <= {"codes", "room", *folders[: place + 1]}, path
 
 
 def test_reading_tables_knows_nothing_of_learning():

@@ -24,7 +24,6 @@ def resolved(name):
 
 
 CALLABLES = MADE_BY_USERS + [name for name in PUBLISHED if inspect.isroutine(resolved(name))]
-CALLABLES = [n for n in CALLABLES if not re.search("Model|egressor|lassifier|restored|^load", n)]
 
 
 def section(function, title):
@@ -46,8 +45,8 @@ def test_classes_publish_only_these_members():
         "analysis.features.EarningSplit": "label",
         "Explanation": "tree",
         "analysis.explanation.Tree": "suffixes busiest",
-        "estimators.CTWRegressor": "fit partial_fit predict predict_quantiles",
-        "estimators.CTWClassifier": "fit partial_fit predict predict_proba",
+        "estimators.CTWRegressor": "fit partial_fit predict predict_quantiles explain",
+        "estimators.CTWClassifier": "fit partial_fit predict predict_proba explain",
         "forecast.Forecaster": "update forecast report explain save load",
     }
 

@@ -1,6 +1,7 @@
 """Immutable dataclasses that JAX sees as pytrees, and small helpers for pytrees."""
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, NoReturn, Self, dataclass_transform
@@ -62,29 +63,46 @@ def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def path_name(path: tuple[Any, ...]) -> str:
+    """Spells a path in a way that is the same for a class and for the dict that Orbax makes."""
+    return jax.tree_util.keystr(path, simple=True, separator="/")
+
+
 def by_path(tree: PyTree) -> dict[str, Any]:
-    """The leaves under paths that are the same for a class and for the dict that Orbax makes."""
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="/"): leaf
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
+    """The leaves under the names of their paths."""
+    return {path_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def by_dotted_path(tree: PyTree) -> dict[str, Any]:
+    """The leaves under paths such as `clock.rows`, each of which can be one key of a checkpoint."""
+    return dict(zip(dotted_paths(jax.tree.structure(tree)), jax.tree.leaves(tree), strict=True))
+
+
+def with_leaves(tree: PyTree, leaves: dict[str, Any]) -> PyTree:
+    """Returns the pytree with other leaves at some of its dotted paths."""
+    merged = by_dotted_path(tree) | leaves
+    return jax.tree.unflatten(jax.tree.structure(tree), merged.values())
+
+
+@functools.cache
+def dotted_paths(structure: Any) -> list[str]:
+    """The dotted path of each leaf of a pytree with this structure."""
+    tree = jax.tree.unflatten(structure, range(structure.num_leaves))
+    paths = (path for path, _ in jax.tree.leaves_with_path(tree))
+    return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
 
 
 def filled(like: PyTree, leaves: dict[str, Any]) -> PyTree:
-    """Undoes `by_path`, and raises a `ValueError` unless the paths are those of `like`."""
-    paths = by_path(like)
-    if odd := leaves.keys() ^ paths.keys():
+    """Undoes `by_path`, and raises a `ValueError` unless the paths and shapes are as in `like`."""
+    likes = by_path(like)
+    if odd := leaves.keys() ^ likes.keys():
         raise ValueError(
             f"only one of the two states has {max(odd)}; pass this state's own part of the arrays"
         )
-    return jax.tree.unflatten(jax.tree.structure(like), [jnp.asarray(leaves[p]) for p in paths])
-
-
-def check_shapes(stored: PyTree, like: PyTree) -> None:
-    """Raises a `ValueError` unless each leaf of `stored` has the shape of its place in `like`."""
-    for (path, leaf), own in zip(by_path(stored).items(), jax.tree.leaves(like), strict=True):
-        if leaf.shape != own.shape:
-            raise ValueError(f"the stored {path} has the shape {leaf.shape}, not {own.shape}")
+    for path, own in likes.items():
+        if (shape := np.shape(leaves[path])) != own.shape:
+            raise ValueError(f"the stored {path} has the shape {shape}, not {own.shape}")
+    return jax.tree.unflatten(jax.tree.structure(like), [jnp.asarray(leaves[p]) for p in likes])
 
 
 def _register(cls: Any, plain: bool) -> None:

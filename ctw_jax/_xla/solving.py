@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,15 +21,20 @@ def dot(left: Array, right: Array) -> Array:
 
 
 def inverse(matrix: Array, ridge: Array | float) -> Array:
-    """Inverts `matrix + ridge I` by elimination. That sum must be positive definite."""
+    """Inverts `matrix + ridge I` by the sweep operator. That sum must be positive definite."""
     order = jnp.arange(len(matrix), dtype=jnp.int32)
 
-    def eliminate(system: Array, k: Array) -> tuple[Array, None]:
-        # The column k of the identity takes the place of the column that is eliminated.
-        is_pivot = order == k
-        pivot_row = jnp.where(is_pivot, 1, system[k]) / system[k, k]
-        others = jnp.where(is_pivot, 0, system) - system[:, k, None] * pivot_row
-        return jnp.where(is_pivot[:, None], pivot_row, others), None
+    def pivot(system: Array, k: Array | int) -> tuple[Array, Array, Array]:
+        row = jnp.where(order == k, -1, system[k])
+        return row, row / system[k, k], (order != k).astype(system.dtype)
 
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return lax.scan(eliminate, matrix + ridge * identity, order)[0]
+    # Each trip finds the pivot of the next, so that XLA can sweep the matrix in place.
+    def sweep(carry: tuple[Array, Any], following: Array) -> tuple[tuple[Array, Any], None]:
+        system, (row, scaled, others) = carry
+        system = system * (others * others[:, None]) - row[:, None] * scaled
+        return (system, pivot(system, following)), None
+
+    system = matrix + ridge * jnp.eye(len(matrix), dtype=matrix.dtype)
+    following = (order + 1) % len(matrix)
+    (swept, _), _ = lax.scan(sweep, (system, pivot(system, 0)), following)
+    return -swept

@@ -11,7 +11,7 @@ from ctw_jax._numerics.printing import printed
 from ctw_jax.analysis.probing import Effect, Probe
 from ctw_jax.contexts.shape import TreeShape
 from ctw_jax.models.layout import Layout
-from ctw_jax.models.rule.row import Parts
+from ctw_jax.models.rule.parts import Parts
 from ctw_jax.models.rule.splits import Node
 from ctw_jax.models.rule.terms.words import count_places
 from ctw_jax.models.state import ModelState
@@ -46,13 +46,13 @@ class EarningSplit:
 
 @dataclasses.dataclass(frozen=True)
 class LabelEffect:
-    """One label that matters.
+    """One category or word that matters.
 
     Attributes:
       feature: the name of its column.
       label: its code, or None for a gap. An estimator gives its text, if it remembers that.
-      effect: how far the mean prediction moves if all rows get this label. For a classifier, that
-        is the probability of the class which moves most.
+      effect: how far the mean prediction moves if all rows get this category. For a classifier,
+        that is the probability of the class which moves most.
       share: the share of the rows that have it.
       output: that class, if there are more than two, and otherwise 0.
     """
@@ -75,14 +75,14 @@ class ModelExplanation:
         classes. The rows are a sample of those that the model has learned from.
       slopes: the median slope of those moves, `[outputs, features]`, in the features' own units. A
         classifier's are those of its logits, and a Poisson model's those of its log. A column of
-        labels has NaN.
+        categories has NaN.
       splits: the splits that earned the most, best first.
       carry: the weights on the last row's error, and on its target less this row's fit. They
         say how much a prediction leans on the row before it.
-      labels: the labels with the largest effects over all their rows.
+      labels: the categories with the largest effects over all their rows.
       words: the words or other sparse features that explain most. The effect of one is that on rows
         which have no other.
-      pairs: how far it trusts what pairs of labels add to their own effects, from 0 to 1.
+      pairs: how far it trusts what pairs of categories add to their own effects, from 0 to 1.
     """
 
     names: tuple[str, ...]
@@ -95,7 +95,14 @@ class ModelExplanation:
     pairs: float = 0.0
 
     def ranked(self, count: int) -> np.ndarray:
-        """Returns the places of the `count` most important features, in that order."""
+        """Ranks the features by their importance.
+
+        Args:
+          count: how many of them are wanted.
+
+        Returns:
+          Their places, with the most important first.
+        """
         return np.argsort(-self.importances, kind="stable")[:count]
 
     def __str__(self) -> str:
@@ -104,7 +111,7 @@ class ModelExplanation:
         for j in self.ranked(_MOST_ROWS):
             slope = f"{self.slopes[0, j]:+.3g}" if single and np.isfinite(self.slopes[0, j]) else ""
             lines.append(f"{self.importances[j]:>10.3g} {slope:>10}  {self.names[j]}")
-        for title, effects in [("label", self.labels), ("word", self.words)]:
+        for title, effects in [("category", self.labels), ("word", self.words)]:
             if effects:
                 lines += ["", f"{'effect':>10} {'rows':>10}  {title}"]
             for label in effects:
@@ -112,7 +119,7 @@ class ModelExplanation:
                 name += f" (class {label.output})" * (not single)
                 lines.append(f"{label.effect:>+10.3g} {label.share:>10.1%}  {name}")
         if self.pairs:
-            lines += ["", f"Weight on pairs of labels {self.pairs:.2f}"]
+            lines += ["", f"Weight on pairs of categories {self.pairs:.2f}"]
         lines += ["", f"{'earned':>10}  split" if self.splits else "No split has earned anything."]
         for split in self.splits:
             lines.append(
@@ -137,7 +144,7 @@ def explain_model(
     Args:
       state: the state.
       names: those of its features.
-      spell: names a label, from the place of its column and its code.
+      spell: names a category, from the place of its column and its code.
       spell_word: names a sparse feature and its column, from the remainder of its index and the
         number of places by which that was divided.
     """
@@ -145,18 +152,19 @@ def explain_model(
     names = tuple(f"x{j}" for j in range(count)) if names is None else tuple(map(str, names))
     if len(names) != count:
         raise ValueError(f"names has {len(names)} entries for {count} features")
-    with jax.enable_x64(state.packed.dtype == np.float64):
+    with jax.enable_x64(state.parts().clock.rows.dtype == np.float64):
         probe = Probe(state)
         importances, slopes = probe.features()
-        label_effects, word_effects = probe.labels(_MOST_ROWS), probe.words(_MOST_ROWS)
+        label_effects, word_effects = probe.categories(_MOST_ROWS), probe.words(_MOST_ROWS)
         pairs = probe.pairs()
     labels, words = [], []
     for effect in label_effects:
         label = None if effect.code is None else spell(effect.feature, effect.code)
         labels.append(_named(effect, names[effect.feature], label))
+    places = count_places(state.layout.target.outputs)
     for effect in word_effects:
-        words.append(_named(effect, *spell_word(effect.code or 0, count_places(state.layout))))
-    error, target, _ = probe.parts.carry.weights.tolist()
+        words.append(_named(effect, *spell_word(effect.code or 0, places)))
+    error, target, _ = probe.parts.autoregression.weights.tolist()
     splits = _best_splits(state.layout, probe.parts, names)
     return ModelExplanation(
         names, importances, slopes, splits, (error, target), tuple(labels), tuple(words), pairs
@@ -168,16 +176,22 @@ def _named(effect: Effect, column: str, label: int | str | None) -> LabelEffect:
     return LabelEffect(column, label, float(effect.moves[output]), effect.share, output)
 
 
-def _tree_columns(layout: Layout, parts: Parts, names: Sequence[str]) -> list[tuple[str, float]]:
-    """The name and the origin of each column that the trees see."""
+def _tree_columns(
+    layout: Layout, parts: Parts, names: Sequence[str]
+) -> dict[int, tuple[str, float]]:
+    """The name and the origin of each column that the trees see, by its place."""
     origins = parts.columns.origin.reading.astype(float).sum(axis=0).tolist()
     numeric = [names[j] for j in layout.numeric] or [""]
     numeric = [view for name in numeric for view in (name, f"log {name}")[: layout.target.views]]
-    labelled = [names[j] for j in layout.categorical] + ["the words"] * layout.sparse
-    outputs = layout.target.outputs
-    classes = [f" on class {k}" for k in range(outputs)] if outputs > 1 else [""]
-    effects = [(f"the effect of {name}{on}", 0.0) for name in labelled for on in classes]
-    return [*zip(numeric, origins, strict=True), *effects]
+    columns = {place: (name, origins[place]) for place, name in enumerate(numeric)}
+
+    offered, outputs = parts.terms["trees"].splits.offered, layout.target.outputs
+    categories = dict(enumerate(names[j] for j in layout.categorical))
+    for category, name in (categories | {offered.categories: "the words"}).items():
+        for output in range(outputs):
+            on_class = f" on class {output}" * (outputs > 1)
+            columns[offered.effect(category, output)] = f"the effect of {name}{on_class}", 0.0
+    return columns
 
 
 def _best_splits(layout: Layout, parts: Parts, names: Sequence[str]) -> tuple[EarningSplit, ...]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ctw_jax.models.running.readings import room_for
+from ctw_jax.models.running.readings import sparse_width
 
 _AT_ONCE = 2**23  # The model gets about this many numbers at a time, so that wide rows fit.
 
@@ -17,7 +17,8 @@ class Features:
     """Some rows. They can be indexed as those of a matrix can.
 
     Attributes:
-      dense: the numbers and the codes of labels. SciPy's rows are made dense only piece by piece.
+      dense: the numbers and the codes of categories. SciPy's rows are made dense only piece by
+        piece.
       words: the sparse features as SciPy's compressed rows, or None if the model takes none.
     """
 
@@ -33,8 +34,8 @@ class Features:
     @property
     def piece_size(self) -> int:
         """How many rows the model may get at once."""
-        room = 0 if self.words is None else room_for(np.diff(self.words.indptr).max(initial=0))
-        return max(_AT_ONCE // (self.dense.shape[1] + 2 * room), 1)
+        width = 0 if self.words is None else sparse_width(np.diff(self.words.indptr).max(initial=0))
+        return max(_AT_ONCE // (self.dense.shape[1] + 2 * width), 1)
 
     def pieces(self) -> Iterator[slice]:
         size = self.piece_size

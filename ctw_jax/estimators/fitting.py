@@ -9,8 +9,6 @@ from scipy import optimize, special
 from ctw_jax.estimators.features import Examples
 from ctw_jax.estimators.live import after_batch
 from ctw_jax.models.model import Model
-from ctw_jax.models.rule.counts import Count
-from ctw_jax.models.rule.targets import Label
 from ctw_jax.models.running import tables
 from ctw_jax.models.state import ModelState
 
@@ -18,16 +16,16 @@ MAX_ITER = 10
 # A model spends its first rows on finding the scales, so a table with fewer rows is repeated.
 FEWEST_ROWS = 100
 _SHORTEST_STRETCH = 100  # With a memory, at least this many rows are shuffled among themselves.
-_JUDGES = 0.1  # This share of the rows tells when to stop,
-_FEWEST_JUDGES, _MOST_JUDGES = 100, 3000  # but from so many rows to so many.
-_SHORTEST_JUDGED = 500  # A table with fewer rows cannot spare them, and gets one pass.
+_VALIDATION_SHARE = 0.1  # This share of the rows tells when to stop,
+_VALIDATION_ROWS = 100, 3000  # but from so many rows to so many.
+_SHORTEST_VALIDATED = 500  # A table with fewer rows cannot spare them, and gets one pass.
 _LOG_WIDENING = -0.5, 1.5  # The log of the factor on the bands stays within this range.
 _USUAL_SHIFT = 0.1  # A class's logit is about this far off after the last row.
 _PATIENCE = 2  # The passes go on for at least so many after the best.
 
 
 class _Trial(NamedTuple):
-    """The state after some passes, and its loss on each of the rows that judge it."""
+    """The state after some passes, and its loss on each of the validation rows."""
 
     state: ModelState
     passes: int
@@ -42,19 +40,19 @@ def fitted(
     model: Model, state: ModelState, table: Examples, max_iter: int, random: np.random.RandomState
 ) -> tuple[ModelState, int]:
     """Returns the state after the table, and the number of passes. It needs `float64_on_cpu`."""
-    if max_iter == 1 or model.memory is not None or len(table) < _SHORTEST_JUDGED:
+    if max_iter == 1 or model.memory is not None or len(table) < _SHORTEST_VALIDATED:
         state, passes = _after_one_pass(model, state, table, random), 1
     else:
-        judges = int(np.clip(_JUDGES * len(table), _FEWEST_JUDGES, _MOST_JUDGES))
+        held_out = int(np.clip(_VALIDATION_SHARE * len(table), *_VALIDATION_ROWS))
         order = random.permutation(len(table))
-        training, judging = table[order[judges:]], table[order[:judges]]
-        best, passes = _best_pass(model, state, training, judging, max_iter, random)
-        state = after_batch(model, best.state, judging)
+        training, validation = table[order[held_out:]], table[order[:held_out]]
+        best, passes = _best_pass(model, state, training, validation, max_iter, random)
+        state = after_batch(model, best.state, validation)
         if model.quantiles:
-            state = _with_true_bands(model, state, best.state, judging)
-        state = tables.recounted(state, len(table) / (best.passes * len(training) + judges))
+            state = _with_true_bands(model, state, best.state, validation)
+        state = tables.recounted(state, len(table) / (best.passes * len(training) + held_out))
     remembered = table[-int(model.memory or 0) :]
-    if isinstance(model.target, Label):
+    if model.target.classes:
         return _with_true_shares(model, state, remembered), passes
     return tables.levelled(state, _flat(model, state, remembered)), passes
 
@@ -75,11 +73,11 @@ def _best_pass(
     model: Model,
     state: ModelState,
     training: Examples,
-    judging: Examples,
+    validation: Examples,
     max_iter: int,
     random: np.random.RandomState,
 ) -> tuple[_Trial, int]:
-    """Returns the pass that the `judging` rows like best, and how many passes were made.
+    """Returns the pass that the `validation` rows like best, and how many passes were made.
 
     The best of several may be so by chance, so it must beat the first by a standard error.
     """
@@ -87,7 +85,7 @@ def _best_pass(
     def next_trial(state: ModelState, passes: int) -> _Trial:
         shuffled = training[random.permutation(len(training))]
         state = tables.after_pass(state, _flat(model, state, shuffled))
-        return _Trial(state, passes + 1, _losses(model, state, judging))
+        return _Trial(state, passes + 1, _losses(model, state, validation))
 
     first = best = latest = next_trial(state, 0)
     while latest.passes < max_iter:
@@ -102,18 +100,18 @@ def _best_pass(
 
 
 def _with_true_bands(
-    model: Model, state: ModelState, unseen: ModelState, judging: Examples
+    model: Model, state: ModelState, unseen: ModelState, validation: Examples
 ) -> ModelState:
-    """Gives the bands the width that suited the `judging` rows while they were `unseen`.
+    """Gives the bands the width that suited the `validation` rows while they were `unseen`.
 
     A model's errors on rows that it knows are too small to set them.
     """
-    features, levels = judging.features, np.array(model.quantiles)
+    features, levels = validation.features, np.array(model.quantiles)
 
     def pinball(log_factor: float) -> float:
         widened = tables.widened(unseen, np.exp(log_factor))
-        errors = judging.y[:, None] - features.answers(model.predict_quantiles, widened)
-        return judging.weights @ (errors * (levels - (errors < 0))).sum(axis=1)
+        errors = validation.y[:, None] - features.answers(model.predict_quantiles, widened)
+        return validation.weights @ (errors * (levels - (errors < 0))).sum(axis=1)
 
     def width(own: ModelState) -> float:
         quantiles = features.answers(model.predict_quantiles, own)
@@ -148,14 +146,8 @@ def _with_true_shares(model: Model, state: ModelState, table: Examples) -> Model
 
 def _losses(model: Model, state: ModelState, examples: Examples) -> np.ndarray:
     """The model's own loss on each row, but for a constant, times the row's weight."""
-    predictions, y = examples.features.answers(model.predict, state), examples.y
-    if isinstance(model.target, Label):
-        losses = -np.log(predictions[np.arange(len(y)), y])
-    elif isinstance(model.target, Count):
-        losses = predictions - y * np.log(predictions)
-    else:
-        losses = (predictions - y) ** 2
-    return losses * examples.weights
+    predictions = examples.features.answers(model.predict, state)
+    return model.target.losses(predictions, examples.y) * examples.weights
 
 
 def _flat(model: Model, state: ModelState, examples: Examples) -> Iterator[np.ndarray]:

@@ -52,7 +52,7 @@ def column_names(X: Any) -> list[Any]:
     return _frame(X).columns if _is_frame(X) else []
 
 
-def declared_labels(X: Any) -> set[int]:
+def declared_categorical(X: Any) -> set[int]:
     """Returns the places of the columns whose type says that they are categories."""
     if isinstance(X, pd.DataFrame):
         return {j for j, dtype in enumerate(X.dtypes) if isinstance(dtype, pd.CategoricalDtype)}

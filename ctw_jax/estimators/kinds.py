@@ -28,14 +28,14 @@ FEATURES = {
     "numbers": ("value",),
     "durations": ("value",),
     "times": ("value", *_CALENDAR),
-    "labels": ("label",),
+    "labels": ("label",),  # Pickles have this word for categories.
     "numbers and labels": ("value", "label"),
     "empty": ("value", *_CALENDAR, "label"),
 }
 _SECONDS_A_DAY = DAY // SECOND
 _SECONDS_A_YEAR = 365.2425 * _SECONDS_A_DAY
 _EPOCH = datetime.datetime(1970, 1, 1)
-_AS_LABELS = "To read the column as labels, name it in categorical_features."
+_AS_CATEGORIES = "To read the column as categories, name it in categorical_features."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Column:
       decimal: its decimal mark, once a cell has shown that.
       day_first: whether 01/02/2024 is in February, once a cell has shown that.
       zoned: whether its first time had a time zone.
-      had_only_words: whether it has labels because its first values were all words.
+      had_only_words: whether it has categories because its first values were all words.
       zone: the time zone on whose clocks its times are read, if its first ones all had the same
         named zone. Otherwise each is read on its own clock.
     """
@@ -127,14 +127,14 @@ class Column:
         return dataclasses.replace(self, kind="times").settled(cells).day_first
 
     def _kind_of_numerals(self, cells: np.ndarray) -> str:
-        """Tells a column of plain amounts from one whose cells may be labels too."""
+        """Tells a column of plain amounts from one whose cells may be categories too."""
         both = dataclasses.replace(self, kind="numbers and labels").settled(cells)
         words, values = self._words(_not_plain(cells)), both.values(cells)
         has_fractions = (values[np.isfinite(values)] % 1 > 0).any()
         if words and has_fractions:
             warnings.warn(
                 f"column {self.name!r} has numbers and also text such as {words[0]!r}, so it is "
-                f"read as both. If that text is a gap, replace it with NaN. {_AS_LABELS}",
+                f"read as both. If that text is a gap, replace it with NaN. {_AS_CATEGORIES}",
                 BadInputWarning,
                 stacklevel=2,
             )
@@ -154,8 +154,8 @@ class Column:
         if (np.abs(cells[pd.notna(cells)].astype(float)) < EXACT).any():
             warnings.warn(
                 f"column {self.name!r} had only words at first, so each of its numbers is read as "
-                "a label. If they are amounts, start anew with NaN in place of those words. If "
-                "they are labels, name the column in categorical_features.",
+                "a category. If they are amounts, start anew with NaN in place of those words. If "
+                "they are categories, name the column in categorical_features.",
                 BadInputWarning,
                 stacklevel=2,
             )
@@ -164,8 +164,8 @@ class Column:
         lists = (cell for cell in cells if isinstance(cell, list | tuple | np.ndarray))
         if any(isinstance(entry, float | np.floating) for own in lists for entry in own):
             warnings.warn(
-                f"column {self.name!r} has vectors, and each is read as one label. To learn from "
-                "their numbers, give each place a column of its own.",
+                f"column {self.name!r} has vectors, and each is read as one category. To learn "
+                "from their numbers, give each place a column of its own.",
                 BadInputWarning,
                 stacklevel=2,
             )
@@ -225,7 +225,7 @@ class Column:
     def _refuse(self, cell: Any, wanted: str) -> NoReturn:
         raise ValueError(
             f"column {self.name!r} had only {self.kind} at first, but {cell!r} is not {wanted}. "
-            f"Mend it, or replace it with NaN if it is a gap. {_AS_LABELS}"
+            f"Mend it, or replace it with NaN if it is a gap. {_AS_CATEGORIES}"
         )
 
     @contextlib.contextmanager
@@ -236,7 +236,7 @@ class Column:
         except UnreadableError as error:
             raise ValueError(
                 f"column {self.name!r}: {error.cause}. Convert it first, as with the arguments "
-                f"decimal, thousands and dayfirst of pandas.read_csv. {_AS_LABELS}"
+                f"decimal, thousands and dayfirst of pandas.read_csv. {_AS_CATEGORIES}"
             ) from None
 
     def _spelling(self) -> Spelling:

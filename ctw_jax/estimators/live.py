@@ -23,11 +23,11 @@ class LiveState:
     def __init__(self, state: ModelState) -> None:
         self._lock = threading.Lock()
         with float64_on_cpu():
-            self._state = jax.tree.map(jnp.array, state)
+            self._state = ModelState(state.layout, jax.tree.map(jnp.array, state.packed()))
 
     def copy(self) -> ModelState:
         """Returns the state in NumPy."""
-        with self._lock:
+        with float64_on_cpu(), self._lock:
             return jax.tree.map(np.array, self._state)
 
     def answers(self, method: Callable[..., Any], features: Features) -> np.ndarray:

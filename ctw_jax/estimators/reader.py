@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ctw_jax.estimators import labels, words
+from ctw_jax.estimators import categories, words
 from ctw_jax.estimators.features import Features
 from ctw_jax.estimators.kinds import FEATURES, Column, calendar, repeats_months
 
-MOST_NAMES = 10_000  # The text of so many labels is kept for `explain`. The model needs none.
-AS_A_WHOLE = ", as a whole"  # This ends the name of the label that a whole text makes.
+MOST_NAMES = 10_000  # The text of so many categories is kept for `explain`. The model needs none.
+AS_A_WHOLE = ", as a whole"  # This ends the name of the category that a whole text makes.
 MOST_WORDS = 50_000  # The text of so many words is kept too.
 
 
@@ -28,10 +28,8 @@ class Reader:
     Attributes:
       columns: each column.
       places: that of each feature, by its column's place and its role in `FEATURES`.
-      texts: the text of the first labels that were learned from, by their codes.
-      casts_labels: whether a label is the same in any type. It is not in an earlier pickle.
-      is_local: whether hours and weekdays are those of local clocks. An earlier pickle has UTC's.
-      wordy: the places of the columns that are read as words, as well as as labels.
+      texts: the text of the first categories that were learned from, by their codes.
+      wordy: the places of the columns that are read as words, as well as as categories.
       undecided: those of the columns whose first batch was too short to show that they are not.
       vocabulary: the column and the text of the first words that were learned from, by index.
     """
@@ -39,11 +37,9 @@ class Reader:
     columns: tuple[Column, ...]
     places: dict[tuple[int, str], int]
     texts: dict[float, str]
-    casts_labels: bool = False
-    is_local: bool = False
     wordy: tuple[int, ...] = ()
     undecided: tuple[int, ...] = ()
-    vocabulary: dict[int, tuple[int, str]] | None = None
+    vocabulary: dict[int, tuple[int, str]] = dataclasses.field(default_factory=dict)
 
     @staticmethod
     def of(
@@ -57,7 +53,7 @@ class Reader:
         Args:
           cells: those cells.
           names: the name of each column.
-          declared: the places of the columns that are labels, whatever their values are.
+          declared: the places of the columns that are categories, whatever their values are.
           wordy: those of the columns that are words. With None, the values tell.
         """
 
@@ -78,16 +74,7 @@ class Reader:
             free = [j for j in range(len(names)) if j not in declared and (j, "label") in places]
             wordy = [j for j in free if columns[j].kind == "labels" and words.is_wordy(cells[:, j])]
             undecided = [j for j in free if j not in wordy and words.are_too_few(cells[:, j])]
-        return Reader(
-            columns,
-            places,
-            texts={},
-            casts_labels=True,
-            is_local=True,
-            wordy=tuple(sorted(wordy)),
-            undecided=tuple(undecided),
-            vocabulary={},
-        )
+        return Reader(columns, places, {}, tuple(sorted(wordy)), tuple(undecided))
 
     @property
     def has_words(self) -> bool:
@@ -108,16 +95,16 @@ class Reader:
 
     @property
     def categorical(self) -> list[int]:
-        """The places of the features that are labels."""
+        """The places of the features that are categories."""
         return [place for (_, role), place in self.places.items() if role == "label"]
 
     def spell(self, feature: int, code: int) -> int | str:
-        """Returns the text of a label, or its code if that was not kept."""
+        """Returns the text of a category, or its code if that was not kept."""
         return self.texts.get(code, code)
 
     def spell_word(self, index: int, places: int) -> tuple[str, int | str]:
         """Returns the column and the text of the word whose index leaves this remainder."""
-        for own, (j, text) in (self.vocabulary or {}).items():
+        for own, (j, text) in self.vocabulary.items():
             if own % places == index:
                 return self.columns[j].name, text
         return " or ".join(self.columns[j].name for j in self.wordy), index
@@ -132,9 +119,8 @@ class Reader:
         rows, vocabulary = self._words(cells)
         for j in self.undecided:
             words.warn_if_long(self.columns[j].name, texts.get(j, ()))
-        if (known := self.vocabulary) is not None:
-            new = [entry for entry in vocabulary.items() if entry[0] not in known]
-            known.update(new[: MOST_WORDS - len(known)])
+        new = [entry for entry in vocabulary.items() if entry[0] not in self.vocabulary]
+        self.vocabulary.update(new[: MOST_WORDS - len(self.vocabulary)])
         if texts and len(self.texts) < MOST_NAMES:
             codes = features[:, [self.places[j, "label"] for j in texts]].ravel()
             spelled = np.column_stack(list(texts.values())).ravel()
@@ -148,6 +134,14 @@ class Reader:
             return None, {}
         cells = cells.toarray() if sparse.issparse(cells) else cells
         return words.read({j: cells[:, j] for j in self.wordy})
+
+    def _clock_times(self, column: Column, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return column.clock_times(cells, values)
+
+    def _spelled(self, column: Column, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns each category's text for `explain`, and the text that gives it its code."""
+        texts = categories.texts(column.name, cells)
+        return texts, categories.of_any_type(cells, texts)
 
     @functools.cached_property
     def _plain(self) -> tuple[list[int], list[int]]:
@@ -174,15 +168,13 @@ class Reader:
             if "value" in roles:
                 values = features[:, self.places[j, "value"]] = column.values(cells[:, j])
             if "hour" in roles:
-                times = column.clock_times(cells[:, j], values) if self.is_local else values
+                times = self._clock_times(column, cells[:, j], values)
                 for role, own in calendar(times).items():
                     if (j, role) in self.places:
                         features[:, self.places[j, role]] = own
             if "label" in roles:
-                spelled = texts[j] = labels.texts(column.name, cells[:, j])
-                if self.casts_labels:
-                    spelled = labels.of_any_type(cells[:, j], spelled)
-                features[:, self.places[j, "label"]] = labels.codes(spelled)
+                texts[j], spelled = self._spelled(column, cells[:, j])
+                features[:, self.places[j, "label"]] = categories.codes(spelled)
 
         if (is_infinite := np.isinf(features).any(axis=0)).any():
             name = self.names[np.argmax(is_infinite)]

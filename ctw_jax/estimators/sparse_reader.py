@@ -22,7 +22,8 @@ class SparseReader:
 
     Attributes:
       full: the places of the columns that are read as those of a dense table, so that the line and
-        the trees see them. They are the labels, and the columns that most of the first rows fill.
+        the trees see them. They are the categories, and the columns that most of the first rows
+        fill.
       dense: the reader of those.
     """
 
@@ -36,9 +37,9 @@ class SparseReader:
         fullest = np.argsort(-counts, kind="stable")[:MOST_DENSE]
         filled = columns[fullest][2 * counts[fullest] > cells.shape[0]]
         full = np.union1d(filled, list(declared)).astype(np.int64)
-        labels = np.searchsorted(full, list(declared)).tolist()
+        places = np.searchsorted(full, list(declared)).tolist()
         first = sparse.csr_array((1, len(full)))
-        return SparseReader(full, Reader.of(first, [f"x{j}" for j in full], labels))
+        return SparseReader(full, Reader.of(first, [f"x{j}" for j in full], places))
 
     @property
     def names(self) -> list[str]:

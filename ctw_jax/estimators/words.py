@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import sparse
 
 from ctw_jax._support.checks import BadInputWarning
-from ctw_jax.estimators import labels
+from ctw_jax.estimators import categories
 
 INDICES = 2**31 - 1
 _HASH_KEY = "ctw_jax words  1"
@@ -24,14 +24,14 @@ _UNSPACED = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff"
 _FEWEST_WORDS = 3  # Free text has at least this many words in a cell, on average,
 _DISTINCT = 0.1  # and this share of its cells differ.
 _FEWEST_CELLS, _SAMPLE = 20, 1000  # That is told from so many cells to so many.
-_LONGEST_LABEL = 8  # A label with more spaces than this looks like free text.
+_LONGEST_CATEGORY = 8  # A category with more spaces than this looks like free text.
 _LISTS = list | tuple | set | frozenset | np.ndarray
 
 
 def of_cell(cell: Any) -> list[str]:
     """Returns the distinct words of a text, or the tags in a list. A gap has none."""
     if isinstance(cell, _LISTS):
-        tags = labels.texts("tags", np.fromiter(cell, object)) if len(cell) else ()
+        tags = categories.texts("tags", np.fromiter(cell, object)) if len(cell) else ()
         return sorted(set(tags) - {""})
     if pd.api.types.is_scalar(cell) and pd.isna(cell):
         return []
@@ -63,12 +63,12 @@ def are_too_few(cells: np.ndarray) -> bool:
 
 
 def warn_if_long(name: str, texts: Iterable[str]) -> None:
-    """Warns if a column that is read only as labels turns out to have free text."""
-    if any(text.count(" ") > _LONGEST_LABEL for text in texts):
+    """Warns if a column that is read only as categories turns out to have free text."""
+    if any(text.count(" ") > _LONGEST_CATEGORY for text in texts):
         warnings.warn(
             f"column {name!r} has long texts, but its first values were short, so each is read as "
-            "one label. To read their words, start anew with the column in text_features. To keep "
-            "labels, start with text_features=[].",
+            "one category. To read their words, start anew with the column in text_features. To "
+            "keep categories, start with text_features=[].",
             BadInputWarning,
             stacklevel=2,
         )

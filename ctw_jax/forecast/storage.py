@@ -1,12 +1,13 @@
 """Writes and reads a forecaster's checkpoint. docs/checkpoints.md has its format."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import ctw_jax as cj
+from ctw_jax import upgrades
 from ctw_jax._support.files import PathLike
 from ctw_jax._support.placement import float64_on_cpu
 from ctw_jax.forecast.design import Design
@@ -18,6 +19,12 @@ from ctw_jax.forecast.statistics import Errors
 from ctw_jax.tables.schema import Schema
 from ctw_jax.tables.time import Spelling, TimeColumns
 from ctw_jax.tables.timeline import Timeline
+
+
+class File(NamedTuple):
+    """A forecaster's checkpoint."""
+
+    path: PathLike
 
 
 def save(path: PathLike, options: Options, spelling: Spelling, learned: Learned) -> None:
@@ -38,9 +45,7 @@ def load(path: PathLike) -> tuple[Options, Spelling, Learned]:
         raise cj.CheckpointError(f"{path} is not a forecaster of format version 1 to {VERSION}")
     spelling = Spelling(**_with_tuples(saved["spelling"]))
     if version != VERSION:
-        from ctw_jax.upgrades.forecaster import upgraded  # It imports this module.
-
-        options, learned = upgraded(path, saved)
+        options, learned = upgrades.opened(File(path), saved)
     else:
         options = read_options(saved["options"])
         learned = read_learned(path, saved, options)

@@ -8,7 +8,6 @@ from jax import Array
 from ctw_jax._numerics.printing import brief, tree_type
 from ctw_jax._numerics.pytrees import Frozen, PyTree, static
 from ctw_jax.contexts.table import without_copies
-from ctw_jax.upgrades import units
 
 Memory = Any  # This is the pytree in which one kind of learner keeps its statistics.
 
@@ -58,15 +57,23 @@ class State(Frozen):
         return self
 
     def restored(self, arrays: PyTree) -> Self:
-        """Returns the state that `arrays` hold, in whichever layout a release stored them.
+        """Opens a stored state of the same learner, in whichever form a release stored it.
 
         `load` does this by itself. With Orbax, restore the arrays with no target, and pass them to
-        this method of a fresh state of the same learner.
+        this method of a fresh state.
+
+        Args:
+          arrays: the stored arrays of this state, nested as Orbax gives them.
+
+        Returns:
+          The state that they hold.
 
         Raises:
           ValueError: if they are not those of a state like this one.
         """
-        return units.restored(self, arrays).noting(self.quantizers)
+        from ctw_jax import upgrades
+
+        return upgrades.opened(self, arrays).noting(self.quantizers)
 
     @property
     def sums(self) -> Array:

@@ -1,4 +1,4 @@
-"""Holds a label's code, which may have 64 bits, exactly in three floats of 32."""
+"""Holds a category's code, which may have 64 bits, exactly in three floats of 32."""
 
 from collections.abc import Iterable
 from typing import Any

@@ -1,37 +1,42 @@
-"""The structure of a model, and that of a row as the compiled programs take it."""
+"""The structure of a model as its user gave it, and the room that it gets."""
 
+import bisect
 import dataclasses
+import functools
+import zlib
 from typing import Any, NamedTuple
 
-from ctw_jax.models.codes import LIMBS
+import numpy as np
+
+from ctw_jax.models.room import Room, Used
 from ctw_jax.models.rule.targets import Target
 
 
-class Row(NamedTuple):
-    """One row. A call from Python pays for each array that it passes, so a row travels as one.
+class _Sizes(NamedTuple):
+    """The `first` sizes of one kind of room, and the least `step` between the later ones."""
 
-    Attributes:
-      numbers: the readings of its numeric features, `[2, numbers]`, as `Origin` describes them.
-      codes: those of its labels, `[labels, LIMBS]`.
-      sparse: the places of its sparse features in their table, and their values, `[2, any]`.
-      target: the reading of its target.
-      weight: its weight.
-      memory: about how many rows the model is to remember.
-      served: in a batch, the fit that the state before the batch gave it.
-    """
+    first: tuple[int, ...]
+    step: int
 
-    numbers: Any
-    codes: Any
-    sparse: Any
-    target: Any
-    weight: Any
-    memory: Any
-    served: Any
+    def around(self, count: int) -> tuple[int, int]:
+        """Returns the least and the greatest count that have the same room as `count`."""
+        sizes = [-1, *self.first]
+        while sizes[-1] < count:
+            eighth = 2 ** sizes[-1].bit_length() // 16  # That of the power of two below it.
+            sizes.append(sizes[-1] + max(self.step, eighth))
+        place = bisect.bisect_left(sizes, count)
+        return sizes[place - 1] + 1, sizes[place]
+
+
+# They are so close that the spare room makes a row take at most about a tenth longer.
+_NUMBERS = _Sizes((8, 12, 16, 24, 32, 48, 64), 32)
+_CATEGORIES = _Sizes((0, 1, 4), 4)  # One column has no pairs, which would cost time and memory.
+_CLASSES = _Sizes((0, 2, 3, 4), 2)
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """All that decides the shapes of a model's state."""
+    """A model's arguments, but for its seed and its memory, and the number of its features."""
 
     target: Target
     trees: int
@@ -55,23 +60,14 @@ class Layout:
         return max(self.features - len(self.categorical), 1) * self.target.views
 
     @property
-    def row_width(self) -> int:
-        """That of a row with no sparse features. Each of those adds 2."""
-        return 2 * self.numbers + LIMBS * len(self.categorical) + 5
+    def room(self) -> Room:
+        """The shapes in which it is compiled."""
+        return _room(self)
 
-    def row(self, flat: Any) -> Row:
-        """Returns the parts of rows `[..., row_width]`. Those of a NumPy array are views."""
-        rows, first_code = flat.shape[:-1], 2 * self.numbers
-        first_sparse, room = self.row_width - 5, (flat.shape[-1] - self.row_width) // 2
-        return Row(
-            numbers=flat[..., :first_code].reshape(*rows, 2, self.numbers),
-            codes=flat[..., first_code:first_sparse].reshape(*rows, len(self.categorical), LIMBS),
-            sparse=flat[..., first_sparse:-5].reshape(*rows, 2, room),
-            target=flat[..., -5:-3],
-            weight=flat[..., -3],
-            memory=flat[..., -2],
-            served=flat[..., -1],
-        )
+    @property
+    def signature(self) -> np.int32:
+        """A hash that tells its stored arrays from those of another model in the same room."""
+        return np.uint32(zlib.crc32(f"{self.spell()} on {self.features}".encode())).view(np.int32)
 
     def spell(self) -> str:
         """Spells the call that makes a model of this structure."""
@@ -84,3 +80,21 @@ class Layout:
         if self.sparse:
             words.append("sparse=True")
         return f"{name}({', '.join(words)})"
+
+
+@functools.lru_cache(maxsize=4096)
+def _room(layout: Layout) -> Room:
+    target, categories = layout.target, len(layout.categorical)
+    counts: Any = np.array([layout.numbers, categories, target.outputs], np.int32)
+    fewest_classes, classes = _CLASSES.around(target.classes)
+    return Room(
+        target=target.with_classes(classes),
+        trees=layout.trees,
+        depth=layout.depth,
+        numbers=_NUMBERS.around(layout.numbers)[1],
+        categories=_CATEGORIES.around(categories)[1],
+        quantiles=layout.quantiles,
+        sparse=layout.sparse,
+        fewest_outputs=fewest_classes if target.outputs > 1 else 1,
+        used=Used(*counts),
+    )

@@ -14,13 +14,12 @@ from ctw_jax._numerics.printing import brief
 from ctw_jax._numerics.pytrees import Frozen, is_traced, static
 from ctw_jax._support import checks
 from ctw_jax.learners.base import MAX_BYTES
-from ctw_jax.models.layout import Layout, Row
-from ctw_jax.models.rule.counts import Count
-from ctw_jax.models.rule.targets import Label, Number, Target
+from ctw_jax.models.layout import Layout
+from ctw_jax.models.room import Row
+from ctw_jax.models.rule.targets import Count, Label, Number, Target
 from ctw_jax.models.running import chunks, names, programs, readings
 from ctw_jax.models.running.programs import Answer
 from ctw_jax.models.state import ModelState
-from ctw_jax.models.storage import slots
 
 TREES, DEPTH = 16, 7
 LONGEST_MEMORY = 1e6  # Beyond this, a sum in float32 would round away what a row adds to it.
@@ -70,7 +69,15 @@ class Model(Frozen):
         return f"{self._layout(0).spell()[:-1]}{memory}, seed={self.seed})"
 
     def init(self, features: int, *, max_bytes: float = MAX_BYTES) -> ModelState:
-        """Returns the first state for that many `features`. It refuses one over `max_bytes`."""
+        """Makes the state before the first row.
+
+        Args:
+          features: how many columns a row has.
+          max_bytes: a state that would be larger is refused.
+
+        Returns:
+          A state that has learned nothing.
+        """
         layout = self._layout(checks.whole_number("features", features, 0 if self.sparse else 1))
         max_bytes = checks.positive("max_bytes", max_bytes, infinite=True)
         if self.categorical and self.categorical[-1] >= features:
@@ -81,27 +88,45 @@ class Model(Frozen):
         if self.depth + math.log2(self.trees) > _MOST_LEVELS:
             raise ValueError(f"{self} fits in no memory, as each level of depth doubles the trees")
         dtype = jax.dtypes.canonicalize_dtype(float)
-        leaves = jax.tree.leaves(slots.shapes(layout, dtype))
+        leaves = jax.tree.leaves(programs.shapes(layout.room, dtype))
         if (needed := sum(math.prod(leaf.shape) for leaf in leaves) * dtype.itemsize) > max_bytes:
             raise ValueError(
                 f"{self} on {features:,} features needs {needed:,} bytes ({needed / 2**30:,.1f} "
                 f"GiB), over the limit of {max_bytes:,.0f}. Lower the depth (each level doubles "
                 "it) or the trees, or raise the limit with max_bytes=..."
             )
-        return programs.init(layout, self.seed, dtype)
+        return ModelState(layout, programs.init(layout.room, layout.signature, self.seed, dtype))
 
     def predict(self, state: ModelState, x: ArrayLike, *, sparse: Sparse = None) -> Array:
-        """Returns the mean or each class's probability, for one row or each row of a matrix."""
-        return self._answer(state, x, sparse)[0]
+        """Predicts rows, and learns nothing.
+
+        Args:
+          state: what has been learned.
+          x: one row, or a matrix of rows.
+          sparse: the indices and the values of the sparse features, if the model has any.
+
+        Returns:
+          The mean of each row, or its probability of each class along a last axis.
+        """
+        return _on_device(self._answer(state, x, sparse).prediction)
 
     def predict_quantiles(self, state: ModelState, x: ArrayLike, *, sparse: Sparse = None) -> Array:
-        """Returns the quantile at each level, for one row or each row of a matrix."""
-        quantiles = self._answer(state, x, sparse)[1]
+        """Predicts the quantiles of rows, if the model was made with `quantiles`.
+
+        Args:
+          state: what has been learned.
+          x: one row, or a matrix of rows.
+          sparse: the indices and the values of the sparse features, if the model has any.
+
+        Returns:
+          The quantiles of each row, with the levels along a last axis.
+        """
+        quantiles = self._answer(state, x, sparse).quantiles
         if quantiles is None:
             raise ValueError(
                 f"{self} has no quantiles; make a regressor with quantiles=(0.05, 0.95)"
             )
-        return quantiles
+        return _on_device(quantiles)
 
     def update(
         self,
@@ -113,7 +138,7 @@ class Model(Frozen):
         sparse: Sparse = None,
         donate: bool = False,
     ) -> ModelState:
-        """Returns the state after the row `x` with the target `y`, or after a batch of them.
+        """Learns the row `x` with the target `y`, or a batch of them.
 
         A matrix is a batch whose targets came together, so that none of them could have helped to
         predict another. If each target came before the next row, use `run`.
@@ -127,13 +152,17 @@ class Model(Frozen):
           donate: whether the new state may take over the memory of the old one, which can then no
             longer be used. That saves copying it, which a loop in Python otherwise does for each
             row.
+
+        Returns:
+          The state after.
         """
         array = readings.features("x", x, self._features(state), (1, 2))
         state = names.checked(state, x)
         rows = self._rows(state, x, array, y, sample_weight, sparse)
         if rows.ndim == 2 and len(rows) != 1:
             return chunks.update(state, rows)
-        return (programs.update_in_place if donate else programs.update)(state, rows.ravel())
+        program = programs.update_in_place if donate else programs.update
+        return ModelState(state.layout, program(state.packed(), rows.ravel()))
 
     def run(
         self,
@@ -144,19 +173,30 @@ class Model(Frozen):
         sample_weight: ArrayLike | None = None,
         sparse: Sparse = None,
     ) -> ModelResult:
-        """Predicts and then learns each row in order, in one scan. It can resume from `state`."""
+        """Predicts and then learns each row in order, in one scan.
+
+        Args:
+          X: a matrix or a data frame of rows.
+          y: the target of each.
+          state: the state to go on from. By default it is a new one.
+          sample_weight: the weight of each row. Only their ratios matter, and 0 leaves a row out.
+          sparse: the indices and the values of the sparse features, if the model has any.
+
+        Returns:
+          The predictions, their quantiles, and the last state.
+        """
         array = readings.features("X", X, None if state is None else self._features(state), (2,))
         state = names.checked(self.init(array.shape[1]) if state is None else state, X)
         rows = self._rows(state, X, array, y, sample_weight, sparse)
-        readings.warn_if_coarse(readings.numbers("y", y), state.packed.dtype)
-        state, (predictions, quantiles) = chunks.run(state, rows)
-        return ModelResult(predictions, state, quantiles)
+        readings.warn_if_coarse(readings.numbers("y", y), rows.dtype)
+        state, answers = chunks.run(state, rows)
+        return ModelResult(_on_device(answers.prediction), state, _on_device(answers.quantiles))
 
     def _answer(self, state: ModelState, x: ArrayLike, sparse: Sparse) -> Answer:
         array = readings.features("x", x, self._features(state), (1, 2))
         names.checked(state, x)
-        layout, dtype = state.layout, state.packed.dtype
-        limbs = readings.labels(layout, x, array)
+        layout, dtype = state.layout, _scalar(state).dtype
+        limbs = readings.categories(layout, x, array)
         entries = readings.sparse(layout, sparse, array.shape[:-1])
         given = Row(array, limbs, entries, target=0.0, weight=1.0, memory=LONGEST_MEMORY, served=0)
         return chunks.predict(state, readings.rows(layout, dtype, given))
@@ -164,10 +204,10 @@ class Model(Frozen):
     def _rows(
         self, state: ModelState, x: Any, array: Any, y: Any, weight: Any, sparse: Sparse = None
     ) -> Any:
-        layout, dtype, shape = state.layout, state.packed.dtype, array.shape[:-1]
+        layout, dtype, shape = state.layout, _scalar(state).dtype, array.shape[:-1]
         given = Row(
             numbers=array,
-            codes=readings.labels(layout, x, array),
+            codes=readings.categories(layout, x, array),
             sparse=readings.sparse(layout, sparse, shape),
             target=readings.targets(self.target, y, shape),
             weight=readings.weights(weight, shape, dtype),
@@ -186,9 +226,10 @@ class Model(Frozen):
             raise TypeError(f"state must come from init, update or run, got {type(state).__name__}")
         if state.layout != self._layout(state.layout.features):
             raise ValueError(f"state is of {state.kind}, but the model is {self}")
-        if state.packed.dtype != jax.dtypes.canonicalize_dtype(state.packed.dtype):
+        scalar = _scalar(state)
+        if scalar.dtype != jax.dtypes.canonicalize_dtype(scalar.dtype):
             raise ValueError("state is in float64, so it can be used only under jax.enable_x64()")
-        if state.packed.ndim != 1:
+        if scalar.ndim:
             raise ValueError("state is a batch; use it under vmap, or pick one with jax.tree.map")
         return state.layout.features
 
@@ -206,7 +247,7 @@ def regressor(
 ) -> Model:
     """Makes an online model of a number's mean. The features and the target need no preparation.
 
-    It adds up a line, the effects of labels, CTW bettors on trees, and what the last row suggests.
+    It adds up a line, the effects of categories, CTW bettors on trees, and an autoregressive term.
 
     >>> X = np.random.default_rng(0).uniform(0, 1000, (3000, 2))
     >>> y = np.abs(X[:, 0] - 500)
@@ -225,6 +266,9 @@ def regressor(
       trees: how many trees there are. Time and memory grow in proportion.
       depth: how often a tree may split on the way to a leaf. Each level doubles the memory.
       seed: decides which splits the trees try.
+
+    Returns:
+      The model. It holds no data, so one serves any number of states.
     """
     if not isinstance(loss, str) or loss not in _LOSSES:
         raise ValueError(f"loss must be {' or '.join(map(repr, _LOSSES))}, got {loss!r}")
@@ -244,10 +288,38 @@ def classifier(
 ) -> Model:
     """Makes an online model of a class from 0 to `classes - 1`, which predicts probabilities.
 
-    The other arguments are as in `regressor`. The classes share the trees' splits.
+    The features need no preparation. The classes share the trees' splits.
+
+    >>> X = np.random.default_rng(0).uniform(-1, 1, (3000, 2))
+    >>> y = np.hypot(X[:, 0], X[:, 1]) < 0.8
+    >>> shares = classifier().run(X, y).predictions
+    >>> bool(np.mean(np.argmax(np.asarray(shares), axis=1) == y) > 0.9)
+    True
+
+    Args:
+      classes: how many classes there are.
+      categorical: the places of the columns that hold whole-number codes, such as IDs.
+      sparse: whether rows also have sparse features, such as words. `Model` says how they come.
+      memory: about how many rows it remembers. By default it goes on gaining from rows.
+      trees: how many trees there are. Time and memory grow in proportion.
+      depth: how often a tree may split on the way to a leaf. Each level doubles the memory.
+      seed: decides which splits the trees try.
+
+    Returns:
+      The model. It holds no data, so one serves any number of states.
     """
     target = Label(checks.whole_number("classes", classes, 2))
     return _model(target, categorical, memory, trees, depth, seed).replace(sparse=bool(sparse))
+
+
+def _scalar(state: ModelState) -> jax.ShapeDtypeStruct:
+    """The type of one of a state's numbers, which shows its precision and any axes of a batch."""
+    return state.packed().plan.likes["clock.rows"]
+
+
+def _on_device(answers: Any) -> Any:
+    """The answers for many rows are joined in NumPy."""
+    return jax.device_put(answers) if isinstance(answers, np.ndarray) else answers
 
 
 def _model(

@@ -1,122 +1,127 @@
 """The state of a model, as it passes between calls and into checkpoints.
 
-Pickled estimators name `ModelState` and `Layout` by this module's path.
+Pickles name `ModelState` and `Layout` by this module's path.
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import jax
 from jax import Array
 
+from ctw_jax._numerics.packing import Packed
 from ctw_jax._numerics.printing import array_type, brief
-from ctw_jax._numerics.pytrees import Frozen, static
+from ctw_jax._numerics.pytrees import PyTree, by_dotted_path, dotted_paths, is_traced
 from ctw_jax.models.layout import Layout
-from ctw_jax.models.rule.row import Parts
-from ctw_jax.models.rule.terms.inherited import Inherited
-from ctw_jax.models.storage import opening, slots
+from ctw_jax.models.rule.parts import Parts
 
 
-class ModelState(Frozen):
+@jax.tree_util.register_pytree_with_keys_class
+class ModelState:
     """All that a `regressor` or a `classifier` has learned, as an immutable pytree of arrays.
 
-    `storage/slots.py` has the format.
-
-    Attributes:
-      splits: the table of the trees' splits.
-      nodes: that of their bettors.
-      quantiles: that of the quantiles' bettors, if there are any.
-      labels: that of the labels, if there are any.
-      sample: some of the rows, for `explain`.
-      packed: most other arrays of the parts, end to end.
-      added: the rest, by their paths.
-      counters: `skipped`, `bad_labels` and `wild`.
-      inherited: what the state had learned in the first layout, if it comes from that.
-      layout: the model's structure.
+    Get one from a model's `init`, `update` or `run`. Each leaf is named by its path in the model's
+    parts, such as `terms.line.weights`.
     """
 
-    splits: Array
-    nodes: Array
-    quantiles: Array | None
-    labels: Array | None
-    sample: Array
-    packed: Array
-    added: dict[str, Array]
-    counters: Array
-    inherited: Inherited | None
-    layout: Layout = static()
+    # A model's programs take and return the parts packed. They are unpacked only once somebody
+    # looks, so a loop over rows pays for a few arrays and not for seventy. Either form is kept once
+    # it is made, unless that was under a trace.
+    _packed: Packed | None = None
+    _leaves: list[Any] | None = None
 
-    @classmethod
-    def of(cls, parts: Parts, names: Array, counters: Array, layout: Layout) -> "ModelState":
-        """Packs the parts."""
-        return cls(**slots.fields(parts, names), counters=counters, layout=layout)
-
-    def parts(self) -> Parts:
-        """Unpacks the parts."""
-        arrays = self.loose_arrays() | slots.unpacked(self.layout, self.packed)
-        parts = slots.with_arrays(slots.shapes(self.layout, self.packed.dtype), arrays)
-        if self.inherited is None:
-            return parts
-        return parts.replace(terms=parts.terms | {"inherited": self.inherited})
-
-    def with_parts(self, parts: Parts) -> "ModelState":
-        """Returns the state with other parts."""
-        names = self.packed[slots.names_slot(self.layout)]
-        return self.of(parts, names, self.counters, self.layout)
-
-    def loose_arrays(self) -> dict[str, Array]:
-        """Returns the arrays that are kept outside the vector, by their paths in the parts."""
-        tables = {path: getattr(self, name) for name, path in slots.TABLES.items()}
-        return {path: table for path, table in tables.items() if table is not None} | self.added
-
-    def with_arrays(self, arrays: dict[str, Array]) -> "ModelState":
-        """Undoes `loose_arrays`."""
-        tables = {name: arrays.get(path) for name, path in slots.TABLES.items()}
-        return self.replace(**tables, added={path: arrays[path] for path in self.added})
+    def __init__(self, layout: Layout, parts: Parts | Packed) -> None:
+        self.layout = layout
+        if not isinstance(parts, Packed):
+            self._leaves, self._structure = jax.tree.flatten(parts)
+            return
+        self._packed, self._structure = parts, parts.plan.structure
+        if is_traced(parts.vectors):  # Its trace may have ended by the time it is looked at.
+            self._leaves = parts.leaves()
 
     @property
     def skipped(self) -> Array:
         """How many rows were not learned from because their target was NaN."""
-        return self.counters[..., 0]
+        return self.parts().counters.skipped
 
     @property
     def bad_labels(self) -> Array:
         """How many rows were left out for a target, a code or a weight that was out of range."""
-        return self.counters[..., 1]
+        return self.parts().counters.refused
 
     @property
     def wild(self) -> Array:
-        """How many targets were so far beyond all others that they were taken for slips."""
-        return self.counters[..., 2]
+        """How many targets were so far beyond all others that they were taken for outliers."""
+        return self.parts().counters.outliers
 
     @property
     def kind(self) -> str:
         """Names the model. Checkpoints record it, so it must not change."""
         return self.layout.spell()
 
-    def restored(self, arrays: Mapping[str, Any]) -> "ModelState":
-        """Returns the state that `arrays` hold, in whichever layout a release stored them.
+    def restored(self, arrays: PyTree) -> "ModelState":
+        """Opens a stored state of the same model, in whichever form a release stored it.
 
         `load` does this by itself. With Orbax, restore the arrays with no target, and pass them to
-        this method of a fresh state of the same model.
+        this method of a fresh state.
 
         Args:
-          arrays: a mapping from the names of a state's fields to their arrays.
+          arrays: a mapping from the names of the stored arrays to those arrays.
+
+        Returns:
+          The state that they hold.
 
         Raises:
           ValueError: if they are not those of a state like this one.
         """
-        state = self.replace(**opening.opened(self.layout, arrays))
-        found, wanted = _types(state), _types(self)
-        for name in wanted:
-            if found[name] != wanted[name]:
-                raise ValueError(
-                    f"the stored {name} is {found[name]}, but {self.kind} has {wanted[name]}"
-                )
+        from ctw_jax import upgrades
+
+        state = upgrades.opened(self.layout, arrays)
+        found, wanted = (array_type(own.parts().clock.rows) for own in (state, self))
+        if found != wanted:
+            raise ValueError(
+                f"the stored numbers are {found}, but those of this state are {wanted}"
+            )
         return state
 
+    def parts(self) -> Parts:
+        """Returns the named parts."""
+        return jax.tree.unflatten(self._structure, self.tree_flatten()[0])
+
+    def packed(self) -> Packed:
+        """Returns the parts as the programs take them."""
+        if self._packed is not None:
+            return self._packed
+        packed = Packed.of(self.parts())
+        self._packed = None if is_traced(packed.vectors) else packed
+        return packed
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        leaves = self._leaves
+        if leaves is None:
+            leaves = self.packed().leaves()
+            self._leaves = None if is_traced(leaves) else leaves
+        return leaves, (self.layout, self._structure)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
+        leaves, fixed = self.tree_flatten()
+        keys = map(jax.tree_util.DictKey, dotted_paths(self._structure))
+        return list(zip(keys, leaves, strict=True)), fixed
+
+    @classmethod
+    def tree_unflatten(cls, fixed: Any, leaves: Any) -> "ModelState":
+        state = object.__new__(cls)
+        state.layout, state._structure = fixed
+        state._leaves = list(leaves)
+        return state
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"layout": self.layout, **by_dotted_path(self.parts())}
+
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update(opening.opened(fields["layout"], fields), layout=fields["layout"])
+        from ctw_jax import upgrades
+
+        layout = fields.pop("layout")
+        vars(self).update(vars(upgrades.opened(layout, fields)))
 
     def __repr__(self) -> str:
         size = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(self))
@@ -125,8 +130,3 @@ class ModelState(Frozen):
         return (
             f"ModelState({self.kind}, features={self.layout.features}, <{size:,} bytes>, {counts})"
         )
-
-
-def _types(state: ModelState) -> dict[str, str]:
-    fields = {name: getattr(state, name) for name in (*slots.TABLES, "packed", "counters")}
-    return {name: array_type(array) for name, array in (fields | state.added).items()}

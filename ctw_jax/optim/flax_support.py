@@ -7,7 +7,6 @@ from typing import Any
 import jax
 
 from ctw_jax._numerics.pytrees import PyTree
-from ctw_jax.upgrades import units
 
 
 @functools.cache
@@ -25,11 +24,15 @@ def _to_dict(tree: PyTree) -> dict[str, Any]:
 
 
 def _from_dict(like: PyTree, stored: dict[str, Any]) -> PyTree:
-    layout = units.stored_layout(like, stored, _to_dict)
-    names = _to_dict(layout)
+    from ctw_jax import upgrades
+
+    return upgrades.opened(like, stored, upgrades.Form(jax.tree_util.keystr, _to_dict, _filled))
+
+
+def _filled(like: PyTree, stored: dict[str, Any]) -> PyTree:
+    names = _to_dict(like)
     if odd := names.keys() ^ stored.keys():
         raise ValueError(
             f"only one of the stored state and the target has {', '.join(sorted(odd))}"
         )
-    state = jax.tree.unflatten(jax.tree.structure(layout), [stored[name] for name in names])
-    return units.with_units(state, like)
+    return jax.tree.unflatten(jax.tree.structure(like), [stored[name] for name in names])

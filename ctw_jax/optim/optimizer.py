@@ -24,7 +24,6 @@ from ctw_jax.optim.coordinates import (
     advance,
     least_unit,
 )
-from ctw_jax.upgrades import units
 
 _DEEPEST = 8  # A history is one byte.
 
@@ -49,8 +48,23 @@ class OptimizerState(NamedTuple):
         return f"optimizer(depth={len(self.coordinates.sums).bit_length() - 1})"
 
     def restored(self, arrays: PyTree) -> "OptimizerState":
-        """Returns the state that `arrays` hold, as `State.restored` does."""
-        return units.restored(self, arrays)
+        """Opens a stored state of the same optimizer, in whichever form a release stored it.
+
+        `load` does this by itself. With Orbax, restore the arrays with no target, and pass them to
+        this method of a fresh state.
+
+        Args:
+          arrays: the stored arrays of this state, nested as Orbax gives them.
+
+        Returns:
+          The state that they hold.
+
+        Raises:
+          ValueError: if they are not those of a state like this one.
+        """
+        from ctw_jax import upgrades
+
+        return upgrades.opened(self, arrays)
 
 
 def optimizer(

@@ -1,1 +1,23 @@
-"""Converts what earlier releases stored. It knows states only by the names of their fields."""
+"""Converts whatever an earlier release stored, as it is opened. The rest knows only today's forms.
+
+opening.py      `opened`, which `load`, `restored` and unpickling call
+models/         the states of models
+units.py        those of learners and of `optimizer`
+soap.py         those of `ctw_soap`
+estimators.py   pickled estimators, with `first_reader.py`; it needs the `sklearn` extra
+forecaster.py   the checkpoints of forecasters; it needs the `cli` extra
+"""
+
+import sys
+
+from ctw_jax.models.rule import targets
+from ctw_jax.upgrades.models import inherited
+from ctw_jax.upgrades.opening import Form, opened
+
+__all__ = ["Form", "opened"]
+
+# Pickles name classes by the modules in which they were.
+sys.modules["ctw_jax.models.targets"] = targets
+sys.modules["ctw_jax.models.rule.counts"] = targets
+sys.modules["ctw_jax.models.migration"] = inherited
+sys.modules["ctw_jax.models.rule.terms.inherited"] = inherited

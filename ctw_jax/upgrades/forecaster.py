@@ -23,17 +23,19 @@ from ctw_jax.forecast.statistics import Errors
 from ctw_jax.tables.schema import Schema, time_of
 from ctw_jax.tables.time import NONE, SECOND, Spelling, TimeColumns
 from ctw_jax.tables.timeline import Timeline
+from ctw_jax.upgrades.opening import opened
 
 _NO_ALMANAC = {"has_dates": False, "has_flags": False}
 _QUANTILE_PREFIX = re.compile(r"^(quantile|pinball|q)[:=]?")  # The loss 0.9 was also written q0.9.
 
 
-def upgraded(path: PathLike, saved: dict[str, Any]) -> tuple[Options, Learned]:
-    """Reads the checkpoint at `path`, whose metadata is `saved`, from any earlier version."""
+@opened.register
+def _forecaster(like: storage.File, saved: dict[str, Any]) -> tuple[Options, Learned]:
+    """Reads a checkpoint of any earlier version, whose metadata is `saved`."""
     loss = _QUANTILE_PREFIX.sub("", saved["options"]["loss"])
     options = storage.read_options(saved["options"] | {"loss": loss})
     readers = {1: _version_1, 2: _version_2, 3: _version_3, 4: storage.read_learned}
-    learned = readers[saved["forecaster"]](path, saved, options)
+    learned = readers[saved["forecaster"]](like.path, saved, options)
     is_undated = saved["forecaster"] == 1 or saved["seeks_time"]
     return options, _Undated(**vars(learned)) if is_undated else learned
 

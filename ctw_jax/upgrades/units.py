@@ -9,17 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ctw_jax._numerics.pytrees import PyTree, by_path, check_shapes, filled
+from ctw_jax._numerics.pytrees import PyTree
+from ctw_jax.learners.adaptive import AdaptiveEstimate
+from ctw_jax.optim.coordinates import Coordinates
 
 _EXPONENT_OF_ONE = 127
-
-
-def restored(like: PyTree, arrays: PyTree) -> PyTree:
-    """Returns the state like `like` that the nested `arrays` hold, with or without units."""
-    leaves = by_path(arrays)
-    state = with_units(filled(stored_layout(like, leaves, by_path), leaves), like)
-    check_shapes(state, like)
-    return state
 
 
 def stored_layout(
@@ -30,7 +24,7 @@ def stored_layout(
     def stripped(node: Any) -> Any:
         if _is_default_bettor(node):
             return node.replace(gauge=None)
-        return node._replace(unit=None) if _is_coordinates(node) else node
+        return node._replace(unit=None) if isinstance(node, Coordinates) else node
 
     earlier = jax.tree.map(stripped, like, is_leaf=_has_units)
     return earlier if set(names_of(earlier)) == set(stored) else like
@@ -42,7 +36,7 @@ def with_units(stored: PyTree, like: PyTree) -> PyTree:
     def completed(own: Any, node: Any) -> Any:
         if _is_default_bettor(own) and node.gauge is None:
             return node.replace(gauge=_gauge_in_the_ball(own.gauge, node.strategy))
-        if _is_coordinates(own) and node.unit is None:
+        if isinstance(own, Coordinates) and node.unit is None:
             return node._replace(unit=_full(own.unit, _EXPONENT_OF_ONE))
         return node
 
@@ -63,12 +57,8 @@ def _full(like: PyTree, value: int) -> PyTree:
 
 
 def _has_units(node: Any) -> bool:
-    return _is_default_bettor(node) or _is_coordinates(node)
+    return _is_default_bettor(node) or isinstance(node, Coordinates)
 
 
 def _is_default_bettor(node: Any) -> bool:
-    return hasattr(getattr(node, "gauge", None), "paper_share")
-
-
-def _is_coordinates(node: Any) -> bool:
-    return {"unit", "reward", "log_betas"} <= set(getattr(node, "_fields", ()))
+    return isinstance(getattr(node, "gauge", None), AdaptiveEstimate)

@@ -12,8 +12,8 @@ import ctw_jax as cj
 from ctw_jax.estimators import CTWRegressor, frames, reader
 from ctw_jax.estimators.kinds import Column
 from ctw_jax.estimators.reader import Reader
+from ctw_jax.upgrades.estimators import SecondReader
 
-pytestmark = pytest.mark.long_loop
 ROWS = 1000
 RNG = np.random.default_rng(0)
 DAYS = pd.Series(pd.date_range("2020-01-01", periods=ROWS))
@@ -117,13 +117,13 @@ def test_later_times_are_read_on_the_clocks_of_the_first_zone():
 def test_a_reader_of_an_earlier_release_keeps_utc_and_has_no_month():
     table = column(TIMES.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo"))
     places = {(0, role): place for place, role in enumerate(["value", "hour", "weekday"])}
-    earlier = Reader((Column("a", "times", zoned=True),), places, texts={})
+    earlier = SecondReader((Column("a", "times", zoned=True),), places, texts={})
     found = earlier.read(frames.cells_of(table)).dense
     np.testing.assert_array_equal(found[:, 1:], np.c_[TIMES.dt.hour, TIMES.dt.day_of_week])
 
 
 @pytest.mark.parametrize("later", [["007", "12"], [7, 12], [7.0, 12.0, np.nan]], ids=str)
-def test_labels_that_are_all_digits_in_a_later_file_are_still_those_labels(later):
+def test_categories_that_are_all_digits_in_a_later_file_are_still_those_categories(later):
     first = column(["007", "12", "A1", "B2", "C3"])
     np.testing.assert_array_equal(features(column(later), first)[:2], features(first)[:2])
 
@@ -137,7 +137,7 @@ def test_ids_of_64_bits_stay_apart():
 @pytest.mark.parametrize(
     "names", [["12e345", "77e901", "a1b2c3", "00e412"], ["1.1", "1.10", "1.2", "1.20"]], ids=str
 )
-def test_labels_that_look_like_numbers_stay_apart(names):
+def test_categories_that_look_like_numbers_stay_apart(names):
     found = features(column(names))
     assert len(set(found[:, -1])) == len(names)
     assert not np.isinf(found).any()
@@ -145,14 +145,14 @@ def test_labels_that_look_like_numbers_stay_apart(names):
 
 @pytest.mark.parametrize("values", [[True, False], [0.1, 0.7], [1 / 3, 2 / 3]], ids=str)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_a_label_is_the_same_in_any_type(values, dtype):
+def test_a_category_is_the_same_in_any_type(values, dtype):
     first = column(values).assign(b="text")
     expected = features(first, labels={0})
     np.testing.assert_array_equal(features(first.astype({"a": dtype}), first, {0}), expected)
     assert expected[0, 0] != expected[1, 0]
 
 
-def test_labels_that_differ_only_in_digits_beyond_float32_stay_apart():
+def test_categories_that_differ_only_in_digits_beyond_float32_stay_apart():
     assert len(set(features(column([1234567.1, 1234567.12]), labels={0})[:, 0])) == 2
 
 
@@ -160,7 +160,7 @@ def test_a_record_batch_has_names():
     assert frames.column_names(pa.record_batch({"b": [1.0], "a": [2.0]})) == ["b", "a"]
 
 
-def test_a_label_has_the_same_code_in_every_release():
+def test_a_category_has_the_same_code_in_every_release():
     """A pickled estimator finds its labels by these codes."""
     assert features(column(["Bath", "Zürich"])).ravel().tolist() == [
         2226050611148237,

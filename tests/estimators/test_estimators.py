@@ -11,9 +11,8 @@ from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils.estimator_checks import check_estimator
 
 from ctw_jax import BadInputWarning
-from ctw_jax.estimators import CTWClassifier, CTWRegressor
+from ctw_jax.estimators import CTWClassifier, CTWRegressor, fitting
 
-pytestmark = pytest.mark.long_loop
 RNG, ROWS = np.random.default_rng(0), 2000
 RENTS = {"Bath": 30.0, "Leeds": 10.0, "York": 20.0}
 HOUSES = pd.DataFrame(
@@ -79,6 +78,7 @@ def test_text_in_lists_is_learned_from():
     assert np.abs(model.predict(rows) - means[shops]).mean() < 1
 
 
+@pytest.mark.slow
 def test_a_table_sorted_by_any_labels_is_classified():
     labels = np.array(["cheap", "fair", "dear"])[np.digitize(PRICES - 1e9, [28, 38])]
     order = np.argsort(labels[:1500])
@@ -99,6 +99,7 @@ def test_a_refused_batch_names_its_cause_and_teaches_nothing():
     np.testing.assert_array_equal(model.predict_proba(HOUSES), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [2, 4, 6])
 def test_a_few_rows_are_enough_for_a_line(rows):
     x = np.linspace(0, 10, rows)[:, None]
@@ -137,7 +138,7 @@ def test_class_weights_move_the_odds(class_weight):
     assert model.predict_proba(HOUSES)[:, 0].mean() == pytest.approx(0.5, abs=0.06)
 
 
-@pytest.mark.parametrize("cuts", [[1], [-1, 1]], ids=["2 classes", "3 classes"])
+@pytest.mark.parametrize("cuts", [[1], pytest.param([-1, 1], marks=pytest.mark.slow)], ids=str)
 def test_after_fit_the_probabilities_add_up_to_the_rows_of_each_class(cuts):
     for seed in range(3):
         classes = np.digitize(np.random.default_rng(seed).permutation(NOISE), cuts)
@@ -145,6 +146,7 @@ def test_after_fit_the_probabilities_add_up_to_the_rows_of_each_class(cuts):
         np.testing.assert_allclose(totals, np.bincount(classes), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_quantiles_hold_their_share_of_new_rows():
     model = CTWRegressor(quantiles=(0.1, 0.9)).fit(HOUSES[:1500], PRICES[:1500])
     low, high = model.predict_quantiles(HOUSES[1500:]).T
@@ -153,7 +155,7 @@ def test_quantiles_hold_their_share_of_new_rows():
 
 def test_too_few_rows_for_quantiles_draw_a_warning():
     with pytest.warns(BadInputWarning, match="20 rows are too few for quantiles"):
-        CTWRegressor(quantiles=(0.1, 0.9)).fit(HOUSES[:20], PRICES[:20])
+        CTWRegressor(quantiles=(0.05, 0.95)).fit(HOUSES[:20], PRICES[:20])
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -164,7 +166,7 @@ def test_after_fit_the_total_of_rare_claims_is_right(seed):
     assert total == pytest.approx(claims.sum(), rel=0.05)
 
 
-def test_a_slip_does_not_count_toward_that_total():
+def test_an_outlier_does_not_count_toward_that_total():
     model = CTWRegressor().fit(HOUSES, np.where(np.arange(ROWS) == 7, 100 * PRICES, PRICES))
     assert abs(np.mean(model.predict(HOUSES) - PRICES)) < 0.1
 
@@ -192,17 +194,25 @@ def test_partial_fit_follows_a_new_memory():
     assert (fitted(), fitted(memory=100)) == pytest.approx((50 + ROWS, 100))
 
 
-def test_the_old_model_serves_during_a_refit_and_after_one_that_fails():
+def test_the_old_model_serves_during_a_refit_and_after_one_that_fails(monkeypatch):
     model = CTWRegressor().fit(HOUSES, PRICES)
-    expected = model.predict(HOUSES[:5])
-    with ThreadPoolExecutor() as pool:
-        refits = pool.submit(lambda: [model.fit(HOUSES, PRICES) for _ in range(3)])
-        while not refits.done():
-            np.testing.assert_array_equal(model.predict(HOUSES[:5]), expected)
-        refits.result()
+    old, served, fitted = model.predict(HOUSES[:5]), [], fitting.fitted
+
+    def serving_meanwhile(*arguments):
+        """The new reader and the new state are both there by now, but not yet in service."""
+        result = fitted(*arguments)
+        with ThreadPoolExecutor() as pool:
+            served.append(pool.submit(model.predict, HOUSES[:5]).result(timeout=60))
+        return result
+
+    monkeypatch.setattr(fitting, "fitted", serving_meanwhile)
+    reordered = HOUSES[["rooms", "town", "built"]]
+    expected = model.fit(reordered, PRICES + 100).predict(reordered[:5])
+    np.testing.assert_array_equal(served, [old])
+    np.testing.assert_allclose(expected - old, 100, atol=2)
     with pytest.raises(ValueError, match="column 'size' has inf"):
         model.fit(pd.DataFrame({"size": [1, np.inf]}), [1, 2])
-    np.testing.assert_array_equal(model.predict(HOUSES[:5]), expected)
+    np.testing.assert_array_equal(model.predict(reordered[:5]), expected)
 
 
 def test_a_target_that_is_a_missing_duration_is_refused_as_nan_is():
@@ -211,6 +221,7 @@ def test_a_target_that_is_a_missing_duration_is_refused_as_nan_is():
         CTWRegressor().fit(HOUSES[:3], waits)
 
 
+@pytest.mark.slow
 def test_a_default_one_hot_pipeline_works():
     pipeline = make_pipeline(OneHotEncoder(), CTWRegressor())
     rents = HOUSES.town.map(RENTS) + NOISE

@@ -7,7 +7,6 @@ from sklearn.datasets import make_friedman1
 
 from ctw_jax.estimators import CTWRegressor
 
-pytestmark = pytest.mark.long_loop
 RNG, ROWS = np.random.default_rng(0), 3000
 NUMBERS, TRUTH = make_friedman1(2 * ROWS, 5, random_state=0)
 IDS, NOISE = RNG.integers(ROWS // 2, size=2 * ROWS), RNG.normal(size=2 * ROWS)
@@ -47,6 +46,7 @@ def test_max_iter_is_checked():
         fitted(TRUTH, max_iter=0)
 
 
+@pytest.mark.slow
 def test_a_poisson_fit_adds_up_to_its_counts_over_unequal_exposures():
     exposure = RNG.uniform(0.01, 1, ROWS)
     counts = RNG.poisson(exposure * np.exp(TRUTH[:ROWS] / 8 - 3))
@@ -54,6 +54,7 @@ def test_a_poisson_fit_adds_up_to_its_counts_over_unequal_exposures():
     assert exposure @ model.predict(X[:ROWS]) == pytest.approx(counts.sum(), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_trend_over_a_first_year_goes_on_through_new_year():
     when = pd.date_range("2023-01-01", "2024-01-31", freq="3h")
     y = np.arange(len(when)) / 40 + 5 * (when.hour > 8) + NOISE[: len(when)]

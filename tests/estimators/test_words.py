@@ -11,7 +11,6 @@ from ctw_jax import BadInputWarning
 from ctw_jax.estimators import CTWClassifier, frames, words
 from ctw_jax.estimators.reader import Reader
 
-pytestmark = pytest.mark.long_loop
 RNG, ROWS = np.random.default_rng(0), 1500
 TOKENS = RNG.choice([f"w{k}" for k in range(60)] + ["prize"] * 4, (ROWS, 6)).tolist()
 TEXTS = pd.DataFrame({"message": [" ".join(row) for row in TOKENS]})
@@ -65,6 +64,7 @@ def test_the_word_that_matters_is_learned_and_named(table):
     assert "message=prize" in str(model.explain())
 
 
+@pytest.mark.slow
 def test_a_stream_of_dicts_is_learned_as_its_frame_is():
     rows = TEXTS[:30].to_dict("records")
     by_dict, by_frame = CTWClassifier(trees=2), CTWClassifier(trees=2)
@@ -90,6 +90,7 @@ def test_text_that_begins_short_draws_a_warning():
         Reader.of(first, ["a"], (), None).taught(later, np.zeros(1))
 
 
+@pytest.mark.slow
 def test_rows_of_a_million_columns_are_learned_and_a_full_column_stays_dense():
     columns = np.column_stack([RNG.integers(1, 50, (ROWS, 3)) * 20_011, np.zeros(ROWS, int)])
     values = np.column_stack([np.ones((ROWS, 3)), RNG.normal(size=ROWS)])

@@ -7,14 +7,13 @@ import pytest
 import ctw_jax as cj
 
 from helpers import assert_close, assert_same
+from shared_models import BINARY, PLAIN
 
-pytestmark = pytest.mark.long_loop
 RNG, DAYS, DAY = np.random.default_rng(0), 12, 2000
 X = RNG.normal(size=(DAYS, DAY, 5))
 CHANCES = 1 / (1 + np.exp(4.9 - X[..., 0] - 0.7 * X[..., 1] - 0.8 * X[..., 2] * (X[..., 3] > 0)))
 FRAUDS = RNG.random((DAYS, DAY)) < CHANCES
 NOISE = RNG.normal(size=(DAYS, DAY))
-MODEL = cj.classifier()
 
 
 def nightly(model, y, order):
@@ -33,7 +32,7 @@ def log_loss(shares):
 
 @pytest.mark.parametrize("order", [FRAUDS, ~FRAUDS], ids=["frauds last", "frauds first"])
 def test_the_order_of_a_days_frauds_hardly_matters(order):
-    mixed, ordered = (log_loss(nightly(MODEL, FRAUDS, keys)[1][..., 1]) for keys in (NOISE, order))
+    mixed, ordered = (log_loss(nightly(BINARY, FRAUDS, keys)[1][..., 1]) for keys in (NOISE, order))
     assert ordered == pytest.approx(mixed, rel=0.05)
     best, constant = log_loss(CHANCES), log_loss(FRAUDS.mean())
     assert ordered < (best + constant) / 2
@@ -41,19 +40,19 @@ def test_the_order_of_a_days_frauds_hardly_matters(order):
 
 def test_a_day_that_is_sorted_by_its_amounts_does_no_harm():
     y = X[..., 0] + NOISE
-    _, predictions = nightly(cj.regressor(), y, y)
+    _, predictions = nightly(PLAIN, y, y)
     assert np.square(predictions - y)[2:].mean() < 1.05 * NOISE.var()
 
 
 def test_forty_frauds_together_do_not_double_the_scores():
-    before, _ = nightly(MODEL, FRAUDS, NOISE)
-    after = MODEL.update(before, X[FRAUDS][:40], np.ones(40))
-    old, new = (MODEL.predict(state, X[-1])[:, 1].mean() for state in (before, after))
+    before, _ = nightly(BINARY, FRAUDS, NOISE)
+    after = BINARY.update(before, X[FRAUDS][:40], np.ones(40))
+    old, new = (BINARY.predict(state, X[-1])[:, 1].mean() for state in (before, after))
     assert old < new < 2 * old
 
 
 def test_a_level_that_moves_is_still_followed_from_block_to_block():
-    model, y = cj.regressor(), NOISE[0].cumsum()[:1920].reshape(-1, 24)
+    model, y = PLAIN, NOISE[0].cumsum()[:1920].reshape(-1, 24)
     state, errors = model.init(5), []
     for x, targets in zip(X[0, :1920].reshape(-1, 24, 5), y, strict=True):
         errors.append(model.predict(state, x) - targets)
@@ -62,10 +61,16 @@ def test_a_level_that_moves_is_still_followed_from_block_to_block():
     assert np.abs(errors[10:]).mean() < 1.3 * np.abs(naive).mean()
 
 
-def test_a_batch_is_the_same_under_jit_and_may_have_one_row_or_none():
+def test_a_batch_may_have_one_row_or_none():
+    x, y = X[0, :100], NOISE[0, :100]
+    state = PLAIN.run(x, y).state
+    assert_same(PLAIN.update(state, x[:1], y[:1]), PLAIN.update(state, x[0], y[0]))
+    assert_same(PLAIN.update(state, x[:0], y[:0]), state)
+
+
+@pytest.mark.slow
+def test_a_batch_is_the_same_under_jit():
     model, x, y = cj.regressor(trees=2, depth=3), X[0, :100], NOISE[0, :100]
     state = model.run(x, y).state
     traced = jax.jit(model.update)(state, x, y)
     assert_close(model.predict(traced, x), model.predict(model.update(state, x, y), x), 1e-3)
-    assert_same(model.update(state, x[:1], y[:1]), model.update(state, x[0], y[0]))
-    assert_same(model.update(state, x[:0], y[:0]), state)

@@ -10,26 +10,33 @@ import pytest
 import ctw_jax as cj
 
 from helpers import assert_close, assert_same
+from shared_models import BINARY, PLAIN, SEVERAL, assert_only_counted
 
 ROWS = 200
 X = np.random.default_rng(0).normal(size=(ROWS, 3)) * [1, 100, 0.01] + [0, 5, 1]
 NUMBERS = 1000 + X[:, 0] * X[:, 1]
 CASES = {
-    "regressor": (cj.regressor(trees=2, depth=3), NUMBERS),
-    "classifier": (cj.classifier(3, trees=2, depth=3), np.digitize(NUMBERS, [980, 1020])),
+    "regressor": (PLAIN, NUMBERS),
+    "classifier": (SEVERAL, np.digitize(NUMBERS, [950, 990, 1010, 1050])),
 }
-REGRESSOR, CLASSIFIER = (model for model, _ in CASES.values())
 both = pytest.mark.parametrize(("model", "y"), CASES.values(), ids=CASES)
 
 
-@both
-@pytest.mark.parametrize("donate", [False, True])
+@pytest.mark.parametrize(
+    ("model", "y", "donate"),
+    [
+        (*CASES["regressor"], False),
+        (*CASES["regressor"], True),
+        (*CASES["classifier"], True),
+        pytest.param(*CASES["classifier"], False, marks=pytest.mark.slow),
+    ],
+)
 def test_a_live_loop_gives_the_predictions_of_run(model, y, donate):
     state, predictions = model.init(3), []
     for row, target in zip(X, y, strict=True):
         predictions.append(model.predict(state, row))
         old, state = state, model.update(state, row, target, donate=donate)
-    assert old.nodes.is_deleted() == donate
+    assert old.packed().loose["terms.trees.bettors.table"].is_deleted() == donate
     assert_close(np.array(predictions), model.run(X, y).predictions)
 
 
@@ -58,12 +65,11 @@ def test_chunks_and_checkpoints_give_the_predictions_of_one_run(model, y, tmp_pa
 
 
 def test_a_state_is_refused_by_another_model(tmp_path):
-    cj.save(tmp_path / "file", state := REGRESSOR.init(3))
-    other = cj.classifier(trees=2, depth=3)  # Its arrays have the same shapes.
+    cj.save(tmp_path / "file", state := PLAIN.init(3))
     with pytest.raises(cj.CheckpointError, match="holds a state of regressor"):
-        cj.load(tmp_path / "file", other.init(3))
+        cj.load(tmp_path / "file", BINARY.init(3))
     with pytest.raises(ValueError, match="state is of regressor"):
-        other.predict(state, X[0])
+        BINARY.predict(state, X[0])
 
 
 @both
@@ -75,41 +81,44 @@ def test_a_nan_target_is_predicted_and_teaches_nothing(model, y):
     assert (with_gaps.state.skipped, with_gaps.state.bad_labels) == (100, 0)
 
 
-@pytest.mark.parametrize("label", [3, -1, 0.5, np.inf])
-def test_a_label_out_of_range_is_an_error_and_under_jit_is_counted(label):
-    state = CLASSIFIER.init(3)
-    with pytest.raises(ValueError, match="whole numbers from 0 to 2"):
-        CLASSIFIER.update(state, X[0], label)
-    with pytest.raises(ValueError, match="whole numbers from 0 to 2"):
-        CLASSIFIER.run(X[:2], [0, label])
-    after = jax.jit(CLASSIFIER.update)(state, X[0], np.float32(label))
-    assert (after.skipped, after.bad_labels) == (0, 1)
-    assert_same(after.replace(counters=state.counters), state)
+@pytest.mark.parametrize("label", [5, -1, 0.5, np.inf])
+def test_a_label_out_of_range_is_an_error(label):
+    with pytest.raises(ValueError, match="whole numbers from 0 to 4"):
+        SEVERAL.update(SEVERAL.init(3), X[0], label)
+    with pytest.raises(ValueError, match="whole numbers from 0 to 4"):
+        SEVERAL.run(X[:2], [0, label])
+
+
+@pytest.mark.slow
+def test_under_jit_it_is_counted_even_if_there_is_room_for_it():
+    state, update = SEVERAL.init(3), jax.jit(SEVERAL.update)
+    for label in (5, 6, -1, 0.5, np.inf):
+        assert_only_counted(state, update(state, X[0], np.float32(label)))
 
 
 def test_targets_that_it_cannot_serve_draw_a_warning():
     with pytest.warns(cj.BadInputWarning, match="y has inf"):
-        assert REGRESSOR.run(X, np.append(NUMBERS[1:], np.inf)).state.bad_labels == 1
+        assert PLAIN.run(X, np.append(NUMBERS[1:], np.inf)).state.bad_labels == 1
     with pytest.warns(cj.BadInputWarning, match="too fine for predictions in float32"):
-        REGRESSOR.run(X, 1e9 + X[:, 0])
+        PLAIN.run(X, 1e9 + X[:, 0])
 
 
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda s: REGRESSOR.predict(s, X[:, :2]), "x has 2 features, but the state has 3"),
-        (lambda s: jax.jit(REGRESSOR.update)(s, X[0, :1], 1.0), "x has 1 features"),
-        (lambda s: REGRESSOR.update(s, X, NUMBERS[1:]), "one target for each row"),
-        (lambda s: REGRESSOR.predict_quantiles(s, X), "has no quantiles"),
+        (lambda s: PLAIN.predict(s, X[:, :2]), "x has 2 features, but the state has 3"),
+        (lambda s: jax.jit(PLAIN.update)(s, X[0, :1], 1.0), "x has 1 features"),
+        (lambda s: PLAIN.update(s, X, NUMBERS[1:]), "one target for each row"),
+        (lambda s: PLAIN.predict_quantiles(s, X), "has no quantiles"),
         (lambda s: cj.regressor(quantiles=(5, 95)), "levels between 0 and 1"),
         (lambda s: cj.regressor(quantiles=(0.5, 0.5)), "has a level twice"),
         (lambda s: cj.regressor(memory=0.99), "memory is a number of rows"),
         (lambda s: cj.regressor(categorical=[3]).init(3), "there are only 3 features"),
-        (lambda s: REGRESSOR.run(X[:, 0], NUMBERS), "X must be a matrix"),
-        (lambda s: REGRESSOR.run(X, NUMBERS[:, None]), "one target for each row"),
-        (lambda s: REGRESSOR.run(pd.DataFrame({"town": ["Bath"]}), [1.0]), "column 'town'"),
-        (lambda s: CLASSIFIER.run(X[:1], ["cat"]), "use ctw_jax.estimators"),
-        (lambda s: REGRESSOR.predict(REGRESSOR.run(X, NUMBERS), X), "state must come from"),
+        (lambda s: PLAIN.run(X[:, 0], NUMBERS), "X must be a matrix"),
+        (lambda s: PLAIN.run(X, NUMBERS[:, None]), "one target for each row"),
+        (lambda s: PLAIN.run(pd.DataFrame({"town": ["Bath"]}), [1.0]), "column 'town'"),
+        (lambda s: SEVERAL.run(X[:1], ["cat"]), "use ctw_jax.estimators"),
+        (lambda s: PLAIN.predict(PLAIN.run(X, NUMBERS), X), "state must come from"),
         (lambda s: cj.classifier(1), "classes must be at least 2"),
         (lambda s: cj.regressor(trees=0), "trees must be at least 1"),
         (lambda s: cj.regressor(depth=22).init(3), r"needs 31,\d{3},\d{3},\d{3} bytes"),
@@ -118,26 +127,29 @@ def test_targets_that_it_cannot_serve_draw_a_warning():
 )
 def test_bad_arguments_name_their_cause(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        call(REGRESSOR.init(3))
+        call(PLAIN.init(3))
 
 
 def test_a_float64_state_is_not_narrowed_in_silence():
     with jax.enable_x64():
-        state = REGRESSOR.init(3)
+        state = PLAIN.init(3)
     with pytest.raises(ValueError, match="enable_x64"):
-        REGRESSOR.predict(state, X[0])
+        PLAIN.predict(state, X[0])
 
 
+@pytest.mark.slow
 def test_vmap_plays_256_streams_as_if_each_were_alone():
+    model = cj.regressor(trees=2, depth=3)
     x, ys = np.float32(X), np.float32(np.arange(256)[:, None] * X[:, 0] ** 2)
-    batch = jax.vmap(REGRESSOR.run, (None, 0))(x, ys)
+    batch = jax.vmap(model.run, (None, 0))(x, ys)
     for i in (1, 255):
-        assert_close(batch.predictions[i], REGRESSOR.run(x, ys[i]).predictions)
-    states = jax.vmap(REGRESSOR.update, (0, None, 0))(batch.state, x[0], ys[:, 0])
-    last = REGRESSOR.update(jax.tree.map(lambda leaf: leaf[-1], batch.state), x[0], ys[-1, 0])
+        assert_close(batch.predictions[i], model.run(x, ys[i]).predictions)
+    states = jax.vmap(model.update, (0, None, 0))(batch.state, x[0], ys[:, 0])
+    last = model.update(jax.tree.map(lambda leaf: leaf[-1], batch.state), x[0], ys[-1, 0])
     assert_close(jax.tree.map(lambda leaf: leaf[-1], states), last)
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_trees_and_may_be_traced():
     def predictions(seed):
         return cj.regressor(trees=2, depth=3, seed=seed).run(X, NUMBERS).predictions
@@ -149,18 +161,18 @@ def test_the_seed_decides_the_trees_and_may_be_traced():
 
 def test_a_frame_whose_columns_have_moved_is_refused(tmp_path):
     frame = pd.DataFrame(X, columns=["a", "b", "c"])
-    cj.save(tmp_path / "file", REGRESSOR.run(frame, NUMBERS).state)
-    state = cj.load(tmp_path / "file", REGRESSOR.init(3))
+    cj.save(tmp_path / "file", PLAIN.run(frame, NUMBERS).state)
+    state = cj.load(tmp_path / "file", PLAIN.init(3))
     moved = frame[["a", "c", "b"]]
     for call in (
-        lambda: REGRESSOR.predict(state, moved),
-        lambda: REGRESSOR.update(state, moved.iloc[0], 1.0),
-        lambda: REGRESSOR.run(moved, NUMBERS, state),
+        lambda: PLAIN.predict(state, moved),
+        lambda: PLAIN.update(state, moved.iloc[0], 1.0),
+        lambda: PLAIN.run(moved, NUMBERS, state),
     ):
         with pytest.raises(ValueError, match="column 'c' is in place 1, but it was in place 2"):
             call()
     renamed = frame.rename(columns={"a": "age"})
-    assert_same(REGRESSOR.predict(state, renamed), REGRESSOR.predict(state, X))
+    assert_same(PLAIN.predict(state, renamed), PLAIN.predict(state, X))
 
 
 @both

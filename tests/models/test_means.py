@@ -5,7 +5,6 @@ import pytest
 
 import ctw_jax as cj
 
-pytestmark = pytest.mark.long_loop
 ROWS, LATER = 20_000, slice(10_000, None)
 RNG = np.random.default_rng(0)
 X, NOISE = RNG.normal(size=(ROWS, 5)), RNG.normal(size=ROWS)

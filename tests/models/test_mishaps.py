@@ -7,7 +7,7 @@ import ctw_jax as cj
 
 from streams import mishaps
 
-pytestmark = pytest.mark.long_loop
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("way", mishaps.WAYS)

@@ -8,6 +8,7 @@ import ctw_jax as cj
 from helpers import assert_close
 from oracle import Oracle
 
+pytestmark = pytest.mark.slow
 ROWS, BATCH = 800, 40
 RNG = np.random.default_rng(0)
 # There are enough features for two blocks of the line. One is skewed, and the last two are labels.
@@ -60,7 +61,7 @@ def test_rows_and_batches_give_the_oracles_predictions(x64, classes, y, options)
             np.testing.assert_allclose(result.quantiles, expected, rtol=1e-6, atol=1e-9)
 
         state = result.state
-        assert_close(state.added["terms.pairs.payoff"], oracle.pairs.payoff, 1e-5)
+        assert_close(state.parts().terms["pairs"].payoff, oracle.pairs.payoff, 1e-5)
         for start in range(last, 520, BATCH):
             rows = slice(start, start + BATCH)
             state = model.update(state, X[rows], y[rows], **extras(rows))

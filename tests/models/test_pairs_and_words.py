@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import ctw_jax as cj
+from ctw_jax._numerics.pytrees import by_dotted_path
 from ctw_jax.models.rule.terms import words
 
 from helpers import assert_close
 
-pytestmark = pytest.mark.long_loop
 MODEL = cj.classifier(categorical=[0, 1], sparse=True, trees=4)
 ROWS, LATE = 12_000, slice(8000, None)
 RNG = np.random.default_rng(0)
@@ -32,6 +32,7 @@ def test_users_are_found_to_like_the_items_of_their_own_camp():
     assert cj.explain(result.state).pairs > 0.5
 
 
+@pytest.mark.slow
 def test_pairs_do_no_harm_where_a_label_has_a_large_effect_and_comes_in_two_columns():
     rng = np.random.default_rng(0)
     schools = np.tile(np.arange(1500), 6)
@@ -39,7 +40,7 @@ def test_pairs_do_no_harm_where_a_label_has_a_large_effect_and_comes_in_two_colu
     x = np.column_stack([schools, schools, schools % 50])
     model = cj.regressor(categorical=[0, 1, 2], trees=4)
     state = model.init(3)
-    shut = state.replace(added=state.added | {"terms.pairs.power": np.float32(1e30)})
+    shut = state.restored(by_dotted_path(state) | {"terms.pairs.power": np.float32(1e30)})
     errors = [np.mean((model.run(x, y, own).predictions - y)[3000:] ** 2) for own in (state, shut)]
     assert errors[0] < 1.01 * errors[1]
 
@@ -49,12 +50,13 @@ def test_the_word_that_matters_is_found_and_the_gate_of_the_pairs_stays_shut():
     result = MODEL.run(X, y, sparse=SPARSE)
     assert late_loss(result, y) < 1.15 * NOISE
     found = cj.explain(result.state)
-    assert found.words[0].label == (7 << 20) % words.count_places(result.state.layout)
+    assert found.words[0].label == (7 << 20) % words.count_places(1)
     assert found.words[0].effect > 0.7
     assert found.words[0].share == pytest.approx(0.05, abs=0.01)
     assert found.pairs < 0.3
 
 
+@pytest.mark.slow
 def test_rows_one_by_one_under_jit_and_vmap_agree_with_run():
     model = cj.classifier(categorical=[0, 1], sparse=True, trees=1, depth=1)
     x, y, indices = X[:30], 1.0 * IS_SAME_CAMP[:30], INDICES[:30] << 30
@@ -63,7 +65,9 @@ def test_rows_one_by_one_under_jit_and_vmap_agree_with_run():
     state = model.init(2)
     for row, target, *sparse in zip(x, y, indices, values[1], strict=True):
         state = model.update(state, row, target, sparse=sparse, donate=True)
-    assert_close(state.added, jax.tree.map(lambda leaf: leaf[1], many.added), 1e-4)
+    for name in ("pairs", "words"):
+        second = jax.tree.map(lambda leaf: leaf[1], many.parts().terms[name])
+        assert_close(state.parts().terms[name], second, 1e-4)
 
 
 @pytest.mark.parametrize(
@@ -72,7 +76,7 @@ def test_rows_one_by_one_under_jit_and_vmap_agree_with_run():
         (MODEL, None, r"needs sparse=\(indices, values\)"),
         (MODEL, ([1.5], [1.0]), "sparse indices must be integers"),
         (MODEL, ([1, 2], [1.0]), "pad shorter rows with values of 0"),
-        (cj.classifier(trees=1, depth=1), ([1], [1.0]), "make it with sparse=True"),
+        (cj.classifier(), ([1], [1.0]), "make it with sparse=True"),
     ],
 )
 def test_sparse_features_of_the_wrong_form_are_refused(model, sparse, message):

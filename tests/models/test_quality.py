@@ -10,14 +10,13 @@ import ctw_jax as cj
 from ctw_jax._xla.solving import inverse
 from ctw_jax.analysis.features import _earnings
 from ctw_jax.contexts.shape import TreeShape
-from ctw_jax.models.rule import sample
 
-pytestmark = pytest.mark.long_loop
 RNG = np.random.default_rng(0)
 X, NOISE, DICE = RNG.uniform(0, 100, (6000, 5)), RNG.normal(size=6000), RNG.random(6000)
 NAMES = ["age", "dose", "idle", "weight", "spare"]
 
 
+@pytest.mark.slow
 def test_the_trees_learn_what_no_line_can():
     y = 10 * ((X[:, 0] > 30) ^ (X[:, 1] > 70)) + NOISE
     deep, flat = (
@@ -35,6 +34,7 @@ def test_on_friedmans_function_it_still_gains_after_100_000_rows():
     assert squares[380_000:].mean() < 0.8 * squares[90_000:110_000].mean()
 
 
+@pytest.mark.slow
 def test_classes_that_came_earlier_are_still_known():
     rng, model = np.random.default_rng(0), cj.classifier(4, trees=2, depth=3)
     centres = np.array([[0, 0, 0], [8, 0, 0], [0, 8, 0], [8, 8, 0]])
@@ -50,6 +50,7 @@ def test_a_random_walk_is_predicted_about_as_well_as_by_its_last_value():
     assert np.abs(cj.regressor().run(X, y).predictions - y)[20:].mean() < 1.1 * np.abs(NOISE).mean()
 
 
+@pytest.mark.slow
 def test_image_segments():
     rows, labels = zip(*datasets.ImageSegments(), strict=True)
     y = np.unique(labels, return_inverse=True)[1]
@@ -113,7 +114,8 @@ def test_a_rare_flag_is_as_important_as_its_real_values_make_it():
 @pytest.mark.parametrize("rows", [3000, 24_000])
 def test_the_sample_covers_early_and_late_rows_alike(rows):
     x = np.column_stack([np.arange(rows), np.zeros((rows, 4))])
-    values, _ = sample.rows(np.asarray(cj.regressor().run(x, np.ones(rows)).state.sample), 5)
+    parts = cj.regressor().run(x, np.ones(rows)).state.parts()
+    values, _ = parts.sample.rows(parts.room)
     quarters, _ = np.histogram(values[:, 0], 4, (-1, rows))
     np.testing.assert_allclose(quarters, min(rows, 8191) / 4, rtol=0.1)
 

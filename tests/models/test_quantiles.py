@@ -8,13 +8,12 @@ import pytest
 import ctw_jax as cj
 
 from helpers import assert_close
+from shared_models import BANDED, LEVELS
 
-pytestmark = pytest.mark.long_loop
 ROWS, LATER = 20_000, slice(5000, None)
 RNG = np.random.default_rng(0)
 X, NOISE = RNG.normal(size=(ROWS, 5)), RNG.normal(size=ROWS)
-LEVELS = np.array([0.05, 0.5, 0.95])
-MODEL = cj.regressor(quantiles=LEVELS)
+TABLE = np.column_stack([np.zeros(ROWS), X])  # The shared model has a column of categories.
 # Each is a rising function of the noise, so it also gives the true quantiles.
 TARGETS = {
     "prices": lambda noise: np.exp(7 + X[:, 0] / 2 + 0.2 * noise),
@@ -32,7 +31,7 @@ def pinball(y, quantiles):
 @pytest.mark.parametrize("name", TARGETS)
 def test_the_band_holds_its_share_for_small_and_large_rows(name):
     y = TARGETS[name](NOISE)
-    result = MODEL.run(X, y)
+    result = BANDED.run(TABLE, y)
     low, _, high = quantiles = np.asarray(result.quantiles).T
     is_within = ((low <= y) & (y <= high))[LATER]
     assert is_within.mean() == pytest.approx(0.9, abs=0.02)
@@ -45,27 +44,29 @@ def test_the_band_holds_its_share_for_small_and_large_rows(name):
     assert low.min() >= 0 or y.min() < 0
 
 
+@pytest.mark.slow
 def test_asking_for_quantiles_leaves_the_mean_as_it_was():
     y = TARGETS["skewed"](NOISE)
-    plain = cj.regressor().run(X[:2000], y[:2000])
+    plain = cj.regressor(categorical=[0]).run(TABLE[:2000], y[:2000])
     assert plain.quantiles is None
-    assert_close(MODEL.run(X[:2000], y[:2000]).predictions, plain.predictions)
+    assert_close(BANDED.run(TABLE[:2000], y[:2000]).predictions, plain.predictions)
 
 
 def test_the_median_ignores_outliers_that_the_mean_must_follow():
     y = X[:, 0] + NOISE / 10 + 20 * (RNG.random(ROWS) < 0.1)
-    result = MODEL.run(X, y)
+    result = BANDED.run(TABLE, y)
     assert np.mean(result.predictions - X[:, 0]) == pytest.approx(2, rel=0.1)
     assert np.abs(result.quantiles[:, 1] - X[:, 0])[LATER].mean() < 0.5
 
 
 def test_with_ties_a_band_holds_at_least_its_share():
     y = RNG.poisson(np.exp(X[:, 0] / 2 - 1))
-    low, _, high = np.asarray(MODEL.run(X, y).quantiles).T
+    low, _, high = np.asarray(BANDED.run(TABLE, y).quantiles).T
     assert np.mean((y <= high)[LATER]) == pytest.approx(0.95, abs=0.02)
     assert np.mean((y < low)[LATER]) < 0.06
 
 
+@pytest.mark.slow
 def test_each_level_keeps_its_place_and_a_live_call_agrees_with_run():
     model = cj.regressor(quantiles=(0.9, 0.1), trees=2, depth=3)
     first = model.run(X[:500], NOISE[:500])
@@ -78,11 +79,11 @@ def coverage_in_batches(shock):
     """The share of each batch of 500 rows that lies in the band that was served for it."""
     shocks = shock * np.random.default_rng(1).normal(size=ROWS // 500)
     y = TARGETS["a spread of its own"](NOISE) + np.repeat(shocks, 500)
-    state, inside = MODEL.init(5), []
+    state, inside = BANDED.init(6), []
     for rows in np.split(np.arange(ROWS), len(shocks)):
-        low, _, high = MODEL.predict_quantiles(state, X[rows]).T
+        low, _, high = BANDED.predict_quantiles(state, TABLE[rows]).T
         inside.extend((low <= y[rows]) & (y[rows] <= high))
-        state = MODEL.update(state, X[rows], y[rows])
+        state = BANDED.update(state, TABLE[rows], y[rows])
     return np.mean(inside[LATER])
 
 
@@ -97,11 +98,11 @@ def test_it_nearly_does_so_where_the_rows_of_each_batch_share_a_shock():
 @pytest.mark.parametrize("first", [0.0, 7.5])
 def test_a_band_gets_its_width_after_a_thousand_equal_targets(first):
     y = np.where(np.arange(ROWS) < 1000, first, 50 + 5 * X[:, 0] + 4 * NOISE)[:6000]
-    low, _, high = np.asarray(MODEL.run(X[:6000], y).quantiles)[4000:].T
+    low, _, high = np.asarray(BANDED.run(TABLE[:6000], y).quantiles)[4000:].T
     assert np.mean(high - low) == pytest.approx(4 * np.ptp(NORMAL), rel=0.15)
 
 
 def test_no_quantile_of_rare_claims_is_far_above_the_largest_claim():
     y = (NOISE > 1.9) * np.exp(3 + 0.8 * X[:, 4])
-    quantiles = np.asarray(MODEL.run(X[:4000, [0, 1, 2, 3, 0]], y[:4000]).quantiles)
+    quantiles = np.asarray(BANDED.run(TABLE[:4000, [0, 1, 2, 3, 4, 1]], y[:4000]).quantiles)
     assert quantiles[500:].max() < 1.5 * y[:4000].max()

@@ -8,7 +8,6 @@ import ctw_jax as cj
 
 from helpers import all_finite
 
-pytestmark = pytest.mark.long_loop
 ROWS, WEIGHTS = 6000, np.array([3, -2, 1, 5, 0.5])
 RNG, T = np.random.default_rng(7), np.arange(ROWS)
 X, NOISE, SLIPS = RNG.normal(size=(ROWS, 5)), RNG.normal(size=ROWS), RNG.random(ROWS) < 0.02
@@ -37,9 +36,11 @@ def between(first, end=ROWS):
     ("x_unit", "x_level", "y_unit", "y_level"),
     [(1, 0, 1, 1e6), (1e-8, 0, 1, 0), (1, 1e9, 1, 0), (1e-25, 0, 1e-20, 0), (1e25, 0, 1e20, 0)],
 )
-def test_levels_and_units_do_not_matter(x_unit, x_level, y_unit, y_level, dtype):
+@pytest.mark.parametrize("is_wide", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_levels_and_units_do_not_matter(x_unit, x_level, y_unit, y_level, is_wide):
     x, y = x_level + x_unit * X, y_level + y_unit * Y
-    assert excess(x, y, between(20), noise=y_unit * NOISE) < 1.1
+    with jax.enable_x64(is_wide):
+        assert excess(x, y, between(20), noise=y_unit * NOISE) < 1.1
 
 
 @pytest.mark.parametrize(

@@ -8,11 +8,10 @@ import numpy as np
 import pytest
 
 import ctw_jax as cj
-from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._xla.rows import Patch, read_rows_now
-from ctw_jax.models.rule.term import Reading
+from ctw_jax.models.rule.term import Reading, Term
 from ctw_jax.models.rule.terms import TERMS
-from ctw_jax.models.storage import slots
+from ctw_jax.models.running import programs
 
 from helpers import assert_close
 
@@ -20,13 +19,13 @@ MODEL = cj.classifier(trees=1, depth=1)
 X, Y = np.zeros((400, 1)), 1.0 * (np.arange(400) % 5 == 0)
 
 
-class Weekdays(Frozen):
+class Weekdays(Term):
     """It has a table, with an effect for each of five rows in turn."""
 
     table: jax.Array
 
     @classmethod
-    def start(cls, layout, key, dtype):
+    def start(cls, room, key, dtype):
         return cls(jnp.zeros((6, 1), dtype))
 
     def read(self, scene):
@@ -41,8 +40,8 @@ class Weekdays(Frozen):
 @pytest.fixture
 def stored_without_the_term(monkeypatch):
     def forget_programs():
-        slots.shapes.cache_clear()
-        jax.clear_caches()
+        programs._shapes.cache_clear()
+        programs.init.clear_cache()
 
     stored = pickle.dumps(MODEL.init(1))
     monkeypatch.setitem(TERMS, "weekdays", Weekdays)
@@ -51,12 +50,14 @@ def stored_without_the_term(monkeypatch):
     forget_programs()
 
 
+@pytest.mark.slow
 def test_a_stored_state_starts_a_new_term_empty_and_then_learns_it(stored_without_the_term):
     state = pickle.loads(stored_without_the_term)
-    assert not state.added["terms.weekdays.table"].any()
+    assert not state.parts().terms["weekdays"].table.any()
     result = MODEL.run(X, Y, state)
     assert (result.predictions.argmax(axis=1) == Y)[100:].all()
 
     for x, y in zip(X[:20], Y, strict=False):
         state = MODEL.update(state, x, y)
-    assert_close(state.added, MODEL.run(X[:20], Y[:20]).state.added, 1e-4)
+    whole = MODEL.run(X[:20], Y[:20]).state
+    assert_close(*(own.parts().terms["weekdays"] for own in (state, whole)), 1e-4)

@@ -1,27 +1,25 @@
 """Rows that weigh more or less than others."""
 
-import jax
 import numpy as np
 import pytest
 
 import ctw_jax as cj
 
 from helpers import all_finite, assert_close, assert_same
+from shared_models import BANDED, assert_only_counted, traced_update
 
-pytestmark = pytest.mark.long_loop
 RNG, ROWS = np.random.default_rng(0), 300
 X = np.column_stack([RNG.integers(5, size=ROWS), RNG.normal(size=(ROWS, 2))])
 Y, WEIGHTS = X.sum(axis=1) + RNG.normal(size=ROWS), RNG.uniform(0.5, 2, ROWS)
-MODEL = cj.regressor(categorical=[0], quantiles=[0.9], trees=2, depth=3)
 WAYS = {
-    "run": lambda x, y, weights: MODEL.run(x, y, sample_weight=weights).state,
-    "batch": lambda x, y, weights: MODEL.update(MODEL.init(3), x, y, sample_weight=weights),
+    "run": lambda x, y, weights: BANDED.run(x, y, sample_weight=weights).state,
+    "batch": lambda x, y, weights: BANDED.update(BANDED.init(3), x, y, sample_weight=weights),
 }
 either_way = pytest.mark.parametrize("learn", WAYS.values(), ids=WAYS)
 
 
 def answers(state):
-    return MODEL.predict(state, X), MODEL.predict_quantiles(state, X)
+    return BANDED.predict(state, X), BANDED.predict_quantiles(state, X)
 
 
 @either_way
@@ -43,20 +41,18 @@ def test_one_enormous_weight_bankrupts_nobody(learn):
 
 
 def test_single_rows_weigh_as_they_do_in_run():
-    state = MODEL.init(3)
+    state = BANDED.init(3)
     for row, target, weight in zip(X[:50], Y, WEIGHTS, strict=False):
-        state = MODEL.update(state, row, target, sample_weight=weight, donate=True)
+        state = BANDED.update(state, row, target, sample_weight=weight, donate=True)
     assert_close(answers(state), answers(WAYS["run"](X[:50], Y[:50], WEIGHTS[:50])), 1e-3)
 
 
 @pytest.mark.parametrize("weight", [-1.0, np.nan, np.inf])
 def test_a_bad_weight_is_an_error_and_under_jit_is_counted(weight):
-    state = MODEL.init(3)
+    state = BANDED.init(3)
     with pytest.raises(ValueError, match=f"sample_weight has {weight}"):
-        MODEL.update(state, X[0], Y[0], sample_weight=weight)
-    after = jax.jit(MODEL.update)(state, X[0], Y[0], sample_weight=weight)
-    assert after.bad_labels == 1
-    assert_same(after.replace(counters=state.counters), state)
+        BANDED.update(state, X[0], Y[0], sample_weight=weight)
+    assert_only_counted(state, traced_update(state, X[0], weight))
 
 
 def test_a_regressor_predicts_the_weighted_mean():

@@ -51,6 +51,13 @@ def trained(untrained, tmp_path_factory):
     return loaded("trained-0.2.ckpt.gz", untrained, tmp_path_factory.mktemp("trained"))
 
 
+def test_a_model_of_the_same_shapes_is_told_from_the_right_one(tmp_path):
+    arrays = from_orbax("models-0.2-orbax.zip", tmp_path, None)["counts"]
+    other = MODELS["counts"].replace(categorical=(0, 1))
+    with pytest.raises(ValueError, match="the state is of another model than regressor"):
+        other.init(X.shape[1]).restored(arrays)
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_predicts_as_it_did(name, states):
     predictions = MODELS[name].predict(states[name], X[NEW], sparse=sparse(name, NEW))

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctw_jax.models.layout import Layout
+from ctw_jax.models.room import Room
 
 
 class Batch(NamedTuple):
@@ -25,7 +25,7 @@ class Batch(NamedTuple):
     shock: Any
 
     @staticmethod
-    def none(layout: Layout, dtype: np.dtype) -> "Batch":
+    def none(room: Room, dtype: np.dtype) -> "Batch":
         """The terms for a row whose target came at once."""
-        ones = np.ones((2, layout.target.learned_outputs), dtype)
+        ones = np.ones((2, room.target.learned_outputs), dtype)
         return Batch(np.False_, ones[0], np.zeros((), dtype), ones, np.zeros((), dtype))

@@ -17,7 +17,7 @@ from ctw_jax.models.rule.clock import Moment
 from ctw_jax.models.rule.coins import Coin, FeatureCoins
 from ctw_jax.models.rule.splits import CANDIDATES, Review, Walk, at_level
 
-STAKE = 15  # After n rows, the trees have a wealth of at least this many units over n.
+LEAST_WEALTH = 15  # After n rows, the trees have a wealth of at least this many units over n.
 _PRIOR = 12  # A node starts as if its coins' squares added up to this.
 
 
@@ -73,7 +73,9 @@ class Bettors(Frozen):
         square = weight * (coin**2 + outcome.variance) / 2
         whole = Coin(weight * coin, square, outcome.limit)
         bet = nodes.bet().mean(axis=0)
-        wealth = jnp.maximum(self.wealth * whole.winnings(bet), STAKE * outcome.unit * now.share)
+        wealth = jnp.maximum(
+            self.wealth * whole.winnings(bet), LEAST_WEALTH * outcome.unit * now.share
+        )
         # However long it has won, no wealth may stake more than its output's whole span.
         wealth /= jnp.maximum(ratio(wealth * jnp.abs(bet), outcome.span), 1)
 

@@ -1,11 +1,11 @@
-"""Finds a row's labels in a table of a fixed size.
+"""Finds a row's categories in a table of a fixed size.
 
-A cell holds its label's code, so no label is ever mistaken for another. A code has its place among
-a few cells, and a new one takes the cell that has had the fewest rows of late. So a table keeps the
-labels that matter most, however many there are.
+A cell holds its category's code, so no category is ever mistaken for another. A code has its place
+among a few cells, and a new one takes the cell that has had the fewest rows of late. So a table
+keeps the categories that matter most, however many there are.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,18 +16,20 @@ from ctw_jax._numerics.sums import faded
 from ctw_jax._xla.rows import Patch, read_rows_now
 from ctw_jax.models.codes import LIMBS
 from ctw_jax.models.rule.clock import Moment
+from ctw_jax.models.rule.term import Scene
 
 _MOST_CELLS = 2**17
-_WAYS = 4  # A code may be in any of this many cells.
+WAYS = 4  # A code may be in any of this many cells.
 _KEY = LIMBS + 1
+HEAD = _KEY + 2  # A cell has so many numbers before its contents.
 
 
 class Cells(NamedTuple):
     """Some cells, along leading axes. A table holds each as one row of floats.
 
     Attributes:
-      key: the label's code, and then 1 plus its column, so that an empty cell has 0.
-      stamp: when the label was last seen.
+      key: the category's code, and then 1 plus its column, so that an empty cell has 0.
+      stamp: when the category was last seen.
       rows: how often it has been seen.
       contents: what a term has learned of it.
     """
@@ -38,10 +40,8 @@ class Cells(NamedTuple):
     contents: Array
 
     @classmethod
-    def of(cls, table: Array) -> "Cells":
-        return cls(
-            table[..., :_KEY], table[..., _KEY], table[..., _KEY + 1], table[..., _KEY + 2 :]
-        )
+    def of(cls, table: Any) -> "Cells":
+        return cls(table[..., :_KEY], table[..., _KEY], table[..., _KEY + 1], table[..., HEAD:])
 
     def kept(self, is_kept: Array) -> "Cells":
         """Empties the other cells of a row, but leaves them their keys."""
@@ -55,21 +55,30 @@ class Cells(NamedTuple):
         return Patch(places, (self.key, stamps[:, None], rows[:, None], *contents))
 
 
-def table_shape(contents: int, numbers: int) -> tuple[int, int]:
-    """The shape of a table of at most so many `numbers`. It has a spare row, and a power of two."""
-    width = _KEY + 2 + contents
-    fitting = 1 << (max(numbers // width, _WAYS).bit_length() - 1)
-    return 1 + min(fitting, _MOST_CELLS), width
+def count_rows(contents: int, numbers: int) -> int:
+    """The rows of a table of at most so many `numbers`: a spare one, and a power of two."""
+    fitting = 1 << (max(numbers // (HEAD + contents), WAYS).bit_length() - 1)
+    return 1 + min(fitting, _MOST_CELLS)
 
 
-def find(table: Array, codes: Array, now: Moment) -> tuple[Array, Cells]:
-    """Returns the place and the cell of each of a row's labels. That of a new one is empty."""
+def first_ways(keys: Array, rows: int) -> Array:
+    """Returns the first of the places that each key may have in a table of so many `rows`."""
+    return 1 + (hashed(*keys.T) & np.uint32(rows - 1 - WAYS)).astype(np.int32)
+
+
+def find(table: Array, scene: Scene) -> tuple[Array, Cells]:
+    """Returns the place and the cell of each of a row's categories.
+
+    The cell of a new one is empty. So is that of a spare column, whose place is the spare row.
+    """
+    codes, now = scene.row.codes, scene.now
     keys = jnp.column_stack([codes, jnp.arange(1, len(codes) + 1, dtype=codes.dtype)])
-    first = 1 + (hashed(*keys.T) & np.uint32(len(table) - 1 - _WAYS)).astype(np.int32)
-    rows = read_rows_now(table, first[:, None] + jnp.arange(_WAYS, dtype=np.int32))
+    first = first_ways(keys, len(table))
+    rows = read_rows_now(table, first[:, None] + jnp.arange(WAYS, dtype=np.int32))
     ways = Cells.of(rows)
     matches = jnp.all(ways.key == keys[:, None], axis=-1)
     recent_rows = faded(ways.rows, now.span_since(ways.stamp))
     way = lax.argmax(jnp.where(matches, 1, -recent_rows), 1, np.int32)
     row = jnp.take_along_axis(rows, way[:, None, None], 1, mode="clip")[:, 0]
-    return first + way, Cells.of(row).kept(matches.any(axis=1))._replace(key=keys)
+    places = jnp.where(scene.has_category, first + way, 0)
+    return places, Cells.of(row).kept(matches.any(axis=1))._replace(key=keys)

@@ -49,7 +49,7 @@ class Moment(NamedTuple):
     def span_since(self, stamp: Array) -> Array:
         """The memory, in visits, of a sum that was last visited at `stamp`.
 
-        A row touches only a few nodes and labels. With this they still fade by the row.
+        A row touches only a few nodes and categories. With this they still fade by the row.
         """
         waited = jnp.where(self.stamp > stamp, self.stamp - stamp, self.stamp - stamp + EXACT)
         return 1 + self.memory / waited
@@ -87,12 +87,15 @@ class Clock(Frozen):
         """Returns the clock after a row with a positive `weight`, and that row's moment."""
         typical = jnp.where(self.typical > 0, self.typical, weight)
         relative = jnp.minimum(weight / typical, _HEAVIEST * jnp.sqrt(self.rows + 1))
-        count = jnp.maximum(self.count, self.rows)  # A state of an earlier release has no count.
-        share, old_mean = RECENCY / (count + RECENCY), ratio(self.rows, count)
+        share, old_mean = RECENCY / (self.count + RECENCY), ratio(self.rows, self.count)
         mean = old_mean + share * (relative - old_mean)
         growth = (old_mean + share * (relative**2 - old_mean)) / mean
-        count = jnp.minimum(count + 1, memory)
+        count = jnp.minimum(self.count + 1, memory)
         rows = count * mean / growth
         stamp = jnp.where(self.stamp < EXACT - 1, self.stamp + 1, 0)
         clock = Clock(count, rows, typical * growth, stamp, self.seed)
         return clock, Moment(relative / growth, rows, memory, stamp, clock.key)
+
+    def recounted(self, share: float) -> "Clock":
+        """Counts only this `share` of the rows."""
+        return self.replace(count=share * self.count, rows=share * self.rows)

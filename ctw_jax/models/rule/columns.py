@@ -1,4 +1,4 @@
-"""Brings raw numbers to a form that float32 can hold and that no wild value can spoil."""
+"""Brings raw numbers to a form that float32 can hold and that no outlier can spoil."""
 
 from typing import NamedTuple
 
@@ -48,7 +48,7 @@ class Origin(Frozen):
         """Undoes `measure`."""
         return self.reading[0] + (self.reading[1] + distance)
 
-    def moved(self, reading: Array, distance: Array) -> "Origin":
+    def moved(self, reading: Array, distance: Array | float) -> "Origin":
         """Returns the origin from which `reading` lies at this `distance`."""
         return self.replace(reading=jnp.stack([reading[0], reading[1] - distance]))
 
@@ -73,7 +73,7 @@ class Numbers(NamedTuple):
       values: their distances from the origin. One that is missing is taken as its mean.
       body: their distances from the mean, as far as those lie within `BODY` units.
       tail: the rest of those distances.
-      trust: 1, or less if a value is far out where the last one was not, as a typing slip is.
+      trust: 1, or less if a value is far out where the last one was not, as a typing error is.
     """
 
     values: Array

@@ -1,9 +1,9 @@
-"""Tells a wild target from a large one, so that a mean can be learned from whole errors.
+"""Tells an outlier from a large target, so that a mean can be learned from whole errors.
 
 The largest values of a skewed target make up much of its mean, so they must not be cut. A typing
-slip must not be learned at all. The two differ in what lies between them and the usual errors: a
-real tail thins out, and slips lie beyond a gap. So a fence around the prediction moves out when an
-error comes close to it from inside, and moves back in when one lands outside.
+error must not be learned at all. The two differ in what lies between them and the usual errors: a
+real tail thins out, and outliers lie beyond a gap. So a fence around the prediction moves out when
+an error comes close to it from inside, and moves back in when one lands outside.
 
 Several like errors beyond the fence, one after another, are a jump of the level. If the terms
 learned from them, each would take a share of the jump, and keep it long after the level came back.
@@ -33,14 +33,14 @@ class Verdict(NamedTuple):
 
     Attributes:
       target: the target, or the point where the fence stopped it.
-      wild: whether it must not be learned from.
+      is_outlier: whether it must not be learned from.
       jumped: whether it shows that the level has jumped.
       fresh: whether it differs from both the last target and the prediction. The others say nothing
         of the errors' size, or that of a target which is mostly 0 would shrink to nothing.
     """
 
     target: Array
-    wild: Array
+    is_outlier: Array
     jumped: Array
     fresh: Array
 
@@ -90,17 +90,21 @@ class Fence(Frozen):
         streak, jumps, is_waiting = self._streak(error, reach)
         jumped = is_waiting & (streak == _JUMP)
 
-        # A target that stays near the last one is no slip, however far off the prediction is.
-        is_slip = (size > reach) & (step > reach)
+        # A target that stays near the last one is no outlier, however far off the prediction is.
+        is_isolated = (size > reach) & (step > reach)
         fresh = (target != self.last) & (size > 0) & ~is_waiting
         stopped = jnp.clip(target, prediction - reach, prediction + reach)
 
         close = (BODY * size > reach) & (reach > 0) & ~is_waiting
-        distance = self.distance * jnp.where(is_slip, 0.5, jnp.where(close, 2, 1))
+        distance = self.distance * jnp.where(is_isolated, 0.5, jnp.where(close, 2, 1))
         errors = self.errors.add(jnp.where(fresh, size, 0), BODY, _UNIT_MEMORY, RECENCY)
         fence = Fence(errors, jnp.clip(distance, NEAREST, _FURTHEST), target, error, streak, jumps)
         learned = jnp.where(reach > 0, stopped, target)
-        return fence, Verdict(learned, is_slip | is_waiting, jumped, fresh)
+        return fence, Verdict(learned, is_isolated | is_waiting, jumped, fresh)
+
+    def widened(self, factor: float) -> "Fence":
+        """Multiplies the typical error."""
+        return self.replace(errors=self.errors.replace(size=factor * self.errors.size))
 
     def _streak(self, error: Array, reach: Array) -> _Streak:
         size = jnp.abs(error)

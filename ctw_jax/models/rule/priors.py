@@ -1,4 +1,4 @@
-"""How large the terms of labels and words are taken to be before any row has shown them."""
+"""How large the terms of categories and words are taken to be before any row has shown them."""
 
 import jax.numpy as jnp
 from jax import Array

@@ -1,7 +1,7 @@
 """A regressor's quantiles. Bettors on the mean's own trees say how far each lies from the mean.
 
 A quantile's coin is its level, less 1 if the target fell below it. That is bounded, as the paper's
-coins are, so no target can be wild for a quantile. Nothing else in a model reads this part.
+coins are, so no target is an outlier for a quantile. Nothing else in a model reads this part.
 """
 
 import statistics

@@ -8,7 +8,7 @@ A table has one tree after another. Within each, the nodes are numbered as `Tree
 of any binary tree. Arrays along a row's way have the axes `[levels, trees, ...]`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from ctw_jax._numerics.pytrees import Frozen, PyTree, static
 from ctw_jax._numerics.sums import faded
 from ctw_jax._xla.rows import Patch, read_rows
 from ctw_jax.contexts.shape import TreeShape
+from ctw_jax.models.room import Room, Used
 from ctw_jax.models.rule.clock import Moment
 
 CANDIDATES = 8
@@ -125,39 +126,67 @@ def at_level(level: Array, tree: PyTree) -> PyTree:
     return jax.vmap(read_rows, (1, 0))(tree, level)
 
 
+class Offered(NamedTuple):
+    """The columns on which the trees may split.
+
+    They are a row's numbers, and then the effect of each of its categories on each output. Its
+    sparse features together count as one more category, after all that there is room for.
+
+    Attributes:
+      numbers: how many numbers a row has room for,
+      categories: how many categories,
+      outputs: and how many effects each of those has room for.
+      sparse: whether it has sparse features.
+    """
+
+    numbers: int
+    categories: int
+    outputs: int
+    sparse: bool
+
+    def effect(self, category: Any, output: Any) -> Any:
+        """The column of a category's effect on an output."""
+        return self.numbers + category * self.outputs + output
+
+    def count_lots(self, used: Used) -> Array:
+        """Each feature that is in use has one lot for each output, so all have the same chance."""
+        return (used.numbers + used.categories + self.sparse) * used.outputs
+
+    def lots(self, used: Used) -> Array:
+        """Returns the column that each lot stands for. Those in use come first."""
+        count = (self.numbers + self.categories + self.sparse) * self.outputs
+        feature, output = jnp.divmod(jnp.arange(count, dtype=np.int32), used.outputs)
+        category = feature - used.numbers
+        category = jnp.where(category < used.categories, category, self.categories)
+        return jnp.where(feature < used.numbers, feature, self.effect(category, output))
+
+
 class Splits(Frozen):
     """The splits of all trees. The outputs share them.
-
-    The trees see a row's numbers, and then the effect of each of its labels on each output. Its
-    sparse features together count as one more label.
 
     Attributes:
       table: a row for each `Node`, and for each tree a spare one.
       favourites: some of the columns that have lately won each tree's reviews.
-      numbers: how many numbers a row has,
-      labels: how many labels,
-      outputs: and how many effects each label has.
+      lots: those from which any other column is drawn, as in `Offered`.
+      offered: the columns that there are.
     """
 
     table: Array
     favourites: Array
-    numbers: int = static()
-    labels: int = static()
-    outputs: int = static()
+    lots: Array
+    offered: Offered = static()
 
     @staticmethod
-    def start(
-        trees: int, depth: int, widths: tuple[int, int, int], key: Array, dtype: np.dtype
-    ) -> "Splits":
-        """Makes trees that are only roots. `widths` are the last three attributes."""
-        nothing = jnp.zeros(0, dtype)
-        draws = dice(key, (trees, 2 * CANDIDATES), dtype)
-        columns = Splits(nothing, nothing, *widths)._any_column(draws)
-        roots = Node.new(columns[:, :CANDIDATES], jnp.zeros((trees, CANDIDATES), dtype))
-        table = jnp.pad(
-            jnp.hstack(roots.pieces())[:, None], [(0, 0), (1, (2 << depth) - 2), (0, 0)]
-        )
-        return Splits(lax.collapse(table, 0, 2), columns[:, CANDIDATES:], *widths)
+    def start(room: Room, key: Array, dtype: np.dtype) -> "Splits":
+        """Makes trees that are only roots."""
+        offered = Offered(room.numbers, room.categories, room.target.outputs, room.sparse)
+        lots = offered.lots(room.used).astype(dtype)
+        draws = dice(key, (room.trees, 2 * CANDIDATES), dtype)
+        columns = _drawn(lots, offered.count_lots(room.used), draws)
+        roots = Node.new(columns[:, :CANDIDATES], jnp.zeros((room.trees, CANDIDATES), dtype))
+        others = (2 << room.depth) - 2
+        table = jnp.pad(jnp.hstack(roots.pieces())[:, None], [(0, 0), (1, others), (0, 0)])
+        return Splits(lax.collapse(table, 0, 2), columns[:, CANDIDATES:], lots, offered)
 
     @property
     def shape(self) -> TreeShape:
@@ -183,7 +212,7 @@ class Splits(Frozen):
         return Walk(index, nodes, values, jnp.clip(sides, -1, 1) - nodes.centres)
 
     def grow(
-        self, walk: Walk, x: Array, sums: Array, mass: Array, now: Moment
+        self, walk: Walk, x: Array, sums: Array, mass: Array, used: Used, now: Moment
     ) -> tuple["Splits", list[Patch], Review]:
         """Shows the row `x` to the nodes on its way, and reviews at most one node of each tree.
 
@@ -192,6 +221,7 @@ class Splits(Frozen):
           x: the row.
           sums: each node's sums of coins times sides, `[levels, trees, outputs, candidates]`.
           mass: the size of the row's coin.
+          used: what is in use of the row.
           now: the row's moment.
 
         Returns:
@@ -206,7 +236,7 @@ class Splits(Frozen):
         swapped = ~splits[:, None] & is_worst
 
         draws = dice(now.key, (4, len(level), CANDIDATES), x.dtype)
-        columns = self._favoured_column(draws[:3])
+        columns = self._favoured_column(draws[:3], used)
         values = read_rows(x, columns.astype(np.int32))
         reviewed = node._replace(
             columns=jnp.where(swapped, columns[0], node.columns),
@@ -231,20 +261,19 @@ class Splits(Frozen):
         favourites = jnp.where(is_replaced, winners[:, None], self.favourites)
         return self.replace(favourites=favourites), patches, review
 
-    def _favoured_column(self, draws: Array) -> Array:
+    def _favoured_column(self, draws: Array, used: Used) -> Array:
         """Turns numbers in [0, 1) into columns, of which most are favourites."""
         favourites = self.favourites.ravel()
         place = (draws * (len(favourites) / FAVOUR)).astype(np.int32)
         favoured = read_rows(favourites, jnp.minimum(place, len(favourites) - 1))
-        others = self._any_column(jnp.maximum(draws - FAVOUR, 0) / (1 - FAVOUR))
+        rest = jnp.maximum(draws - FAVOUR, 0) / (1 - FAVOUR)
+        others = _drawn(self.lots, self.offered.count_lots(used), rest)
         return jnp.where(place < len(favourites), favoured, others)
 
-    def _any_column(self, draws: Array) -> Array:
-        """Turns numbers in [0, 1) into columns, with the same chance for each feature."""
-        feature = draws * (self.numbers + self.labels)
-        effect = self.numbers + (feature - self.numbers) * self.outputs
-        column = jnp.floor(jnp.where(feature < self.numbers, feature, effect))
-        return jnp.minimum(column, self.numbers + self.labels * self.outputs - 1)
+
+def _drawn(lots: Array, count: Array, draws: Array) -> Array:
+    """Turns numbers in [0, 1) into some of the first `count` lots."""
+    return read_rows(lots, jnp.minimum((draws * count).astype(np.int32), count - 1))
 
 
 def _visited(walk: Walk, mass: Array, now: Moment) -> Node:

@@ -1,13 +1,14 @@
 """The interface of a term, which is one part of the sum that a model predicts."""
 
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._xla.rows import Patch
-from ctw_jax.models.layout import Layout, Row
+from ctw_jax.models.room import Room, Row, Used
 from ctw_jax.models.rule.batch import Batch
 from ctw_jax.models.rule.clock import Moment
 from ctw_jax.models.rule.columns import Columns, Numbers
@@ -26,6 +27,7 @@ class Scene(NamedTuple):
       columns: what is known of those features.
       now: the row's weight and its place in time.
       target: the kind of target.
+      used: how much of the row and of the outputs is in use.
       span: the largest effect on the first output that can be believed.
       offers: those of the terms that have been read so far.
     """
@@ -35,6 +37,7 @@ class Scene(NamedTuple):
     columns: Columns
     now: Moment
     target: Target
+    used: Used
     span: Array
     offers: tuple[Array, ...] = ()
 
@@ -42,6 +45,11 @@ class Scene(NamedTuple):
     def units(self) -> Array:
         """The unit of each numeric feature, or 0 where there is none yet."""
         return self.columns.units.known
+
+    @property
+    def has_category(self) -> Array:
+        """Whether each column of categories is in use."""
+        return jnp.arange(len(self.row.codes), dtype=np.int32) < self.used.categories
 
     def widened(self, share: Array) -> Array:
         """Turns a share of the outputs that stand for the target into one of all outputs."""
@@ -89,15 +97,26 @@ class Lesson(NamedTuple):
         return jnp.where(steps > 0, jnp.clip(slopes, -steepest, steepest), slopes)
 
 
-class Term(Protocol):
-    """A pytree of arrays with these three methods. docs/architecture.md shows how to add one."""
+class Term(Frozen):
+    """One term of a model's sum. docs/architecture.md shows how to add one."""
 
     @classmethod
-    def start(cls, layout: Layout, key: Array, dtype: np.dtype) -> Self | None:
+    def start(cls, room: Room, key: Array, dtype: np.dtype) -> Self | None:
         """Returns the term before the first row, when it adds 0, or None if it is of no use."""
+        raise NotImplementedError
 
     def read(self, scene: Scene) -> Reading:
         """Returns its share of the sum for a row."""
+        raise NotImplementedError
 
     def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
-        """Returns the term after a row. A large table stays as it was, and gets patches."""
+        """Returns the term after a row. A field named `table` stays as it was, and gets patches."""
+        raise NotImplementedError
+
+    def for_another_pass(self) -> Self:
+        """Returns the term without whatever would know a row's own target when it comes again."""
+        return self
+
+    def raised(self, shifts: np.ndarray) -> Self:
+        """Adds `shifts` to the outputs, if this is the term that holds their level."""
+        return self

@@ -1,9 +1,9 @@
 """A batch of rows whose targets came together, such as a day's.
 
-The carry and the line's rate bet on recency. If they were paid row by row, they would win on
-predictions that had the targets of the rows just before, and no such prediction was ever served. So
-they are paid first, on what the state before the batch predicts. Then all parts learn the rows in a
-mixed order, while the carry's weights stand still and the line's rate has a ceiling.
+The autoregression and the line's rate bet on recency. If they were paid row by row, they would win
+on predictions that had the targets of the rows just before, and no such prediction was ever served.
+So they are paid first, on what the state before the batch predicts. Then all parts learn the rows
+in a mixed order, while the autoregression's weights stand still and the line's rate has a ceiling.
 
 The trees follow a level quickly too, so forty frauds in a batch of their own would lift all scores.
 So the errors of the sign that prevails in a batch are scaled down for them, until only a fixed
@@ -22,10 +22,11 @@ import numpy as np
 from jax import Array
 
 from ctw_jax._numerics.flattening import ratio
-from ctw_jax.models.layout import Layout
+from ctw_jax.models.room import Room
+from ctw_jax.models.rule.autoregression import Evidence
 from ctw_jax.models.rule.batch import Batch
-from ctw_jax.models.rule.carry import Evidence
-from ctw_jax.models.rule.row import Guess, Parts
+from ctw_jax.models.rule.parts import Parts
+from ctw_jax.models.rule.row import Guess
 from ctw_jax.models.rule.targets import UNIT, Errors
 
 _LARGEST_WIN = 2  # A batch moves the ceiling by at most this factor, as one row could the rate.
@@ -40,7 +41,7 @@ class Tally(NamedTuple):
     Attributes:
       rows: their weight.
       log_winnings: those of each output's rate.
-      evidence: that for the carry.
+      evidence: that for the autoregression.
       errors: the sizes of the positive errors, and those of the negative ones, `[2, outputs]`.
       shock: the sum of the errors as they were served.
       moments: the sums of 1, of those errors in typical errors, and of their squares.
@@ -54,22 +55,22 @@ class Tally(NamedTuple):
     moments: Array
 
     @staticmethod
-    def none(layout: Layout, dtype: np.dtype) -> "Tally":
+    def none(room: Room, dtype: np.dtype) -> "Tally":
         zeros: Any = functools.partial(np.zeros, dtype=dtype)
         evidence = Evidence(zeros((3, 3)), zeros(3))
-        outputs = layout.target.learned_outputs
+        outputs = room.target.learned_outputs
         return Tally(zeros(()), zeros(outputs), evidence, zeros((2, outputs)), zeros(()), zeros(3))
 
 
 def tally(parts: Parts, guessed: Guess, errors: Errors) -> Tally:
     """Returns what one row says."""
     numbers, now = guessed.scene.numbers, guessed.scene.now
-    weight = jnp.where(errors.wild, 0, now.weight * numbers.trust)
+    weight = jnp.where(errors.is_outlier, 0, now.weight * numbers.trust)
     winnings = parts.terms["line"].winnings(numbers, errors, now)
-    evidence = parts.carry.evidence(guessed.fit, errors, weight)
+    evidence = parts.autoregression.evidence(guessed.fit, errors, weight)
     sizes = jnp.maximum(jnp.stack([errors.of_fit, -errors.of_fit]), 0)
     shock, scaled = now.weight * errors.served[0], ratio(errors.served[0], errors.unit[0] / UNIT)
-    moments = jnp.stack([jnp.ones_like(scaled), scaled, scaled**2]) * ~errors.wild
+    moments = jnp.stack([jnp.ones_like(scaled), scaled, scaled**2]) * ~errors.is_outlier
     return Tally(now.weight, jnp.log(winnings), evidence, now.weight * sizes, shock, moments)
 
 
@@ -80,9 +81,11 @@ def opened(parts: Parts, total: Tally) -> tuple[Parts, Batch]:
     # The errors' size and the quantiles must be those of served predictions. But a model that has
     # yet to see most of its rows has served nothing like what it will serve next.
     served = parts.clock.rows / (parts.clock.rows + total.rows + 1)
-    # All rows had the same last row before them, so for the carry they count as one.
+    # All rows had the same last row before them, so for the autoregression they count as one.
     share = served / jnp.maximum(total.rows, 1)
-    carry = parts.carry.taught(Evidence(*(share * x for x in total.evidence)), served)
+    autoregression = parts.autoregression.taught(
+        Evidence(*(share * x for x in total.evidence)), served
+    )
     surplus = jnp.maximum(total.errors - total.errors[::-1], 0)
     kept = 1 - served * _WITHHELD * ratio(surplus, total.errors)
     # In a batch of a few rows, the mean error is mostly their own noise.
@@ -92,7 +95,7 @@ def opened(parts: Parts, total: Tally) -> tuple[Parts, Batch]:
     if trees.quantiles is not None:
         quantiles = trees.quantiles.shocked(_shared_variance(*total.moments), sureness)
         trees = trees.replace(quantiles=quantiles)
-    parts = parts.replace(carry=carry, terms=parts.terms | {"trees": trees})
+    parts = parts.replace(autoregression=autoregression, terms=parts.terms | {"trees": trees})
     return parts, Batch(jnp.array(True), ceiling, served, kept, shock)
 
 
@@ -106,7 +109,8 @@ def _shared_variance(count: Array, total: Array, squares: Array) -> Array:
 def mixed_order(usable: Any) -> Any:
     """Returns an order that depends only on the `usable` rows, and that keeps their last one last.
 
-    That row leaves its error to the carry, as it is the newest if the rows are in time order.
+    That row leaves its error to the autoregression, as it is the newest if the rows are in time
+    order.
     """
     xp = np if isinstance(usable, np.ndarray) else jnp
     later = (usable.sum() - xp.cumsum(usable)).astype(np.uint32)

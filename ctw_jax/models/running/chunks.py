@@ -1,5 +1,6 @@
 """Feeds rows to the programs in chunks of one size, so that no number of rows compiles anew."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ctw_jax._numerics.packing import Packed
 from ctw_jax._numerics.pytrees import PyTree, is_traced
 from ctw_jax.models.rule.batch import Batch
 from ctw_jax.models.running import batches, programs
@@ -15,7 +17,7 @@ from ctw_jax.models.running.programs import Answer
 from ctw_jax.models.state import ModelState
 
 # A chunk has about so many numbers. Learning copies the tables once for each, so it takes more.
-_TO_PREDICT, _TO_LEARN = 2**13, 2**17
+_TO_PREDICT, _TO_LEARN = 2**13, 2**18
 _TO_LEARN_SPARSE = 2**20
 _FEWEST_ROWS = 64
 
@@ -23,51 +25,60 @@ _FEWEST_ROWS = 64
 def predict(state: ModelState, rows: Any) -> Answer:
     """Answers one row, or each of several."""
     if rows.ndim == 1:
-        return programs.predict(state, rows)
+        return _used(state, programs.predict(state.packed(), rows))
 
-    def program(state: ModelState, *chunk: Any) -> tuple[ModelState, Answer]:
-        return state, programs.predict(state, *chunk)
+    def program(packed: Packed, *chunk: Any) -> tuple[Packed, Answer]:
+        return packed, programs.predict_each(packed, *chunk)
 
-    return jax.device_put(_fold(program, state, rows, _TO_PREDICT)[1])
+    return _used(state, _fold(program, state.packed(), rows, _TO_PREDICT)[1])
 
 
 def run(state: ModelState, rows: Any) -> tuple[ModelState, Answer]:
     """Answers each row, and then learns from it."""
-    state, answers = learn(state, rows, Batch.none(state.layout, rows.dtype))
-    return state, jax.device_put(answers)
+    state, answers = learn(state, rows, Batch.none(state.layout.room, rows.dtype))
+    return state, _used(state, answers)
 
 
 def serve(state: ModelState, rows: Any) -> tuple[Tally, tuple[Any, Any]]:
     """Returns the tally of a batch, and each row's fit and target as `programs.serve` has them."""
 
-    def program(carry: tuple[ModelState, Tally], *chunk: Any) -> tuple[PyTree, Any]:
+    def program(carry: tuple[Packed, Tally], *chunk: Any) -> tuple[PyTree, Any]:
         total, served = programs.serve(*carry, *chunk)
-        return (state, total), served
+        return (carry[0], total), served
 
-    start = state, Tally.none(state.layout, rows.dtype)
+    start = state.packed(), Tally.none(state.layout.room, rows.dtype)
     (_, total), served = _fold(program, start, rows, _TO_PREDICT)
     return total, served
 
 
 def update(state: ModelState, rows: Any) -> ModelState:
     """Learns a batch of rows whose targets came together, as `batches.py` describes."""
-    layout = state.layout
     if not len(rows):
         return state
 
     total, (served, _) = serve(state, rows)
-    packed, added, batch = programs.open_batch(state, total)
+    packed, batch = programs.open_batch(state.packed(), total)
     xp = jnp if is_traced((rows, served)) else np
     rows = xp.column_stack([rows[:, :-1], served])
     with np.errstate(invalid="ignore"):
-        order = batches.mixed_order(programs.is_usable(layout, layout.row(rows)))
-    return learn(state.replace(packed=packed, added=state.added | added), rows[order], batch)[0]
+        order = batches.mixed_order(programs.is_usable(state.layout.room.row(rows)))
+    return learn(ModelState(state.layout, packed), rows[order], batch)[0]
 
 
 def learn(state: ModelState, rows: Any, batch: Batch) -> tuple[ModelState, Answer]:
     """Learns the rows in turn, on the terms of a `batch`."""
     numbers = _TO_LEARN_SPARSE if state.layout.sparse else _TO_LEARN
-    return _fold(lambda *arguments: programs.run(batch, *arguments), state, rows, numbers)
+    program = functools.partial(programs.run, batch)
+    packed, answers = _fold(program, state.packed(), rows, numbers)
+    return ModelState(state.layout, packed), answers
+
+
+def _used(state: ModelState, answer: Answer) -> Answer:
+    """Drops the spare classes."""
+    classes = state.layout.target.classes
+    if classes == state.layout.room.target.classes:
+        return answer
+    return jax.tree.map(lambda shares: shares[..., :classes], answer)
 
 
 def _fold(

@@ -3,14 +3,13 @@
 import zlib
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ctw_jax._numerics.hashing import EXACT
 from ctw_jax._numerics.pytrees import is_traced
 from ctw_jax.models.running import readings
 from ctw_jax.models.state import ModelState
-from ctw_jax.models.storage import slots
 
 
 def checked(state: ModelState, given: Any) -> ModelState:
@@ -20,11 +19,11 @@ def checked(state: ModelState, given: Any) -> ModelState:
     renamed.
     """
     names = [] if isinstance(given, np.ndarray) else readings.column_names(given)
-    if not names or is_traced(state):
+    if not names or is_traced(state.packed()):
         return state
     hashes = np.array([1 + zlib.crc32(repr(str(name)).encode()) % (EXACT - 1) for name in names])
-    packed, slot = np.asarray(state.packed), slots.names_slot(state.layout)
-    known = packed[slot]
+    stored = state.packed().read("names")
+    known = stored[: len(hashes)]
     if np.array_equal(hashes, known):
         return state
     if (moved := np.flatnonzero((hashes != known) & np.isin(hashes, known))).size:
@@ -34,6 +33,5 @@ def checked(state: ModelState, given: Any) -> ModelState:
             f"{np.argmax(known == hashes[place])} when the state last learned; put the columns "
             "back in that order"
         )
-    packed = packed.copy()
-    packed[slot] = hashes
-    return state.replace(packed=jax.numpy.asarray(packed))
+    renamed = np.append(hashes, stored[len(hashes) :]).astype(stored.dtype)
+    return ModelState(state.layout, state.parts().replace(names=jnp.asarray(renamed)))

@@ -11,14 +11,14 @@ from ctw_jax._numerics.pytrees import is_traced
 from ctw_jax._support.arrays import as_numbers
 from ctw_jax._support.checks import BadInputWarning
 from ctw_jax.models import codes
-from ctw_jax.models.layout import Layout, Row
-from ctw_jax.models.rule.counts import Count
-from ctw_jax.models.rule.targets import Label, Target
+from ctw_jax.models.layout import Layout
+from ctw_jax.models.room import Room, Row
+from ctw_jax.models.rule.targets import Target
 from ctw_jax.models.rule.terms import words
 
 _COARSE = 0.1  # Predictions are too coarse if their spacing is this share of the target's spread.
 # Sparse rows are padded to so many values, or to a power of 8 times that. Each size compiles anew.
-_LEAST_ROOM = 256
+_LEAST_WIDTH = 256
 
 
 def numbers(name: str, values: Any) -> Any:
@@ -30,7 +30,7 @@ def numbers(name: str, values: Any) -> Any:
     array = as_numbers(name, values)
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(
-            f"{name} must hold real numbers, got {array.dtype}; for text, dates and other labels, "
+            f"{name} must hold real numbers, got {array.dtype}; for text, dates and categories, "
             "use ctw_jax.estimators"
         )
     return array.astype(np.float64, copy=False)
@@ -49,7 +49,7 @@ def features(name: str, values: Any, count: int | None, ranks: tuple[int, ...]) 
     return array
 
 
-def labels(layout: Layout, given: Any, array: Any) -> Any:
+def categories(layout: Layout, given: Any, array: Any) -> Any:
     """Returns the limbs of the codes, from the features as they were `given` and as an `array`."""
     places = list(layout.categorical)
     if not places:
@@ -94,15 +94,23 @@ def column_names(given: Any) -> list[Any]:
 
 
 def targets(target: Target, values: Any, shape: tuple[int, ...]) -> Any:
-    """Checks that `values` has one target for each row, and that those not traced are in range."""
+    """Checks that `values` has one target for each row, and that those not traced are in range.
+
+    A traced one that is out of range becomes infinite, so that the programs leave its row out.
+    """
     array = numbers("y", values)
     if array.shape != shape:
         raise ValueError(f"y must have one target for each row, shape {shape}, got {array.shape}")
     if not isinstance(array, np.ndarray):
-        return array
+        return jnp.where(target.accepts(array) | jnp.isnan(array), array, np.inf)
     for value in np.unique(array).tolist() if shape else [float(array)]:
         if value == value and not target.accepts(value):
-            _refuse(target, value)
+            target.check(value)
+            warnings.warn(
+                f"y has {value}, and such rows are not learned from; use NaN for an unknown target",
+                BadInputWarning,
+                stacklevel=4,
+            )
     return array
 
 
@@ -127,7 +135,7 @@ def weights(values: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
 
 
 def sparse(layout: Layout, given: Any, shape: tuple[int, ...]) -> Any:
-    """Returns the places and the values of the sparse features, `[*shape, 2, room]`."""
+    """Returns the places and the values of the sparse features, `[*shape, 2, width]`."""
     if not layout.sparse:
         if given is not None:
             raise ValueError(f"{layout.spell()} takes no sparse features; make it with sparse=True")
@@ -147,39 +155,52 @@ def sparse(layout: Layout, given: Any, shape: tuple[int, ...]) -> Any:
         )
     indices = indices if indices.dtype.itemsize >= 4 else indices.astype(np.int32)
     is_present = xp.isfinite(values) & (values != 0)
-    places = xp.where(is_present, 1 + indices % words.count_places(layout), 0)
+    places = xp.where(is_present, 1 + indices % words.count_places(layout.target.outputs), 0)
     values = xp.where(is_present, xp.clip(values, -words.LARGEST, words.LARGEST), 0)
-    room = max(values.shape[-1], 1) if xp is jnp else room_for(values.shape[-1])
-    padding = [(0, 0)] * (len(shape) + 1) + [(0, room - values.shape[-1])]
+    width = max(values.shape[-1], 1) if xp is jnp else sparse_width(values.shape[-1])
+    padding = [(0, 0)] * (len(shape) + 1) + [(0, width - values.shape[-1])]
     return xp.pad(xp.stack([places, values], axis=-2), padding)
 
 
-def room_for(values: int) -> int:
+def sparse_width(values: int) -> int:
     """Returns the width to which sparse rows with so many `values` are padded."""
-    room = _LEAST_ROOM
-    while room < values:
-        room *= 8
-    return room
+    width = _LEAST_WIDTH
+    while width < values:
+        width *= 8
+    return width
 
 
 def rows(layout: Layout, dtype: np.dtype, given: Row) -> Any:
-    """Lays rows side by side, as `Layout.row` reads them. Their `numbers` are all the features."""
-    shape, x = given.numbers.shape[:-1], _as_numbers(layout, given.numbers)
-    if is_traced(given):
-        scalars = *_split(given.target, dtype), given.weight, given.memory, 0
-        pieces = [*_split(x, dtype)]
-        pieces += [own.reshape(*shape, -1) for own in (given.codes, given.sparse) if own.size]
-        pieces += [jnp.broadcast_to(scalar, shape)[..., None] for scalar in scalars]
-        return jnp.concatenate([jnp.asarray(piece, dtype) for piece in pieces], axis=-1)
-    flat = np.zeros((*shape, layout.row_width + 2 * given.sparse.shape[-1]), dtype)
-    row = layout.row(flat)
-    row.numbers[..., 0, :], row.numbers[..., 1, :] = _split(x, dtype)
+    """Lays rows side by side, as `Room.row` reads them. Their `numbers` are all the features."""
+    given = given._replace(numbers=_as_numbers(layout, given.numbers))
+    return (_traced_rows if is_traced(given) else _known_rows)(layout.room, dtype, given)
+
+
+def _known_rows(room: Room, dtype: np.dtype, given: Row) -> np.ndarray:
+    *shape, numbers = given.numbers.shape
+    flat = np.zeros((*shape, room.row_width + 2 * given.sparse.shape[-1]), dtype)
+    row = room.row(flat)
+    row.numbers[..., 0, :numbers], row.numbers[..., 1, :numbers] = _split(given.numbers, dtype)
+    row.numbers[..., numbers:] = np.nan
     row.target[..., 0], row.target[..., 1] = _split(given.target, dtype)
-    row.codes[...] = given.codes
+    row.codes[..., : given.codes.shape[-2], :] = given.codes
     row.sparse[...] = given.sparse
     row.weight[...] = given.weight
     row.memory[...] = given.memory
     return flat
+
+
+def _traced_rows(room: Room, dtype: np.dtype, given: Row) -> Any:
+    *shape, numbers = given.numbers.shape
+    spare_numbers = np.full((*shape, room.numbers - numbers), np.nan)
+    spare_codes = np.zeros((*shape, room.categories - given.codes.shape[-2], codes.LIMBS))
+    rounded, dropped = _split(given.numbers, dtype)
+    scalars = *_split(given.target, dtype), given.weight, given.memory, 0
+    pieces = [rounded, spare_numbers, dropped, spare_numbers]
+    matrices = given.codes, spare_codes, given.sparse
+    pieces += [matrix.reshape(*shape, -1) for matrix in matrices if matrix.size]
+    pieces += [jnp.broadcast_to(scalar, shape)[..., None] for scalar in scalars]
+    return jnp.concatenate([jnp.asarray(piece, dtype) for piece in pieces], axis=-1)
 
 
 def _as_numbers(layout: Layout, x: Any) -> Any:
@@ -215,15 +236,3 @@ def warn_if_coarse(y: Any, dtype: np.dtype) -> None:
             BadInputWarning,
             stacklevel=3,
         )
-
-
-def _refuse(target: Target, value: float) -> None:
-    if isinstance(target, Label):
-        raise ValueError(
-            f"y has the class {value:g}, but the classes of classifier({target.classes}) are whole "
-            f"numbers from 0 to {target.classes - 1}, or NaN if they are not known"
-        )
-    if isinstance(target, Count) and -np.inf < value < 0:
-        raise ValueError(f"y has {value:g}, but with loss='poisson' no target may be negative")
-    message = f"y has {value}, and such rows are not learned from; use NaN for an unknown target"
-    warnings.warn(message, BadInputWarning, stacklevel=5)

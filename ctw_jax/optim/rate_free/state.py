@@ -4,17 +4,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 
-from ctw_jax._numerics.pytrees import PyTree, by_path, check_shapes, filled
+from ctw_jax._numerics.pytrees import PyTree
 from ctw_jax.optim import devices
-from ctw_jax.optim.rate_free import migration
 from ctw_jax.optim.rate_free.gradient_scale import GradientScale, Spikes
 from ctw_jax.optim.rate_free.rates import Rates
 from ctw_jax.optim.rate_free.sign_tree import SignTree
-from ctw_jax.optim.rate_free.soap import SoapState
 from ctw_jax.optim.rate_free.stake import Stake
 
 
@@ -92,26 +89,23 @@ class RateFreeState(NamedTuple):
         return jax.tree.unflatten(jax.tree.structure(self.mean), rates)
 
     def restored(self, arrays: PyTree) -> "RateFreeState":
-        """Returns the state that `arrays` hold, in whichever layout a release stored them.
+        """Opens a stored state of the same optimizer, in whichever form a release stored it.
 
         `load` does this by itself. With Orbax, restore the arrays with no target, and pass them to
-        this method of a fresh state of the same optimizer.
+        this method of a fresh state.
+
+        Args:
+          arrays: the stored arrays of this state, nested as Orbax gives them.
+
+        Returns:
+          The state that they hold.
 
         Raises:
           ValueError: if they are not those of a state like this one.
         """
-        state = self.upgraded(filled(self, by_path(arrays)))
-        check_shapes(state, self)
-        return state
+        from ctw_jax import upgrades
 
-    def upgraded(self, stored: "RateFreeState") -> "RateFreeState":
-        """`stored` in the layout of this state, if it is one of `ctw_soap` from before blocks."""
-        if not isinstance(self.base, SoapState) or np.any(stored.table[..., MARK_ROW, :] == MARK):
-            return stored
-        if jax.tree.map(np.shape, stored.mean) != jax.tree.map(np.shape, self.mean):
-            return stored
-        base = migration.upgraded(stored.base)
-        return stored._replace(base=base) if base.bases.shape == self.base.bases.shape else stored
+        return upgrades.opened(self, arrays)
 
 
 def read_table(state: RateFreeState) -> Statistics:

@@ -1,9 +1,8 @@
 """The terms whose sum is a model's fit. `rule/term.py` has the interface that they share."""
 
 from ctw_jax.models.rule.term import Term
+from ctw_jax.models.rule.terms.categories import Categories
 from ctw_jax.models.rule.terms.centres import Centres
-from ctw_jax.models.rule.terms.inherited import Inherited
-from ctw_jax.models.rule.terms.labels import Labels
 from ctw_jax.models.rule.terms.line import Line
 from ctw_jax.models.rule.terms.pairs import Pairs
 from ctw_jax.models.rule.terms.tails import Tails
@@ -13,10 +12,9 @@ from ctw_jax.models.rule.terms.words import Words
 # They are read in this order. The trees come last, as they split on what the others offer.
 TERMS: dict[str, type[Term]] = {
     "line": Line,
-    "inherited": Inherited,
     "tails": Tails,
     "centres": Centres,
-    "labels": Labels,
+    "categories": Categories,
     "pairs": Pairs,
     "words": Words,
     "trees": Trees,

@@ -12,14 +12,12 @@ import numpy as np
 from jax import Array
 
 from ctw_jax._numerics.flattening import ratio
-from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._xla.solving import dot
 from ctw_jax.learners.units import Units
-from ctw_jax.models.layout import Layout
+from ctw_jax.models.room import Room
 from ctw_jax.models.rule.clock import RECENCY, Moment
 from ctw_jax.models.rule.columns import BODY, UNIT_MEMORY
-from ctw_jax.models.rule.targets import Label
-from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
+from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene, Term
 
 _FIRST_WEIGHT = 0.3  # The weight starts at this over the root of the number of features.
 _PRIOR = 10  # Its curvature starts at this,
@@ -27,7 +25,7 @@ _MEMORY = 1000  # and covers about this many rows.
 _HALF_SURE = 2  # A centre counts half when its class has had this many rows.
 
 
-class Centres(Frozen):
+class Centres(Term):
     """The centre of each class, and how far the model trusts them.
 
     Attributes:
@@ -45,15 +43,15 @@ class Centres(Frozen):
     curvature: Array
 
     @classmethod
-    def start(cls, layout: Layout, key: Array, dtype: np.dtype) -> Self | None:
-        if not isinstance(layout.target, Label):
+    def start(cls, room: Room, key: Array, dtype: np.dtype) -> Self | None:
+        if not room.target.classes:
             return None
-        classes, numbers = layout.target.classes, layout.numbers
+        classes, numbers = room.target.classes, room.numbers
         return cls(
             jnp.zeros((classes, numbers), dtype),
             jnp.zeros(classes, dtype),
             Units.unknown((numbers,), dtype),
-            jnp.full((), _FIRST_WEIGHT / numbers**0.5, dtype),
+            _FIRST_WEIGHT / jnp.sqrt(room.used.numbers.astype(dtype)),
             jnp.full((), _PRIOR, dtype),
         )
 

@@ -9,12 +9,12 @@ from jax import Array, lax
 from ctw_jax._numerics.flattening import ratio, root
 from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._xla.solving import dot, inverse
-from ctw_jax.models.layout import Layout
+from ctw_jax.models.room import Room
 from ctw_jax.models.rule.clock import Moment
 from ctw_jax.models.rule.coins import Coin, FeatureCoins
 from ctw_jax.models.rule.columns import BODY, Numbers
 from ctw_jax.models.rule.targets import Errors
-from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
+from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene, Term
 
 BLOCK = 16  # The line knows the correlations within blocks of at most this many features.
 RIDGE = 15  # It acts as if it had also seen this many rows in which no feature mattered.
@@ -39,23 +39,36 @@ class Covariance(Frozen):
       units: those in which the features were last measured.
       blocks: the covariance in those units, `[blocks, width, width]`.
       inverses: the inverse of each block and its ridge. The blocks take turns to be inverted.
+      members: the feature at each place of each block, or -1 if there is none.
+      places: the place of each feature in the blocks laid end to end, or -1 for a spare one.
     """
 
     units: Array
     blocks: Array
     inverses: Array
+    members: Array
+    places: Array
 
     @staticmethod
-    def start(features: int, dtype: np.dtype) -> "Covariance":
+    def start(features: int, used: Array, dtype: np.dtype) -> "Covariance":
+        """Shares the `used` features evenly among as few blocks as they need."""
         count = -(-features // BLOCK)
         width = -(-features // count)
+        needed = -(-used // BLOCK)
+        filled = -(-used // needed)
+        block, offset = jnp.indices((count, width), np.int32)
+        members = block * filled + offset
+        members = jnp.where((offset < filled) & (members < used), members, -1)
+        feature = jnp.arange(features, dtype=np.int32)
+        places = jnp.where(feature < used, feature // filled * width + feature % filled, -1)
         zeros = jnp.zeros((count, width, width), dtype)
-        return Covariance(jnp.zeros(features, dtype), zeros, zeros)
+        return Covariance(jnp.zeros(features, dtype), zeros, zeros, members, places)
 
     def add(self, body: Array, units: Array, weight: Array, now: Moment) -> "Covariance":
         """Returns the covariance after a row of this `weight`, in the new `units`."""
         # No body is wider than BODY units. If the past was, it is out of date, and is scaled down.
-        deviations = root(dot(self.blocks, jnp.eye(self.blocks.shape[-1], dtype=units.dtype)))
+        count, width, _ = self.blocks.shape
+        deviations = root(lax.slice_in_dim(self.blocks.reshape(count, -1), 0, None, width + 1, 1))
         change = self._in_blocks(ratio(self.units, units))
         change = change / jnp.maximum(change * deviations / BODY, 1)
         old = self.blocks * change[:, None] * change[..., None]
@@ -64,23 +77,22 @@ class Covariance(Frozen):
         share = weight / (now.rows + weight)
         blocks = old + share * (row[:, None] * row[..., None] - old)
 
-        turn = lax.rem(now.stamp.astype(np.int32), np.int32(len(blocks)))
+        turn = lax.rem(now.stamp.astype(np.int32), jnp.sum(self.members[:, 0] >= 0, dtype=np.int32))
         renewed = inverse(blocks[turn], _ridge(now))
         inverses = lax.dynamic_update_index_in_dim(self.inverses, renewed, turn, 0)
-        return Covariance(units, blocks, inverses)
+        return self.replace(units=units, blocks=blocks, inverses=inverses)
 
     def whiten(self, body: Array) -> tuple[Array, Array]:
         """Returns the features in their units followed by a 1, and those times the inverse."""
         row = ratio(body, self.units)
-        duals = dot(self.inverses, self._in_blocks(row)[:, None]).ravel()[: len(row)]
+        duals = _picked(dot(self.inverses, self._in_blocks(row)[:, None]).ravel(), self.places)
         return jnp.append(row, 1), jnp.append(duals, 1)
 
     def _in_blocks(self, vector: Array) -> Array:
-        count, width, _ = self.blocks.shape
-        return jnp.pad(vector, (0, count * width - len(vector))).reshape(count, width)
+        return _picked(vector, self.members)
 
 
-class Line(Frozen):
+class Line(Term):
     """A linear function of the features' bodies for each output.
 
     At the rate 1 / rows, this is recursive least squares. A bettor stakes the rate on the model's
@@ -102,11 +114,12 @@ class Line(Frozen):
     squares: Array
 
     @classmethod
-    def start(cls, layout: Layout, key: Array, dtype: np.dtype) -> Self:
-        outputs, features = layout.target.learned_outputs, layout.numbers
+    def start(cls, room: Room, key: Array, dtype: np.dtype) -> Self:
+        outputs, features = room.target.learned_outputs, room.numbers
         vectors = jnp.zeros((outputs, features + 1), dtype)
         numbers = jnp.zeros(outputs, dtype)
-        return cls(Covariance.start(features, dtype), vectors, numbers, vectors, numbers)
+        covariance = Covariance.start(features, room.used.numbers, dtype)
+        return cls(covariance, vectors, numbers, vectors, numbers)
 
     def read(self, scene: Scene) -> Reading:
         return Reading(self.value(scene.numbers.body))
@@ -160,8 +173,18 @@ class Line(Frozen):
         line = line.replace(weights=weights, rate=rate, sums=bettor.sums, squares=bettor.squares)
         return line, {}
 
+    def raised(self, shifts: np.ndarray) -> Self:
+        weights = np.array(self.weights)
+        weights[: len(shifts), -1] += shifts
+        return self.replace(weights=weights)
+
     def _bettor(self, body: Array) -> FeatureCoins:
         return FeatureCoins(self.sums, self.squares, *self.covariance.whiten(body), _PRIOR)
+
+
+def _picked(vector: Array, places: Array) -> Array:
+    """The entries at these places, with 0 for a place of -1."""
+    return jnp.where(places >= 0, vector[jnp.maximum(places, 0)], 0)
 
 
 def _ridge(now: Moment) -> Array:

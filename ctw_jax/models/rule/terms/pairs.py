@@ -1,4 +1,4 @@
-"""Who likes what. Each label has a few factors, and two labels add the product of theirs.
+"""Who likes what. Each category has a few factors, and two categories add the product of theirs.
 
 On most tables the factors would learn only noise. So they are served through a gate, which opens as
 far as they have lately paid. They learn from the error that would be left if it were wide open.
@@ -12,27 +12,28 @@ from jax import Array
 
 from ctw_jax._numerics.flattening import ratio, root
 from ctw_jax._numerics.hashing import dice, hashed
-from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._numerics.sums import faded
 from ctw_jax._xla.solving import dot
-from ctw_jax.models.layout import Layout
+from ctw_jax.models.room import Room
 from ctw_jax.models.rule import cells
 from ctw_jax.models.rule.cells import Cells
 from ctw_jax.models.rule.columns import BODY
-from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
+from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene, Term
 
-RANK, _ALL_FACTORS = 8, 32  # A label has so many factors for each output, and so many at most.
-NUMBERS = 1_000_000  # The table has at most this many numbers.
+# A category has so many factors for each output, or fewer if that makes more than so many in all.
+RANK, _ALL_FACTORS = 8, 32
+NUMBERS = 1_000_000  # The table has at most about this many numbers.
 _FIRST_SIZE = 0.1  # Factors of 0 would never move, so they start at random, up to this large.
 _PRIOR = 1.0  # They move as if this were their variance.
-# A step closes at most 1 over this of the error. The labels step too, and both must not overshoot.
+# A step closes at most 1 over this of the error. The categories step too, and both must not
+# overshoot.
 _CAUTION = 3
 _DOUBT = 1.0  # The gate acts as if it had also seen this much evidence against the pairs.
 _MEMORY = 3000  # It remembers about this many rows.
 
 
 class Found(NamedTuple):
-    """A row's labels.
+    """A row's categories.
 
     Attributes:
       places: the place of each in the table.
@@ -45,11 +46,11 @@ class Found(NamedTuple):
     products: Array
 
 
-class Pairs(Frozen):
-    """The factors of the labels of all columns, and their gate.
+class Pairs(Term):
+    """The factors of the categories of all columns, and their gate.
 
     Attributes:
-      table: a row for each of the `Cells`. It has the evidence on the label's factors for each
+      table: a row for each of the `Cells`. It has the evidence on the category's factors for each
         output, and then those factors.
       payoff: the sum of the products times the errors that the other terms left.
       power: the sum of their squares. So the gate is the slope of least squares.
@@ -60,12 +61,13 @@ class Pairs(Frozen):
     power: Array
 
     @classmethod
-    def start(cls, layout: Layout, key: Array, dtype: np.dtype) -> Self | None:
-        if len(layout.categorical) < 2:
+    def start(cls, room: Room, key: Array, dtype: np.dtype) -> Self | None:
+        if room.categories < 2:
             return None
-        outputs = layout.target.outputs
-        rank = min(RANK, max(_ALL_FACTORS // outputs, 1))
-        table = jnp.zeros(cells.table_shape(outputs * (1 + rank), NUMBERS), dtype)
+        outputs = room.target.outputs
+        rank = min(RANK, max(_ALL_FACTORS // room.fewest_outputs, 1))
+        rows = cells.count_rows(room.fewest_outputs * (1 + rank), NUMBERS)
+        table = jnp.zeros((rows, cells.HEAD + outputs * (1 + rank)), dtype)
         return cls(table, jnp.zeros((), dtype), jnp.zeros((), dtype))
 
     @property
@@ -74,13 +76,16 @@ class Pairs(Frozen):
         return jnp.clip(self.payoff / (self.power + _DOUBT), 0, 1)
 
     def read(self, scene: Scene) -> Reading:
-        places, found = cells.find(self.table, scene.row.codes, scene.now)
+        places, found = cells.find(self.table, scene)
         _, factors = _contents(found, scene.target.outputs)
         # Factors beyond the span were learned from other targets, before the model was lost.
         found = found.kept(jnp.abs(factors[:, 0, 0]) <= root(scene.span))
         _, factors = _contents(found, scene.target.outputs)
-        products = dot(factors, _partners(factors)).sum(axis=0) / 2
+        products = dot(factors, _partners(factors, scene)).sum(axis=0) / 2
         return Reading(scene.widened(self.gate * products), Found(places, found, products))
+
+    def for_another_pass(self) -> Self:
+        return self.replace(table=jnp.zeros_like(self.table))
 
     def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
         places, found, products = reading.notes
@@ -98,8 +103,9 @@ class Pairs(Frozen):
         evidence, factors = _contents(found, outputs)
         unit = root(noise)[:, None]
         is_new = jnp.all(factors == 0, axis=-1, keepdims=True)
+        is_new &= lesson.scene.has_category[:, None, None]
         factors = jnp.where(is_new, unit * _first_factors(found, factors.shape), factors)
-        slopes = ratio(_partners(factors), unit)
+        slopes = ratio(_partners(factors, lesson.scene), unit)
         added = weight * (curvature + errors.excess[:outputs]) * dot(slopes, slopes)
         evidence = faded(evidence, now.span_since(found.stamp)[:, None])
         rates = 1 / (evidence + 1 / _PRIOR)
@@ -120,9 +126,10 @@ def _contents(found: Cells, outputs: int) -> tuple[Array, Array]:
     return evidence, factors.reshape(len(factors), outputs, -1)
 
 
-def _partners(factors: Array) -> Array:
-    """What each label's factors are multiplied by. More columns do not make it larger."""
-    return (factors.sum(axis=0) - factors) / (len(factors) - 1) ** 0.5
+def _partners(factors: Array, scene: Scene) -> Array:
+    """What each category's factors are multiplied by. More columns do not make it larger."""
+    others = jnp.where(scene.has_category[:, None, None], factors.sum(axis=0) - factors, 0)
+    return others / jnp.sqrt(scene.used.categories.astype(factors.dtype) - 1)
 
 
 def _first_factors(found: Cells, shape: tuple[int, ...]) -> Array:

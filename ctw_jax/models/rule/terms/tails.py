@@ -1,7 +1,7 @@
 """A slope of its own for each feature's tail, so that the data says whether far values are real.
 
 If the target goes on growing with the feature, the slope becomes that of the line. If far values
-are slips, or the effect levels off, it stays small.
+are errors, or the effect levels off, it stays small.
 """
 
 from typing import Self
@@ -11,17 +11,15 @@ import numpy as np
 from jax import Array
 
 from ctw_jax._numerics.flattening import ratio
-from ctw_jax._numerics.pytrees import Frozen
-from ctw_jax.models.layout import Layout
+from ctw_jax.models.room import Room
 from ctw_jax.models.rule.columns import BODY
-from ctw_jax.models.rule.targets import Number
-from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
+from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene, Term
 
 _REACH = 3  # A value counts as at most this many times the largest that has been learned from.
 _FADING = 0.99  # A tail's size keeps this share at each visit, since the body's edge moves.
 
 
-class Tails(Frozen):
+class Tails(Term):
     """What is known of the tail of each numeric feature.
 
     Attributes:
@@ -35,11 +33,11 @@ class Tails(Frozen):
     largest: Array
 
     @classmethod
-    def start(cls, layout: Layout, key: Array, dtype: np.dtype) -> Self | None:
+    def start(cls, room: Room, key: Array, dtype: np.dtype) -> Self | None:
         # The error of a probability cannot say how far a logit has overshot.
-        if not isinstance(layout.target, Number):
+        if not room.target.is_linear:
             return None
-        zeros = jnp.zeros(layout.numbers, dtype)
+        zeros = jnp.zeros(room.numbers, dtype)
         return cls(zeros, zeros, zeros)
 
     def read(self, scene: Scene) -> Reading:

@@ -7,14 +7,13 @@ import numpy as np
 from jax import Array
 
 from ctw_jax._numerics.flattening import ratio
-from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax.learners.ctw import Nodes
-from ctw_jax.models.layout import Layout
+from ctw_jax.models.room import Room
 from ctw_jax.models.rule.bettors import Bettors, Outcome
 from ctw_jax.models.rule.columns import BODY
 from ctw_jax.models.rule.quantiles import Band, Expected, Quantiles
 from ctw_jax.models.rule.splits import CANDIDATES, Splits, Walk
-from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
+from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene, Term
 
 
 class Way(NamedTuple):
@@ -25,7 +24,7 @@ class Way(NamedTuple):
     nodes: Nodes
 
 
-class Trees(Frozen):
+class Trees(Term):
     """The trees, and all that bets on them.
 
     Attributes:
@@ -39,12 +38,11 @@ class Trees(Frozen):
     quantiles: Quantiles | None
 
     @classmethod
-    def start(cls, layout: Layout, key: Array, dtype: np.dtype) -> Self:
-        target, trees, depth = layout.target, layout.trees, layout.depth
-        widths = layout.numbers, len(layout.categorical) + layout.sparse, target.outputs
-        levels = layout.quantiles
+    def start(cls, room: Room, key: Array, dtype: np.dtype) -> Self:
+        target, trees, depth = room.target, room.trees, room.depth
+        levels = room.quantiles
         return cls(
-            Splits.start(trees, depth, widths, key, dtype),
+            Splits.start(room, key, dtype),
             Bettors.start(trees, depth, target.learned_outputs, 0, dtype),
             Quantiles.start(levels, trees, depth, dtype) if levels else None,
         )
@@ -69,7 +67,9 @@ class Trees(Frozen):
         coins = jnp.abs(ratio(errors.of_fit, errors.unit))[:outputs]
         mass = now.weight * jnp.minimum(coins.sum() / min(outputs, 2), BODY)
         sums = nodes.coins.sums[:, :, :outputs, :CANDIDATES]
-        splits, patches["splits.table"], review = self.splits.grow(walk, seen, sums, mass, now)
+        splits, patches["splits.table"], review = self.splits.grow(
+            walk, seen, sums, mass, lesson.scene.used, now
+        )
 
         outcome = Outcome(
             lesson.kept, errors.weight, errors.unit, errors.span, errors.variance, errors.curvature

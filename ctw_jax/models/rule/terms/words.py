@@ -11,14 +11,13 @@ import numpy as np
 from jax import Array
 
 from ctw_jax._numerics.flattening import ratio
-from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._numerics.sums import faded
 from ctw_jax._xla.rows import Patch, read_rows_now
-from ctw_jax.models.layout import Layout
+from ctw_jax.models.room import Room
 from ctw_jax.models.rule import priors
-from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
+from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene, Term
 
-NUMBERS = 5_300_000  # The table has at most this many numbers. That is 2**20 places for one output.
+NUMBERS = 5_300_000  # The table has about this many numbers. That is 2**20 places for one output.
 LARGEST = 1e30  # Values stop here, so that float32 can hold them.
 _FIRST_PRIOR = 0.3
 _REACH = 3  # A value counts as at most this many times its feature's size,
@@ -49,12 +48,12 @@ class Entries(NamedTuple):
         return cls(stamp, rows, size, table[..., 3:first_slope], table[..., first_slope:])
 
 
-def count_places(layout: Layout) -> int:
+def count_places(outputs: int) -> int:
     """The number is odd, so that indices which differ by a power of two have different places."""
-    return (NUMBERS // (3 + 2 * layout.target.outputs) - 2) | 1
+    return (NUMBERS // (3 + 2 * outputs) - 2) | 1
 
 
-class Words(Frozen):
+class Words(Term):
     """What is known of the sparse features.
 
     Attributes:
@@ -68,10 +67,12 @@ class Words(Frozen):
     payoffs: Array
 
     @classmethod
-    def start(cls, layout: Layout, key: Array, dtype: np.dtype) -> Self | None:
-        if not layout.sparse:
+    def start(cls, room: Room, key: Array, dtype: np.dtype) -> Self | None:
+        if not room.sparse:
             return None
-        table = jnp.zeros((1 + count_places(layout), 3 + 2 * layout.target.outputs), dtype)
+        table = jnp.zeros(
+            (1 + count_places(room.fewest_outputs), 3 + 2 * room.target.outputs), dtype
+        )
         return cls(table, jnp.full((), _FIRST_PRIOR, dtype), jnp.zeros((), dtype))
 
     def read(self, scene: Scene) -> Reading:
@@ -86,6 +87,9 @@ class Words(Frozen):
         values = jnp.clip(values, -reach, reach)
         effect = jnp.sum(entries.slopes * values[:, None], axis=0)
         return Reading(scene.widened(effect), (entries, values), offers=(effect,))
+
+    def for_another_pass(self) -> Self:
+        return self.replace(table=jnp.zeros_like(self.table))
 
     def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
         entries, values = reading.notes

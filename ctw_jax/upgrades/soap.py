@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ctw_jax._numerics.pytrees import PyTree
@@ -23,14 +24,25 @@ from ctw_jax.optim.rate_free.matrices import (
     rotated,
 )
 from ctw_jax.optim.rate_free.soap import SoapState
+from ctw_jax.optim.rate_free.state import MARK, MARK_ROW, RateFreeState
 
 FIRST_WIDEST = 512
 
 
-def upgraded(state: SoapState) -> SoapState:
+def in_blocks(stored: RateFreeState, like: RateFreeState) -> RateFreeState:
+    """`stored` in the layout of `like`, if it is a state of `ctw_soap` from before blocks."""
+    if not isinstance(like.base, SoapState) or np.any(stored.table[..., MARK_ROW, :] == MARK):
+        return stored
+    if jax.tree.map(np.shape, stored.mean) != jax.tree.map(np.shape, like.mean):
+        return stored
+    base = _upgraded(stored.base)
+    return stored._replace(base=base) if base.bases.shape == like.base.bases.shape else stored
+
+
+def _upgraded(state: SoapState) -> SoapState:
     """The same state in the layout that `ctw_soap` has by default, if it has the first."""
     if state.bases.ndim > 1:
-        return jax.vmap(upgraded)(state)
+        return jax.vmap(_upgraded)(state)
     count, mu, nu = jax.tree.map(jnp.asarray, state.moments)
     old_plan = [_first_layout(leaf) for leaf in jax.tree.leaves(mu)]
     new_plan = layouts(mu, WIDEST, None)

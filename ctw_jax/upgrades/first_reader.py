@@ -1,7 +1,7 @@
-"""How the estimators that commit b6a826e pickled read a table. No new estimator uses this.
+"""How the estimators of the first version read a table. No new estimator uses this.
 
 Their states have a feature for each flag that is made here, so they go on reading as they did. The
-pickles name these classes by this module's path, and fill in their attributes.
+pickles fill in the attributes of these classes.
 """
 
 import dataclasses

@@ -1,4 +1,4 @@
-"""Gives each label its code. Pickled estimators find their labels by these, so none may change."""
+"""Gives each category its code. Pickled estimators depend on these, so none may change."""
 
 import unicodedata
 import warnings
@@ -15,7 +15,7 @@ _TYPED_DIGITS = 15  # A float64 with more digits than these was computed, and no
 
 
 def texts(name: str, cells: np.ndarray) -> np.ndarray:
-    """Spells each label as text, which is empty for a gap.
+    """Spells each category as text, which is empty for a gap.
 
     A reader of files makes "007" the number 7 if its column has only digits, and 7.0 if it also has
     a gap. So all three are spelled "7". Unicode's forms of one letter or space are made alike too.
@@ -35,14 +35,14 @@ def texts(name: str, cells: np.ndarray) -> np.ndarray:
 
 
 def of_any_type(cells: np.ndarray, spelled: np.ndarray) -> np.ndarray:
-    """Respells the booleans and the floats, so that a cast to another type keeps their labels."""
+    """Respells the booleans and the floats, so that a cast keeps their categories."""
     if pd.api.types.infer_dtype(cells) not in ("string", "integer"):
         spelled = np.frompyfunc(_in_few_digits, 2, 1)(cells, spelled)
     return np.where(spelled == "True", "1", np.where(spelled == "False", "0", spelled))
 
 
 def codes(spelled: np.ndarray) -> np.ndarray:
-    """Hashes each label to 52 bits, which a float64 holds. A gap gets NaN."""
+    """Hashes each category to 52 bits, which a float64 holds. A gap gets NaN."""
     hashes = pd.util.hash_array(spelled, hash_key=_HASH_KEY, categorize=False)
     return np.where(spelled == "", np.nan, hashes >> np.uint64(12))
 

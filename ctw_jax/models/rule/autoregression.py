@@ -12,13 +12,15 @@ from ctw_jax._xla.solving import dot, inverse
 from ctw_jax.models.rule.columns import BODY
 from ctw_jax.models.rule.targets import Errors
 
-_RIDGE = 5  # The carry acts as if it had also seen this many rows on which it was of no use.
+_RIDGE = (
+    5  # The autoregression acts as if it had also seen this many rows on which it was of no use.
+)
 _MEMORY = 10_000  # It remembers about this many rows.
 _LOUDEST = 1e12  # A cue stops at this many units, so that its square is finite.
 
 
 class Evidence(NamedTuple):
-    """What some rows say about the carry's weights. That of several rows adds up.
+    """What some rows say about the autoregression's weights. That of several rows adds up.
 
     Attributes:
       products: those of the cues with each other, `[3, 3]`.
@@ -29,15 +31,15 @@ class Evidence(NamedTuple):
     push: Array
 
 
-class Carry(Frozen):
+class Autoregression(Frozen):
     """Recursive least squares on three cues, with weights that all outputs share.
 
     The cues are the body of the last row's error, that row's target less this row's fit, and the
     tail of the error. With the weights (0, 1, 1) a model repeats the last target. The tail has a
-    weight of its own, so that one jump does not teach the carry to chase all noise.
+    weight of its own, so that one jump does not teach the autoregression to chase all noise.
 
     Attributes:
-      error: the body of the last error before the carry, `[outputs]`.
+      error: the body of the last error before the autoregression, `[outputs]`.
       target: the last target, less the tail of that error.
       tail: that tail.
       weights: the weight of each cue.
@@ -51,9 +53,9 @@ class Carry(Frozen):
     products: Array
 
     @staticmethod
-    def start(outputs: int, dtype: np.dtype) -> "Carry":
+    def start(outputs: int, dtype: np.dtype) -> "Autoregression":
         last = jnp.zeros(outputs, dtype)
-        return Carry(
+        return Autoregression(
             error=last,
             target=last,
             tail=last,
@@ -76,14 +78,14 @@ class Carry(Frozen):
         push = jnp.sum(error[:, None] * cues, axis=0)
         return Evidence(weight * products.sum(axis=0), weight * push)
 
-    def taught(self, evidence: Evidence, rows: Array) -> "Carry":
-        """Returns the carry after the `evidence` of so many `rows`."""
+    def taught(self, evidence: Evidence, rows: Array) -> "Autoregression":
+        """Returns the autoregression after the `evidence` of so many `rows`."""
         products = self.products / (1 + rows / _MEMORY) + evidence.products
         step = dot(inverse(products, _RIDGE), evidence.push)
         return self.replace(weights=self.weights + step, products=products)
 
-    def after(self, fit: Array, errors: Errors) -> "Carry":
-        """Returns the carry with the cues that a row leaves for the next."""
+    def after(self, fit: Array, errors: Errors) -> "Autoregression":
+        """Returns the autoregression with the cues that a row leaves for the next."""
         outputs = len(fit)
         error, edge = (errors.of_fit / (1 + errors.oversteep))[:outputs], errors.large[:outputs]
         body = jnp.clip(error, -edge, edge)

@@ -19,7 +19,8 @@ from ctw_jax._numerics.pytrees import Frozen, select
 from ctw_jax.models.rule.clock import Moment
 from ctw_jax.models.rule.extent import Extent
 from ctw_jax.models.rule.fence import Fence
-from ctw_jax.models.rule.targets import Errors, Fits, errors_of_number, typical_error, watched
+from ctw_jax.models.rule.targets.base import Errors, Fits, Target
+from ctw_jax.models.rule.targets.number import errors_of_number, typical_error, watched
 from ctw_jax.models.rule.watch import Watch
 
 _SPAN = 15  # No term moves the log of the mean by more than this,
@@ -61,15 +62,15 @@ class Scale(Frozen):
         """Returns the size against which the error of a fit is measured."""
         return (self.mean(fit) + self.usual) / 2
 
-    def shown(self, fit: Array, now: Moment) -> Array:
+    def shown(self, fit: Array) -> Array:
         """Returns a fit as the user gets it."""
-        mean = self.extent.within_reach(self.mean(fit), now)
+        mean = self.extent.within_reach(self.mean(fit))
         return jnp.maximum(mean, jnp.finfo(np.float32).tiny)
 
-    def quantiles(self, mean: Array, offsets: Array, now: Moment) -> Array:
+    def quantiles(self, mean: Array, offsets: Array) -> Array:
         """Returns them as the user gets them."""
         quantiles = self.mean(mean) + offsets * self.measure(mean)
-        return jnp.maximum(self.extent.within_reach(quantiles, now), 0)
+        return jnp.maximum(self.extent.within_reach(quantiles), 0)
 
     def add(self, target: Array, weight: Array) -> "Scale":
         """Returns the scale after a target of this `weight`, which may be 0."""
@@ -85,18 +86,27 @@ class Scale(Frozen):
         fence = self.fence.replace(streak=jnp.zeros_like(fit))
         return self.replace(base=factor * self.base, usual=factor * self.usual, fence=fence)
 
+    def levelled(self, fits: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> "Scale":
+        """Scales the base, so that the `fits` of some rows add up to their `Errors.target`."""
+        total = weights @ (float(self.base) * np.exp(targets) - float(self.usual))
+        if total <= 0:
+            return self
+        return self.replace(base=np.asarray(total / (weights @ np.exp(fits)), self.base.dtype))
+
 
 @dataclasses.dataclass(frozen=True)
-class Count:
-    """The methods are as in `Number`, and so is the second output. Fits stay on the log scale.
+class Count(Target):
+    """Its second output is that of `Number`. Fits stay on the log scale.
 
     A mean is often in proportion to a feature, such as a population. So the terms see each number
     twice: as it is, and as its log.
     """
 
-    outputs: ClassVar[int] = 1
-    learned_outputs: ClassVar[int] = 2
     views: ClassVar[int] = 2
+
+    @property
+    def learned_outputs(self) -> int:
+        return 2
 
     def spell(self) -> tuple[Any, ...]:
         return "regressor", "loss='poisson'"
@@ -104,7 +114,11 @@ class Count:
     def accepts(self, value: Any) -> Any:
         return (value >= 0) & (value < math.inf)
 
-    def start(self, dtype: np.dtype) -> Scale:
+    def check(self, value: float) -> None:
+        if -math.inf < value < 0:
+            raise ValueError(f"y has {value:g}, but with loss='poisson' no target may be negative")
+
+    def start(self, outputs: Array, dtype: np.dtype) -> Scale:
         zero = jnp.zeros((), dtype)
         return Scale(zero, zero, zero, Fence.start(dtype), Extent.start(dtype), Watch.start(dtype))
 
@@ -114,11 +128,8 @@ class Count:
     def span(self, gauge: Scale, now: Moment) -> Array:
         return jnp.where(gauge.watch.is_lost, 0, jnp.full_like(now.rows, _SPAN))
 
-    def link(self, outputs: Array) -> Array:
-        return outputs
-
-    def prediction(self, gauge: Scale, fits: Fits, now: Moment) -> Array:
-        return gauge.shown(fits.whole[0], now)
+    def prediction(self, gauge: Scale, fits: Fits) -> Array:
+        return gauge.shown(fits.whole[0])
 
     def judge(
         self, gauge: Scale, fits: Fits, reading: Array, calm: Array, now: Moment
@@ -127,12 +138,12 @@ class Count:
         means, measures = gauge.mean(both), gauge.measure(both)
         target = jnp.minimum(ratio(reading[0], measures[1]), _LARGEST)
         expected = ratio(means[1], measures[1])
-        # One event in a short exposure is a high rate, and no slip.
+        # One event in a short exposure is a high rate, and no outlier.
         typical = jnp.maximum(typical_error(gauge.fence, fits), gauge.fence.errors.known)
         fence, verdict = gauge.fence.judge(target, expected, typical / jnp.minimum(now.weight, 1))
 
         stopped = jnp.where(gauge.has_started, verdict.target * measures[1], reading[0])
-        teaches = gauge.has_started & ~verdict.wild
+        teaches = gauge.has_started & ~verdict.is_outlier
         error, served = jnp.where(teaches, ratio(stopped - means, measures), 0)
         watch, extent = watched(gauge, verdict, reading[0], stopped, stopped - means[0], now)
 
@@ -149,8 +160,14 @@ class Count:
             roughness=jnp.append(errors.noise[0], 0),
             is_lost=watch.is_lost,
         )
-        is_slip = verdict.wild & gauge.has_started
-        gauge = gauge.add(stopped, jnp.where(is_slip, 0, now.weight))
+        is_isolated = verdict.is_outlier & gauge.has_started
+        gauge = gauge.add(stopped, jnp.where(is_isolated, 0, now.weight))
         gauge = gauge.replace(fence=fence, extent=extent, watch=watch)
         jumped = gauge.after_jump(reading[0], fits.learned[0])
         return select(verdict.jumped & (reading[0] > 0), jumped, gauge), errors
+
+    def losses(self, predictions: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return predictions - y * np.log(predictions)
+
+    def means(self, gauge: Scale, fits: np.ndarray) -> np.ndarray:
+        return float(gauge.base) * np.exp(np.clip(fits, -_LARGEST_LOG, _LARGEST_LOG))

@@ -1,7 +1,6 @@
-"""What a state of the first layout had learned. It only predicts, and the others learn the rest.
+"""What a state of version 1 had learned. It only predicts, and the other terms learn the rest.
 
-The numbers here are those of that release, and must not follow the present rule's. Pickled
-estimators name `Inherited` by this module's path.
+The numbers here are those of that version, and must not follow the present rule's.
 """
 
 from typing import Any, Self
@@ -12,17 +11,15 @@ import numpy as np
 from jax import Array, lax
 
 from ctw_jax._numerics.flattening import ratio
-from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._xla.rows import read_rows
 from ctw_jax.learners.ctw import weigh
-from ctw_jax.models.layout import Layout
-from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
+from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene, Term
 
 _BODY, _CLOSE, _PRIOR, _LARGEST_BET = 5, 0.5, 4, 0.9
 
 
-class Inherited(Frozen):
-    """The line and the trees of the first layout. Its fields are a stored format.
+class Inherited(Term):
+    """The line and the trees of version 1. They have no spare room.
 
     Attributes:
       mean: each feature's mean.
@@ -41,13 +38,10 @@ class Inherited(Frozen):
     splits: Array
     nodes: Array
 
-    @classmethod
-    def start(cls, layout: Layout, key: Array, dtype: np.dtype) -> None:
-        """Only a state that comes from the first layout has this term."""
-
     def read(self, scene: Scene) -> Reading:
         origin, reading = scene.columns.origin, scene.row.numbers
-        x = jnp.where(jnp.isfinite(reading[0]), origin.measure(reading), self.mean)
+        used = slice(len(self.mean))
+        x = jnp.where(jnp.isfinite(reading[0, used]), origin.measure(reading)[used], self.mean)
         body = jnp.clip(x - self.mean, -_BODY * self.units, _BODY * self.units)
         line = jnp.sum(self.weights * jnp.append(body, 1), axis=-1)
         bet_all = jax.vmap(jax.vmap(_bet, (0, 0, None, None)), (0, 0, None, None))

@@ -9,7 +9,6 @@ import orbax.checkpoint as ocp
 import pytest
 
 import ctw_jax as cj
-from ctw_jax.models.storage import slots
 
 from helpers import assert_close, assert_same
 from stored import (
@@ -53,6 +52,7 @@ def losses(name, predictions):
     return -np.log(np.take_along_axis(predictions, LABELS[LEARNED:, None], 1)[:, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "y"), [("regressor", NUMBERS), ("classifier", LABELS)])
 def test_they_go_on_learning_with_no_spike(first_states, name, y, tmp_path):
     result = MODELS[name].run(X[LEARNED:], y[LEARNED:], first_states[name])
@@ -79,38 +79,13 @@ def test_arrays_of_another_model_are_refused(tmp_path):
         MODELS["regressor"].init(4).restored(arrays)
 
 
-def test_the_paths_that_states_are_stored_under_stay():
-    models = cj.regressor(categorical=[0, 1], quantiles=[0.5]), cj.classifier(3)
-    models += (cj.regressor(loss="poisson", sparse=True),)
-    paths = set()
-    for model in models:
-        paths |= slots.by_path(slots.shapes(model._layout(3), np.dtype("float32"))).keys()
-    gauge = """extent.ends extent.rows fence.last_error fence.streak fence.jumps
-    watch.means watch.wait base usual weight"""
-    added = ["signature", "clock.count", "terms.trees.quantiles.shocks"]
-    added += [f"terms.pairs.{name}" for name in ("table", "payoff", "power")]
-    added += [f"terms.words.{name}" for name in ("table", "prior", "payoffs")]
-    added += [f"gauge.{path}" for path in gauge.split()]
-    assert paths == {*slots.SLOTS.values(), *slots.TABLES.values(), *added} - {"unused"}
+def test_a_batch_of_states_is_converted_as_each_one_is(first_states, tmp_path):
+    def doubled(tree):
+        return jax.tree.map(lambda leaf: np.stack([leaf, leaf]), tree)
 
-
-@pytest.mark.parametrize(("quantiles", "categorical"), [([0.2, 0.9], [3]), ([0.1, 0.9], [2])])
-def test_a_model_of_the_same_shapes_is_told_from_the_right_one(quantiles, categorical):
-    arrays = vars(SECOND["regressor"].init(4))
-    other = cj.regressor(quantiles=quantiles, categorical=categorical, **SMALL)
-    with pytest.raises(ValueError, match="the state is of another model than regressor"):
-        other.init(4).restored(arrays)
-
-
-def test_a_pickle_of_a_later_release_is_refused():
-    state = jax.device_get(SECOND["regressor"].init(4))
-    later = {
-        "has the layout 4; upgrade": {"packed": np.append(4, state.packed[1:]).astype("float32")},
-        "has terms.new.table, which": {"added": state.added | {"terms.new.table": np.ones(3)}},
-    }
-    for message, changes in later.items():
-        with pytest.raises(ValueError, match=message):
-            pickle.loads(pickle.dumps(state.replace(**changes)))
+    arrays = from_orbax("orbax-models-v1.zip", tmp_path, None)["regressor"]
+    found = doubled(MODELS["regressor"].init(3)).restored(doubled(arrays))
+    assert_same(found, doubled(first_states["regressor"]))
 
 
 def test_states_in_a_file_predict_as_they_did():
@@ -132,6 +107,7 @@ def test_pickled_estimators_predict_as_they_did(name, method):
     assert_close(getattr(estimator, method)(TABLE[LEARNED:]), released_predictions(name), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "y"), [("CTWRegressor", SALES), ("CTWClassifier", GRADES)])
 def test_pickled_estimators_go_on_learning(name, y):
     estimator = pickle.loads((FIXTURES / f"{name}-v1.pickle").read_bytes())
@@ -147,6 +123,14 @@ SECOND = {
     "regressor": cj.regressor(categorical=[3], quantiles=[0.1, 0.9], **SMALL),
     "classifier": cj.classifier(3, categorical=[3], **SMALL),
 }
+
+
+def test_a_state_with_no_signature_is_still_refused_by_a_model_of_other_shapes(tmp_path):
+    arrays = from_orbax("orbax-models-v2.zip", tmp_path, None)["classifier"]
+    with pytest.raises(ValueError, match="the state is of another model than classifier"):
+        SECOND["classifier"].init(5).restored(arrays)
+    with pytest.raises(ValueError, match=r"does not fit classifier\(3, trees=2, depth=4"):
+        cj.classifier(3, categorical=[3], trees=2, depth=4).init(4).restored(arrays)
 
 
 @pytest.fixture(params=["orbax", "save"])
@@ -181,6 +165,7 @@ def test_states_of_the_second_layout_predict_as_they_did(second_states):
     assert_close(quantiles, released_predictions("quantiles", 2), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "y"), [("regressor", NUMBERS), ("classifier", LABELS)])
 def test_states_of_the_second_layout_go_on_learning(second_states, name, y):
     result = SECOND[name].run(CODED[LEARNED:], y[LEARNED:], second_states[name])
@@ -189,6 +174,7 @@ def test_states_of_the_second_layout_go_on_learning(second_states, name, y):
         assert_no_spike("quantiles", pinball, result.quantiles)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method", "y"),
     [("CTWRegressor", "predict", SALES), ("CTWClassifier", "predict_proba", GRADES)],

@@ -1,4 +1,4 @@
-"""Labels as side information. Each selects a cell of a table, which holds what it adds."""
+"""Categories as side information. Each selects a cell of a table, which holds what it adds."""
 
 from typing import NamedTuple, Self
 
@@ -7,24 +7,23 @@ import numpy as np
 from jax import Array
 
 from ctw_jax._numerics.flattening import ratio
-from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._numerics.sums import faded
-from ctw_jax.models.layout import Layout
+from ctw_jax.models.room import Room
 from ctw_jax.models.rule import cells, priors
 from ctw_jax.models.rule.cells import Cells
-from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene
+from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene, Term
 
-SLOPES = 8  # A label has its own slope on each of so many numeric features, from the first.
-NUMBERS = 2_400_000  # The table has at most this many numbers, for all columns of labels together.
+SLOPES = 8  # A category has its own slope on each of so many numeric features, from the first.
+NUMBERS = 2_400_000  # The table has at most about this many numbers, for all columns together.
 _FIRST_PRIORS = 0.05, 0.001  # The variance of effects and of slopes at first, over the noise's.
 
 
 class Found(NamedTuple):
-    """A row's labels.
+    """A row's categories.
 
     Attributes:
       places: the place of each in the table.
-      cells: their cells. That of a new label is empty.
+      cells: their cells. That of a new category is empty.
       features: what each term is multiplied by, which is 1 for an effect.
     """
 
@@ -36,14 +35,14 @@ class Found(NamedTuple):
 def contents(found: Cells, outputs: int) -> tuple[Array, Array]:
     """Returns what the cells hold.
 
-    That is the loss's second derivative in each output, added up over the label's rows, and the
-    label's terms. Those are what it adds to each output, and then its slopes.
+    That is the loss's second derivative in each output, added up over the category's rows, and the
+    category's terms. Those are what it adds to each output, and then its slopes.
     """
     return found.contents[..., :outputs], found.contents[..., outputs:]
 
 
-class Labels(Frozen):
-    """What is known of all columns of labels.
+class Categories(Term):
+    """What is known of all columns of categories.
 
     Attributes:
       table: a row for each of the `Cells`.
@@ -56,20 +55,21 @@ class Labels(Frozen):
     payoffs: Array
 
     @classmethod
-    def start(cls, layout: Layout, key: Array, dtype: np.dtype) -> Self | None:
-        target, columns, numbers = layout.target, len(layout.categorical), layout.numbers
+    def start(cls, room: Room, key: Array, dtype: np.dtype) -> Self | None:
+        target, columns = room.target, room.categories
         if not columns:
             return None
-        outputs = target.learned_outputs
-        terms = outputs + (min(numbers, SLOPES) if target.outputs == 1 else 0)
-        table = jnp.zeros(cells.table_shape(outputs + terms, NUMBERS), dtype)
+        outputs, slopes = target.learned_outputs, SLOPES if target.outputs == 1 else 0
+        terms = outputs + slopes
+        rows = cells.count_rows(2 * room.fewest_outputs + slopes, NUMBERS)
+        table = jnp.zeros((rows, cells.HEAD + outputs + terms), dtype)
         first_priors = jnp.tile(_first_priors(terms, outputs, dtype), (columns, 1))
         return cls(table, first_priors, jnp.zeros((columns, terms), dtype))
 
     def read(self, scene: Scene) -> Reading:
-        """The trees are offered each label's effect on each output that stands for the target."""
+        """The trees are offered each category's effect on each of the target's outputs."""
         outputs = scene.target.learned_outputs
-        places, found = cells.find(self.table, scene.row.codes, scene.now)
+        places, found = cells.find(self.table, scene)
         # An effect beyond the span was learned from other targets, before the model was lost.
         found = found.kept(jnp.abs(contents(found, outputs)[1][:, 0]) <= scene.span)
         _, terms = contents(found, outputs)
@@ -77,6 +77,9 @@ class Labels(Frozen):
         features = jnp.concatenate([jnp.ones(outputs, terms.dtype), numbers])[: terms.shape[-1]]
         share, effects = _by_output(terms * features, outputs), terms[:, : scene.target.outputs]
         return Reading(share, Found(places, found, features), offers=(effects.ravel(),))
+
+    def for_another_pass(self) -> Self:
+        return self.replace(table=jnp.zeros_like(self.table))
 
     def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
         """Returns the priors after a row, and its cells after a Newton step."""
@@ -99,8 +102,8 @@ class Labels(Frozen):
 
         added = weight * (errors.curvature + errors.excess)
         curvature = faded(curvature, now.span_since(found.stamp)[:, None]) + added
-        rates = 1 / (by_term(curvature) + 1 / variances)
-        # Together, the steps of all labels must not pass the target.
+        rates = lesson.scene.has_category[:, None] / (by_term(curvature) + 1 / variances)
+        # Together, the steps of all categories must not pass the target.
         reach = _by_output(rates * features**2, outputs) * added
         terms += rates * push / by_term(jnp.maximum(reach, 1))
         terms = jnp.clip(terms, -by_term(errors.span), by_term(errors.span))

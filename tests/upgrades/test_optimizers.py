@@ -29,6 +29,7 @@ def arrays(tmp_path_factory):
     return from_orbax("orbax-trained-v2.zip", tmp_path_factory.mktemp("orbax"), None)
 
 
+@pytest.mark.slow
 @each
 def test_a_stored_state_goes_on_with_no_spike(name, loaded):
     _, losses = go_on(DEFAULTS[name], *loaded[name], BATCHES[TRAINED:])
@@ -53,6 +54,7 @@ def test_a_state_is_converted_only_once(loaded, tmp_path):
     assert_same(cj.load(tmp_path / "file", LIKE), loaded)
 
 
+@pytest.mark.slow
 def test_junk_in_rows_that_were_spare_is_not_read(loaded):
     params, state = loaded["ctw_adam"]
     rows = jax.tree.leaves([getattr(layout.LAYOUT, name) for name in layout.MARKED])
@@ -61,6 +63,7 @@ def test_junk_in_rows_that_were_spare_is_not_read(loaded):
     assert_same(*runs)
 
 
+@pytest.mark.slow
 def test_a_batch_of_states_is_converted_as_each_one_is(loaded, arrays):
     def doubled(tree):
         return jax.tree.map(lambda x: jnp.stack([x, x]), tree)

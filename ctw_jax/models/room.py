@@ -1,0 +1,90 @@
+"""The few shapes in which models are compiled, and the form of a row in them.
+
+A model has room for more numbers, columns of categories and classes than it uses. So tables of
+like widths share their programs. A spare number is always missing, a spare column has no category,
+and a spare class has no probability, so none of them changes a prediction.
+"""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from ctw_jax._numerics.pytrees import Frozen, static
+from ctw_jax.models.codes import LIMBS
+from ctw_jax.models.rule.targets import Target
+
+
+class Row(NamedTuple):
+    """One row. A call from Python pays for each array that it passes, so a row travels as one.
+
+    Attributes:
+      numbers: the readings of its numeric features, `[2, numbers]`, as `Origin` describes them.
+      codes: those of its categories, `[categories, LIMBS]`.
+      sparse: the places of its sparse features in their table, and their values, `[2, any]`.
+      target: the reading of its target.
+      weight: its weight.
+      memory: about how many rows the model is to remember.
+      served: in a batch, the fit that the state before the batch gave it.
+    """
+
+    numbers: Any
+    codes: Any
+    sparse: Any
+    target: Any
+    weight: Any
+    memory: Any
+    served: Any
+
+
+class Used(Frozen):
+    """How many numbers, columns of categories and outputs are in use. They are the first ones."""
+
+    numbers: Array
+    categories: Array
+    outputs: Array
+
+
+class Room(Frozen):
+    """All that decides the shapes of a model's parts, and how much of them is in use.
+
+    Attributes:
+      target: the kind of target, with room for its classes.
+      trees: how many trees there are.
+      depth: their depth.
+      numbers: how many numbers a row has room for,
+      categories: and how many categories.
+      quantiles: the levels of the quantiles.
+      sparse: whether a row has sparse features.
+      fewest_outputs: those of any model in this room. A table of a fixed size has the more rows the
+        fewer outputs it holds, so its rows are counted for these.
+      used: what is in use. It is data, so it takes no program of its own.
+    """
+
+    target: Target = static()
+    trees: int = static()
+    depth: int = static()
+    numbers: int = static()
+    categories: int = static()
+    quantiles: tuple[float, ...] = static()
+    sparse: bool = static()
+    fewest_outputs: int = static()
+    used: Used
+
+    @property
+    def row_width(self) -> int:
+        """That of a row with no sparse features. Each of those adds 2."""
+        return 2 * self.numbers + LIMBS * self.categories + 5
+
+    def row(self, flat: Any) -> Row:
+        """Returns the parts of rows `[..., row_width]`. Those of a NumPy array are views."""
+        rows, first_code = flat.shape[:-1], 2 * self.numbers
+        first_sparse, values = self.row_width - 5, (flat.shape[-1] - self.row_width) // 2
+        return Row(
+            numbers=flat[..., :first_code].reshape(*rows, 2, self.numbers),
+            codes=flat[..., first_code:first_sparse].reshape(*rows, self.categories, LIMBS),
+            sparse=flat[..., first_sparse:-5].reshape(*rows, 2, values),
+            target=flat[..., -5:-3],
+            weight=flat[..., -3],
+            memory=flat[..., -2],
+            served=flat[..., -1],
+        )
