@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from ctw_jax.optim.rate_free import gradient_scale, rates, rule, sign_tree, stake
+from ctw_jax.optim.rate_free import gradient_scale, rate_floor, rates, rule, sign_tree
 from ctw_jax.optim.rate_free.transformation import ADAM, with_constants
 
 from jobs import JOBS
@@ -56,8 +56,8 @@ FIXED = {
     "TAX": (sign_tree, 0),
     "COUNT_FADING": (sign_tree, 1),
     "MOST_LOG_BETA": (sign_tree, NEVER),
-    "FORGETTING": (stake, 0),
-    "WARM_UP": (stake, 1),
+    "FORGETTING": (rate_floor, 0),
+    "WARM_UP": (rate_floor, 1),
 }
 VARIANTS = [*SEARCHED, *FIXED]
 

@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import ctw_jax as cj
-from ctw_jax.optim.rate_free import rates, stake
+from ctw_jax.optim.rate_free import rate_floor, rates
 from ctw_jax.optim.rate_free.transformation import ADAM, with_constants
 
 from helpers import assert_close
@@ -62,8 +62,8 @@ def test_the_stake_does_not_depend_on_the_unit_of_the_loss():
 
 def test_only_a_matrix_that_has_won_has_a_floor_and_no_wealth_lifts_it_past_the_cap():
     peaks, ones = jnp.array([0.0, 1e30, 1e30]), jnp.ones(3)
-    own, widths = stake.Stake(peaks, peaks, ones, ones), jnp.array([64.0, 1.0, 64.0])
-    floors = stake.floor(own, ones / 8, widths, 200.0, jnp.array(1000.0), rates.Constants())
+    own, widths = rate_floor.Gains(peaks, peaks, ones, ones), jnp.array([64.0, 1.0, 64.0])
+    floors = rate_floor.floor(own, ones / 8, widths, 200.0, jnp.array(1000.0), rates.Constants())
     assert floors[0] == floors[1] == 0 < floors[2] <= rates.Constants().cap / 8
 
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from ctw_jax._numerics.flattening import ratio, root
 from ctw_jax._numerics.pytrees import select
-from ctw_jax.optim.rate_free import rates, sign_tree, stake
+from ctw_jax.optim.rate_free import rate_floor, rates, sign_tree
 from ctw_jax.optim.rate_free.gradient_scale import OUTLIER
 from ctw_jax.optim.rate_free.measurements import Measurements
 from ctw_jax.optim.rate_free.state import Statistics
@@ -95,7 +95,7 @@ def learn(old: Statistics, seen: Measurements, step: Array, settings: Settings) 
     # Weights that were set from outside say nothing about the rate, and nor do weights that were
     # not moved at all, as when a later transformation freezes them.
     stride = pace * old.rates.rate + old.tree.amplitude + seen.precision * seen.size
-    restart = (step == 0) | (seen.displacement > 2 * old.travel + OUTLIER * stride)
+    restart = (step == 0) | (seen.displacement > 2 * old.displacement + OUTLIER * stride)
     moved = seen.checksum != old.checksum
     learns = pushed & moved & ~restart
 
@@ -125,12 +125,14 @@ def learn(old: Statistics, seen: Measurements, step: Array, settings: Settings) 
 
     loss_unit = scale.scale
     won = _uptake(after, constants) * evidence.payoff * loss_unit
-    gains = stake.update(old.stake, won, gradient * loss_unit, before.age)
-    gains = select(learns, gains, old.stake)
+    gains = rate_floor.update(old.gains, won, gradient * loss_unit, before.age)
+    gains = select(learns, gains, old.gains)
     # What was won says nothing about other weights, nor about a loss in another unit.
     is_void = restart | (loss_unit < old.gradient.scale / 2)
     gains = select(is_void, jax.tree.map(jnp.zeros_like, gains), gains)
-    floor = stake.floor(gains, seen.size, settings.widths, earlier + 1, settings.steps, constants)
+    floor = rate_floor.floor(
+        gains, seen.size, settings.widths, earlier + 1, settings.steps, constants
+    )
     rate = jnp.maximum(rates.rested(after, earlier + 1, settings.steps), floor)
     after = after._replace(rate=jnp.where(learns, rate, after.rate))
 
@@ -166,7 +168,7 @@ def plan(
     # The age counts only the steps that had a gradient, so the running mean waits for those too.
     uptake = jnp.where(lesson.gradient > 0, _uptake(new.rates, constants), 0)
     keep = jnp.where(lesson.restart, 0, 1 - uptake)
-    focus = jnp.where(keep * new.travel > 0, constants.focus, 0)
+    focus = jnp.where(keep * new.displacement > 0, constants.focus, 0)
     descent = -jnp.sign(new.unit) * lesson.audibility * ratio(rate, length)
     # The inertia fades faster than the steps, or it would keep weights swinging that have settled.
     inertia = pace * lesson.audibility**2 * constants.inertia
@@ -179,7 +181,7 @@ def plan(
     return Plan(
         keep=keep,
         plain=descent * (1 - focus),
-        focused=descent * ratio(focus, keep * new.travel),
+        focused=descent * ratio(focus, keep * new.displacement),
         inertia=inertia * ratio(uptake, keep),
         decay=None if decays is None else base_rate * decays,
         old_offsets=offsets(old.tree),

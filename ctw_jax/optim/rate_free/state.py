@@ -10,9 +10,9 @@ from jax import Array
 from ctw_jax._numerics.pytrees import PyTree
 from ctw_jax.optim import devices
 from ctw_jax.optim.rate_free.gradient_scale import GradientScale, Spikes
+from ctw_jax.optim.rate_free.rate_floor import Gains
 from ctw_jax.optim.rate_free.rates import Rates
 from ctw_jax.optim.rate_free.sign_tree import SignTree
-from ctw_jax.optim.rate_free.stake import Stake
 
 
 class Statistics(NamedTuple):
@@ -22,7 +22,7 @@ class Statistics(NamedTuple):
       square: the mean square of the base's direction, by which that is brought to the rate.
       unit: the base's step for a gradient of 1, with its sign. It is 0 until there is a gradient.
       checksum: as measured at the last gradient.
-      travel: as last measured.
+      displacement: as last measured.
     """
 
     rates: Rates
@@ -30,9 +30,9 @@ class Statistics(NamedTuple):
     square: Array
     unit: Array
     checksum: Array
-    travel: Array
+    displacement: Array
     tree: SignTree
-    stake: Stake
+    gains: Gains
     spikes: Spikes
 
 
@@ -45,12 +45,12 @@ LAYOUT = Statistics._make(
         GradientScale._make((11, 70, 71)),
         *(13, 15, 16, 18),
         SignTree._make((slice(19, 35), slice(35, 51), slice(51, 66), 66, 67, 68, 69)),
-        Stake._make((2, 3, 5, 6)),
+        Gains._make((2, 3, 5, 6)),
         Spikes._make((9, 12)),
     )
 )
 # Where this row lacks this number, the table is older than the statistics of `MARKED`.
-MARKED = ("stake", "spikes")
+MARKED = ("gains", "spikes")
 MARK_ROW, MARK = 7, -0.109375
 
 

@@ -21,7 +21,7 @@ WARM_UP = 200.0  # The floor rises for this many steps.
 LONG_RUN = 1600.0  # A longer run than this has a lower floor throughout.
 
 
-class Stake(NamedTuple):
+class Gains(NamedTuple):
     """What each array has won, and what a step costs it.
 
     Attributes:
@@ -37,18 +37,18 @@ class Stake(NamedTuple):
     highest_cost: Array
 
 
-def update(old: Stake, won: Array, gradient: Array, age: Array) -> Stake:
+def update(old: Gains, won: Array, gradient: Array, age: Array) -> Gains:
     """The gains after a step that has `won` this much, at a `gradient` of this mean magnitude."""
     kept = 1 - FORGETTING / (age + DELAY)
     wealth = jnp.maximum(kept * old.wealth + won, 0)
     cost = old.cost + (gradient - old.cost) / jnp.minimum(age + 1, DELAY)
     cost = jnp.where(old.cost > 0, cost, gradient)
     peak = jnp.maximum(kept * old.peak, wealth)
-    return Stake(wealth, peak, cost, jnp.maximum(kept * old.highest_cost, cost))
+    return Gains(wealth, peak, cost, jnp.maximum(kept * old.highest_cost, cost))
 
 
 def floor(
-    gains: Stake, size: Array, width: Array, step: Array, steps: Array, constants: Constants
+    gains: Gains, size: Array, width: Array, step: Array, steps: Array, constants: Constants
 ) -> Array:
     """The least rate at `step` of `steps`, for weights of this mean `size`. A vector has none."""
     earned = constants.share * ratio(gains.peak, gains.cost)
