@@ -11,6 +11,7 @@ import numpy as np
 from ctw_jax import upgrades
 from ctw_jax._numerics.pytrees import PyTree
 from ctw_jax._support.files import PathLike, replacing
+from ctw_jax.contexts.records import are_alike
 from ctw_jax.contexts.table import with_copies, without_copies
 
 _FORMAT, _VERSION, _HEADER = "ctw_jax", 1, "header.json"
@@ -73,7 +74,7 @@ def load(path: PathLike, like: PyTree) -> PyTree:
     quantizers = _quantizers(like)  # They are no part of the pytree, so a copy of it lacks them.
     for stored, own in zip(header.get("quantizers", ()), quantizers, strict=False):
         for was, now in zip(stored, own, strict=False):
-            if was and now and was != now:
+            if was and now and not are_alike(was, now):
                 raise CheckpointError(
                     f"{path} was learned with another quantizer ({was}) than that of like ({now})"
                 )
@@ -126,11 +127,10 @@ def _read(path: PathLike, *, with_arrays: bool) -> tuple[dict[str, Any], dict[st
 def _filled(like: PyTree, arrays: dict[str, np.ndarray]) -> PyTree:
     """Undoes `_named`."""
     expected = _named(like)
-    for name, array in arrays.items():
-        if name in expected and not _fits(array, expected[name]):
-            raise ValueError(
-                f"the file has {name} as {_type(array)}, but like has {_type(expected[name])}"
-            )
+    for name, leaf in expected.items():
+        if name in arrays and not _fits(arrays[name], leaf):
+            found, wanted = _type(arrays[name]), _type(leaf)
+            raise ValueError(f"the file has {name} as {found}, but like has {wanted}")
     if odd := arrays.keys() ^ expected.keys():
         raise ValueError(f"only one of the file and like has {', '.join(sorted(odd))}")
     leaves = [_from_numpy(np.asarray(arrays[name]), leaf) for name, leaf in expected.items()]

@@ -244,6 +244,24 @@ def test_a_state_is_refused_under_another_quantizer(make, first, same, other, tm
         cj.load(path, {"state": make(other).init(np.zeros(3))})
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda rows: cj.forest(2, rows),
+        lambda rows: cj.forest(2, [cj.sign_quantizer(row) for row in rows]),
+    ],
+    ids=["a matrix", "a list"],
+)
+def test_directions_may_differ_by_rounding_but_by_no_more(make, tmp_path):
+    rows = np.asarray(cj.random_quantizers(3, 3))
+    cj.save(tmp_path / "file", state := make(rows).init(np.zeros(3)))
+    rounded = np.nextafter(rows, np.float32(2))
+    assert_same(cj.load(tmp_path / "file", make(rounded).init(np.zeros(3))), state)
+    for other in (rows + np.float32(0.01), rows[::-1]):
+        with pytest.raises(cj.CheckpointError, match="learned with another quantizer"):
+            cj.load(tmp_path / "file", make(other).init(np.zeros(3)))
+
+
 def test_states_of_different_quantizers_still_stack():
     states = [cj.ctw(2, cj.axis_quantizer(i)).init(np.zeros(3)) for i in range(2)]
     assert jax.tree.map(lambda *leaves: jnp.stack(leaves), *states).sums.shape == (2, 8, 3)

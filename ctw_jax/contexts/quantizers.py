@@ -3,7 +3,6 @@
 Two symbols are +1 and -1, and a value of zero gives +1. More symbols are whole numbers from 0.
 """
 
-import zlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,6 +17,7 @@ from ctw_jax._numerics.printing import call
 from ctw_jax._numerics.pytrees import Frozen, PyTree, is_traced, traceable
 from ctw_jax._support import checks
 from ctw_jax.contexts.probe import warn_if_never_negative
+from ctw_jax.contexts.records import recorded, recorded_directions
 
 QuantizerLike = Callable[[PyTree], ArrayLike]
 
@@ -99,7 +99,7 @@ class SignQuantizer(Quantizer):
         return call("sign_quantizer", self.direction)
 
     def quantizer_record(self, dim: int) -> str | None:
-        return recorded("direction", self.direction)
+        return recorded_directions("direction", self.direction)
 
     def __call__(self, grad: PyTree) -> Array:
         vector = flatten(grad)
@@ -239,13 +239,6 @@ def as_quantizer(quantizer: QuantizerLike | None, symbols: int = 2) -> Quantizer
             f"function that returns a whole number from 0 to {symbols - 1}"
         )
     return quantizer
-
-
-def recorded(name: str, values: Any) -> str | None:
-    """Names an array by a checksum, which is the same in either precision. None if it is traced."""
-    if is_traced(values):
-        return None
-    return f"{name} {zlib.crc32(np.asarray(values, '<f4').tobytes()):08x}"
 
 
 def sign(value: Array) -> Array:

@@ -13,7 +13,8 @@ from ctw_jax._numerics.flattening import flatten
 from ctw_jax._numerics.printing import call
 from ctw_jax._numerics.pytrees import PyTree, static
 from ctw_jax.contexts.feedback import Feedback, as_side
-from ctw_jax.contexts.quantizers import Quantizer, recorded, sign
+from ctw_jax.contexts.quantizers import Quantizer, sign
+from ctw_jax.contexts.records import recorded_directions
 from ctw_jax.learners.base import Algorithm
 from ctw_jax.learners.betting import CoinBettor
 from ctw_jax.learners.state import Memory
@@ -215,7 +216,9 @@ class PerQuantizer(Copies):
         if isinstance(self.quantizers, tuple):
             records = [quantizer.quantizer_record(dim) for quantizer in self.quantizers]
             return None if None in records else ", ".join(map(str, records))
-        return "every axis" if self.quantizers is None else recorded("directions", self.quantizers)
+        if self.quantizers is None:
+            return "every axis"
+        return recorded_directions("directions", self.quantizers)
 
     def symbols(self, grad: PyTree, side: PyTree) -> Array:
         if isinstance(self.quantizers, tuple):

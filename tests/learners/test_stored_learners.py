@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import ctw_jax as cj
+from ctw_jax.contexts import records
 
 from helpers import assert_close, assert_same, slow_but_for
 from stored import FIXTURES, from_orbax
@@ -13,9 +14,15 @@ from stored_learners import LEARNED, NAMES, TRANSFORMATIONS, Y, fresh_states, le
 NEXT = slice(LEARNED, LEARNED + 60)
 
 
+def test_a_checksum_with_no_bearing_is_still_compared():
+    record = records.recorded_directions("directions", np.eye(2))
+    assert records.are_alike(records.recorded("directions", np.eye(2)), record)
+    assert not records.are_alike(records.recorded("directions", -np.eye(2)), record)
+
+
 @pytest.fixture(scope="module")
 def states():
-    # A copy has no record of its quantizers. Random ones round differently on another jax.
+    # A copy has no record of its quantizers. That release's record of random ones needs its jax.
     return cj.load(FIXTURES / "learners-0.2.ckpt", jax.tree.map(lambda x: x, fresh_states()))
 
 
