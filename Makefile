@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+WORKERS := --numprocesses=auto --maxprocesses=4
 # Flax may hold jax back, so its tests have an environment of their own.
 FLAX_VENV ?= $(VENV)-flax
 BENCHMARKS := table_quality abilities model_quality model_parts mishaps model_speed \
@@ -10,20 +11,23 @@ BENCHMARKS := table_quality abilities model_quality model_parts mishaps model_sp
 	interval_quality optimizer_cost optimizer_quality optimizer_parts network_quality fine_tuning \
 	large_transformer compiler_tricks
 
-.PHONY: demo test test-slow test-flax lint docs bench
+.PHONY: demo test test-slow test-benchmarks test-flax lint docs bench
 
 demo: $(VENV)/has-cli
 	$(BIN)/ctw-jax demo
 
 test: $(VENV)/has-test
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 -m "not slow and not flax"
+	$(BIN)/pytest $(WORKERS) -m "not slow and not benchmark and not flax"
 
 test-slow: $(VENV)/has-test
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 -m "slow and not flax"
+	$(BIN)/pytest $(WORKERS) -m "slow and not benchmark and not flax"
+
+test-benchmarks: $(VENV)/has-test
+	$(BIN)/pytest $(WORKERS) -m benchmark
 
 test-flax:
 	$(MAKE) VENV=$(FLAX_VENV) $(FLAX_VENV)/has-notebooks $(FLAX_VENV)/has-test
-	$(FLAX_VENV)/bin/pytest --numprocesses=auto --maxprocesses=4 -m flax
+	$(FLAX_VENV)/bin/pytest $(WORKERS) -m flax
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -34,7 +38,7 @@ lint: $(VENV)/has-lint
 docs: $(VENV)/has-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs site
 
-bench: $(VENV)/has-bench
+bench: $(VENV)/has-bench test-benchmarks
 	for name in $(BENCHMARKS); do \
 		$(BIN)/python benchmarks/$$name.py || exit; \
 	done

@@ -38,7 +38,7 @@ def _is_large(program):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
-    if item.get_closest_marker("slow") or item.get_closest_marker("flax"):
+    if any(map(item.get_closest_marker, ["slow", "benchmark", "flax"])):
         return (yield)
     are_large = []  # A forecaster compiles in several threads, which may all append to a list.
     usual = jax._src.compiler.compile_or_get_cached

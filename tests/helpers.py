@@ -59,6 +59,11 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+def benchmark(*values):
+    """A case of a slow test that only `make test-benchmarks` runs."""
+    return pytest.param(*values, marks=pytest.mark.benchmark)
+
+
 def slow_but_for(cases, *quick):
     """The `cases` of a parametrized test, of which `make test` runs only the `quick` ones."""
     assert set(quick) <= set(cases)

@@ -5,7 +5,7 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import slow, slow_but_for
+from helpers import benchmark, slow_but_for
 
 pytestmark = pytest.mark.long_loop
 QUANTIZER, WEALTH = cj.axis_quantizer(2), 1e-5
@@ -20,7 +20,7 @@ CELLS = {
 }
 
 
-@pytest.mark.parametrize("name", ["metro", slow("beijing")])
+@pytest.mark.parametrize("name", ["metro", benchmark("beijing")])
 @pytest.mark.parametrize("cell", slow_but_for(CELLS, "exact ctw 2 3"))
 def test_cumulative_losses(data_dir, reference, dtype, name, cell):
     source, *keys = cell.split()

@@ -1,5 +1,3 @@
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +6,7 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import all_finite, assert_close, assert_same, slow
+from helpers import all_finite, assert_close, assert_same, benchmark, slow
 from training import DEFAULTS, NOISE, OPTIMIZERS, ROWS, both, distance_to, train
 
 pytestmark = pytest.mark.long_loop
@@ -22,7 +20,14 @@ def rosenbrock(p):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "depth"), [*itertools.product(["ctw_adam", "optimizer"], range(3)), ("ctw_soap", 2)]
+    ("name", "depth"),
+    [
+        *(("optimizer", depth) for depth in range(3)),
+        ("ctw_adam", 2),
+        benchmark("ctw_adam", 0),
+        benchmark("ctw_adam", 1),
+        benchmark("ctw_soap", 2),
+    ],
 )
 def test_the_targets_of_optaxs_suite(depth, name):
     """They are Rosenbrock's valley, and parabolas on a vector, a matrix and a mixed tree."""

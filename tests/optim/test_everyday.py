@@ -13,7 +13,7 @@ from sklearn.datasets import load_digits
 
 import ctw_jax as cj
 
-from helpers import assert_same
+from helpers import assert_same, benchmark
 from training import DEFAULTS, NOISE, ROWS, WEIGHTS, excess, limit
 
 TX = DEFAULTS["ctw_adam"]
@@ -47,7 +47,7 @@ def digits_loss(params, rows, **options):
 
 @pytest.mark.long_loop
 @pytest.mark.slow
-@pytest.mark.parametrize("batch", [8, 32, 100])
+@pytest.mark.parametrize("batch", [8, benchmark(32), benchmark(100)])
 def test_a_small_set_stays_fitted(batch):
     def accuracy(params):
         return jnp.mean(logits(params, np.arange(100)).argmax(1) == DIGITS[:100])
@@ -105,6 +105,7 @@ def play_games(damping, starts):
     return jax.vmap(play, 1)(starts)
 
 
+@pytest.mark.benchmark
 @pytest.mark.long_loop
 @pytest.mark.slow
 def test_two_players_settle_at_a_saddle():
@@ -112,6 +113,7 @@ def test_two_players_settle_at_a_saddle():
     assert np.median(distances_in_a_game(0.0)[:, -1]) < 0.01
 
 
+@pytest.mark.benchmark
 @pytest.mark.long_loop
 @pytest.mark.slow
 def test_two_players_end_far_nearer_to_the_saddle_than_they_start():
@@ -119,6 +121,7 @@ def test_two_players_end_far_nearer_to_the_saddle_than_they_start():
     assert (distances[:, -1] < 0.1 * distances[:, 0]).all()
 
 
+@pytest.mark.benchmark
 @pytest.mark.long_loop
 @pytest.mark.slow
 @limit("undamped players may keep circling")
@@ -126,6 +129,7 @@ def test_two_players_settle_from_every_start_with_no_damping():
     assert distances_in_a_game(0.0)[:, -1].max() < 0.01
 
 
+@pytest.mark.benchmark
 @pytest.mark.long_loop
 @pytest.mark.slow
 @limit("two players first swing out")

@@ -8,6 +8,7 @@ import numpy as np
 import optax
 import pytest
 
+from helpers import benchmark
 from training import DEFAULTS, limit
 
 pytestmark = [pytest.mark.long_loop, pytest.mark.slow]
@@ -106,14 +107,18 @@ def levels(name, targets):
     return jax.vmap(fitted)(targets)
 
 
-@each
+def beyond(chance, spread, what):
+    return pytest.param(chance, spread, marks=[limit(what), pytest.mark.benchmark])
+
+
+@pytest.mark.parametrize("name", ["ctw_adam", benchmark("ctw_soap")])
 @pytest.mark.parametrize(
     ("chance", "spread"),
     [
-        (0.1, 0.0),
+        benchmark(0.1, 0.0),
         (0.016, 0.0),
-        pytest.param(0.016, 1.0, marks=limit("the largest of skewed targets are cut")),
-        pytest.param(0.005, 0.0, marks=limit("a level can settle between very rare targets")),
+        beyond(0.016, 1.0, "the largest of skewed targets are cut"),
+        beyond(0.005, 0.0, "a level can settle between very rare targets"),
     ],
 )
 def test_a_level_finds_the_mean_of_rare_large_targets(name, chance, spread):
@@ -139,10 +144,12 @@ def answers_over_claims(name):
     return jax.lax.map(mean_answer, claims) / claims.mean()
 
 
+@pytest.mark.benchmark
 def test_a_network_finds_the_means_of_rare_large_targets():
     assert answers_over_claims("ctw_adam").mean() == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.benchmark
 @limit("rare targets mislead it more")
 def test_under_soap_it_finds_them_in_every_run():
     np.testing.assert_allclose(answers_over_claims("ctw_soap"), 1, atol=0.2)

@@ -8,7 +8,7 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import all_finite, slow
+from helpers import all_finite, benchmark, slow
 from training import (
     DEFAULTS,
     NOISE,
@@ -163,6 +163,7 @@ def test_projected_weights_reach_the_constrained_optimum(batch):
     assert excess(path[-100:]).mean() < (1.0001 if batch == 1 else 1.02) * excess(best)
 
 
+@pytest.mark.benchmark
 @pytest.mark.slow
 def test_separable_data_blow_nothing_up():
     """The run is chaotic, so its highest loss is taken as the median of five."""
@@ -194,6 +195,7 @@ def test_rows_with_no_gradient_come_to_rest(later_size):
     np.testing.assert_allclose(path[-1], target, atol=1e-2)
 
 
+@pytest.mark.benchmark
 @pytest.mark.slow
 def test_rare_rows_learn_as_well_as_with_tuned_adam():
     rng, chances = np.random.default_rng(0), 1 / np.arange(1, 501)
@@ -212,7 +214,7 @@ def test_rare_rows_learn_as_well_as_with_tuned_adam():
 
 @pytest.mark.slow
 @either
-@pytest.mark.parametrize("share", [0.15, 0.03])
+@pytest.mark.parametrize("share", [benchmark(0.15), 0.03])
 def test_an_array_that_seldom_has_a_gradient_trains(share, tx):
     is_on = np.random.default_rng(0).random(32_000) < share
     assert settled(regress(tx, 32_000, 0.3, scale=is_on, batch=1 / 16)[0])
@@ -253,6 +255,7 @@ def layer_scale_loss(params):
     return jnp.mean((hidden @ params["out"] - ROWS[:, 0] - ROWS[:, 1] * ROWS[:, 2]) ** 2)
 
 
+@pytest.mark.benchmark
 @pytest.mark.slow
 def test_weight_decay_holds_straight_through_ternary_weights():
     """Without it they grow without end, as docs/optimizer.md says."""

@@ -183,6 +183,7 @@ def test_every_product_asks_a_gpu_for_full_precision():
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
+@pytest.mark.benchmark
 @pytest.mark.slow
 def test_it_beats_adam_on_a_wide_matrix():
     mixing = jnp.asarray(RNG.normal(size=(520, 520)) / np.arange(1, 521)[:, None], "float32")
