@@ -9,8 +9,6 @@ import pytest
 
 from ctw_jax.tables import reader
 
-from helpers import slow
-
 DAYS = pd.date_range("2023-01-02", periods=60)
 NOISE = np.random.default_rng(0).normal(size=120).round(2)
 STORES = pd.DataFrame({"store": np.repeat(["=A", "B"], 60), "date": [*DAYS] * 2})
@@ -54,9 +52,7 @@ def test_appended_rows_are_not_written_twice(run):
     pd.testing.assert_frame_equal(appended, whole)
 
 
-@pytest.mark.parametrize(
-    "order", [slow("stacked"), "interleaved", slow("reversed"), "shuffled", slow("late start")]
-)
+@pytest.mark.parametrize("order", ["stacked", "interleaved", "reversed", "shuffled", "late start"])
 def test_what_later_chunks_reveal_gives_the_result_of_one_chunk(run, monkeypatch, order):
     frame = {
         "stacked": STORES,

@@ -21,6 +21,8 @@ def stores(count, days):
     return pd.DataFrame({"t": times, "store": [f"s{i}" for i in range(count)] * days, "y": sales})
 
 
+@pytest.mark.slow
+@pytest.mark.long_loop
 def test_a_checkpoint_of_many_short_series_is_near_the_tables_size_and_resumes_exactly(tmp_path):
     table, model = stores(320, 15), Forecaster("y", horizon=12, level=[80, 95])
     first, later = table[: 320 * 12], table[320 * 12 :]
