@@ -49,6 +49,11 @@ def model() -> Callable:
     return lambda: cj.regressor().run(X[:5000], Y[:5000])
 
 
+def models() -> Callable:
+    streams = X[:16_000].reshape(32, 500, -1), Y[:16_000].reshape(32, 500)
+    return functools.partial(jax.jit(jax.vmap(lambda *rows: cj.regressor().run(*rows))), *streams)
+
+
 def steps(shapes: list[tuple]) -> Callable:
     return optimizer_cost.stepper(cj.ctw_adam(), shapes)[0]
 
@@ -102,6 +107,7 @@ TRICKS = {
     "log": Trick(logarithm.log, jnp.log, tree),
     "read_rows_now": Trick(rows.read_rows_now, rows.read_rows, calendar),
     "inverse": Trick(solving.inverse, plain_inverse, model),
+    "LARGE_STATE": Trick(loops.LARGE_STATE, np.inf, models),
     "totals": Trick(fusion.totals, plain_totals, large),
     "column_numbers": Trick(fusion.column_numbers, lambda n, _: list(np.int32(range(n))), alike),
     "stacks": Trick(stacks.SHORT, 0, small),

@@ -2,13 +2,17 @@
 
 jaxlib shares a batch of matrices among XLA's threads, and waits for them on one of those same
 threads. If as many batches start at once as there are threads, all wait for ever. A single matrix
-is solved on the calling thread. Under `vmap` with several devices or a mesh, `in_turns` does
-nothing, so LAPACK still gets a batch there.
+is solved on the calling thread. Under `vmap` with several devices or a mesh, LAPACK still gets a
+batch.
 """
 
+import functools
+
+import jax
 from jax import Array, lax
 
-from ctw_jax._xla.transforms import in_turns
+from ctw_jax._xla.meshes import on_one_cpu
+from ctw_jax._xla.transforms import member_by_member, with_rules
 
 
 def eigenvectors(matrices: Array) -> Array:
@@ -23,4 +27,10 @@ def _at_once(matrices: Array) -> Array:
 
 def _one_by_one(matrices: Array) -> Array:
     stack = matrices.reshape(-1, *matrices.shape[-2:])
-    return lax.map(in_turns(_at_once), stack).reshape(matrices.shape)
+    return lax.map(_alone, stack).reshape(matrices.shape)
+
+
+def _alone(matrix: Array) -> Array:
+    if not on_one_cpu() or not jax.sharding.get_abstract_mesh().empty:
+        return _at_once(matrix)
+    return with_rules(_at_once, _at_once, functools.partial(member_by_member, _alone))(matrix)

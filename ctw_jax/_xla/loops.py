@@ -14,10 +14,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ctw_jax._xla import kernel_hint
-from ctw_jax._xla.transforms import batch_axes, with_rules, without_closure
+from ctw_jax._xla.transforms import batch_axes, member_by_member, with_rules, without_closure
 
 PyTree = Any
 Step = Callable[..., tuple[PyTree, PyTree]]
+
+# Under `vmap`, states of so many bytes are scanned one after another, so each stays in the cache.
+LARGE_STATE = 2**20
 
 
 def scan(
@@ -72,11 +75,23 @@ def _vmap_rule(
 ) -> tuple[PyTree, PyTree]:
     """Scans the batched step. That decides anew on the hint, as its sums may be too large."""
     of_consts, of_carry, of_rows, _ = batched
+    if _member_bytes(size, (of_consts, of_carry), (consts, carry)) >= LARGE_STATE:
+
+        def alone(consts: list[Array], *args: PyTree) -> tuple[PyTree, PyTree]:
+            return scan(functools.partial(opened, consts), *args)
+
+        return member_by_member(alone, size, batched, consts, carry, rows, count)
+
     carry = jax.tree.map(lambda flag, x: x if flag else lax.broadcast(x, (size,)), of_carry, carry)
     rows = jax.tree.map(lambda flag, x: x.swapaxes(0, 1) if flag else x, of_rows, rows)
     step = jax.vmap(opened, (batch_axes(of_consts), 0, batch_axes(of_rows)), axis_size=size)
     carry, outputs = scan(functools.partial(step, consts), carry, rows, count)
     return carry, jax.tree.map(lambda x: x.swapaxes(0, 1), outputs)
+
+
+def _member_bytes(size: int, batched: PyTree, arrays: PyTree) -> int:
+    pairs = zip(jax.tree.leaves(batched), jax.tree.leaves(arrays), strict=True)
+    return sum(x.size * x.dtype.itemsize // (size if flag else 1) for flag, x in pairs)
 
 
 def _turn(step: Step, rows: PyTree, i: Array, both: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:

@@ -9,8 +9,6 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from ctw_jax._xla.meshes import on_one_cpu
-
 PyTree = Any
 
 
@@ -71,18 +69,12 @@ def batch_axes(batched: PyTree) -> PyTree:
     return jax.tree.map(lambda flag: 0 if flag else None, batched)
 
 
-def in_turns(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """Returns `function`, with a `vmap` that takes one member after another on a single CPU.
+def member_by_member(
+    function: Callable[..., PyTree], size: int, batched: PyTree, *args: PyTree
+) -> PyTree:
+    """A rule for `vmap` that calls `function` for one member of the batch after another."""
 
-    A long loop over a large state then stays one kernel, and its state stays in the cache.
-    """
+    def member(i: Array) -> PyTree:
+        return function(*jax.tree.map(lambda flag, x: x[i] if flag else x, tuple(batched), args))
 
-    def rule(size: int, batched: PyTree, *args: PyTree) -> PyTree:
-        def member(i: Array) -> PyTree:
-            own = jax.tree.map(lambda flag, x: x[i] if flag else x, tuple(batched), args)
-            return in_turns(function)(*own)
-
-        return jax.lax.map(member, jax.numpy.arange(size))
-
-    plain = not on_one_cpu() or not jax.sharding.get_abstract_mesh().empty
-    return function if plain else with_rules(function, function, rule)
+    return jax.lax.map(member, jax.numpy.arange(size))

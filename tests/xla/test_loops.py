@@ -79,3 +79,16 @@ def test_a_count_stops_the_loop_under_vmap(step, axes):
     last, outputs = jax.jit(jax.vmap(sums, axes))(starts, rows)
     expected = X[0] + step(X[:5]).cumsum(axis=0)
     assert_close((last[1], outputs[1]), (expected[-1], np.pad(expected, [(0, 3), (0, 0)])))
+
+
+@pytest.mark.parametrize("axes", [(0, None, None), (None, 0, None), (0, 0, 0)])
+def test_large_states_take_turns_under_vmap_and_give_the_same(axes, monkeypatch):
+    def sums(start, rows, scale):
+        return loops.scan(lambda total, row: (total + scale * row,) * 2, start, rows, np.int32(5))
+
+    arguments = zip((X[0], X[:8], X[1]), axes, strict=True)
+    arguments = [x if axis is None else np.stack([-x, x]) for x, axis in arguments]
+    together = jax.jit(jax.vmap(sums, axes))(*arguments)
+    monkeypatch.setattr(loops, "LARGE_STATE", 0)
+    monkeypatch.setattr(loops, "batch_axes", None)  # Only a batched step needs this.
+    assert_close(jax.jit(jax.vmap(lambda *own: sums(*own), axes))(*arguments), together, 1e-6)
