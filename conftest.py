@@ -56,6 +56,11 @@ def pytest_configure():
     compiling.use(compiling.QUICKEST)  # This holds for what the tests' modules compile on import.
 
 
+def pytest_collection_finish(session):
+    """In pyproject.toml, this filter would import the package before coverage is measured."""
+    session.config.addinivalue_line("filterwarnings", "error::ctw_jax.BadInputWarning")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
