@@ -24,7 +24,7 @@ class ModelState:
     """
 
     # A model's programs take and return the parts packed. They are unpacked only once somebody
-    # looks, so a loop over rows pays for a few arrays and not for seventy. Either form is kept once
+    # looks, so a loop over rows pays for a few arrays and not for sixty. Either form is kept once
     # it is made, unless that was under a trace.
     _packed: Packed | None = None
     _leaves: list[Any] | None = None
