@@ -1,6 +1,7 @@
 """What the optimizers do with their arguments before any learning starts."""
 
 import functools
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -21,6 +22,8 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
+_LOWEST_PEAK = 0.02  # Adam's rates are lower than this, and factors on a step are far higher.
+_SOME_STEPS = np.append(0, np.geomspace(1, 2**30, 1023)).astype(np.int32)
 _FIXED = "leave it out, or choose it in a base, as in rate_free(optax.scale_by_adam({}=...))"
 # These are the arguments that people bring from `optax.adam`, and what to do about each.
 _ADVICE = {
@@ -35,10 +38,12 @@ _ADVICE = {
 def refuses_adams_arguments(make: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Makes an optimizer say what to do about a keyword that only Adam has."""
 
+    own = inspect.signature(make).parameters
+
     @functools.wraps(make)
     def checked(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
         for name in keywords:
-            if name in _ADVICE:
+            if name in _ADVICE and name not in own:
                 raise TypeError(f"{make.__name__} takes no {name}: {_ADVICE[name]}")
         return make(*args, **keywords)
 
@@ -111,10 +116,27 @@ def check_scalar_or_schedule(name: str, value: Any) -> None:
     """Raises unless `value` is a function, a traced scalar, or a finite number of at least 0."""
     if callable(value):
         return
-    if isinstance(value, str) or value is None or np.ndim(value) != 0:
+    is_number = hasattr(value, "__float__") and np.ndim(value) == 0
+    if not is_number or isinstance(value, str):
         raise TypeError(f"{name} must be a number or a function of the step, got {value!r}")
     if not is_traced(value) and not 0 <= value < np.inf:
         raise ValueError(f"{name} must be finite and not negative, got {value}")
+
+
+def check_peak(schedule: ScalarOrSchedule) -> None:
+    """Raises if a schedule is plainly one of learning rates, which would all but stop training."""
+    if not callable(schedule):
+        return  # A number may be one value of a schedule, as under `inject_hyperparams`.
+    try:
+        with jax.ensure_compile_time_eval():
+            peak = np.max(np.asarray(jax.vmap(schedule)(jnp.asarray(_SOME_STEPS))))
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        return  # It cannot be traced, or it depends on a value that is.
+    if 0 < peak < _LOWEST_PEAK:
+        raise ValueError(
+            f"schedule has a peak of about {peak:.2g}, but it scales the steps and is not a "
+            "learning rate: give it a peak of 1, or leave it out and pass steps="
+        )
 
 
 def value_at(value: ScalarOrSchedule, step: Array) -> ArrayLike:
@@ -127,12 +149,12 @@ def has_decay(weight_decay: ScalarOrSchedule) -> bool:
     return callable(weight_decay) or is_traced(weight_decay) or bool(weight_decay != 0)
 
 
-def flags(mask: Mask, params: PyTree) -> PyTree:
+def flags(mask: Mask, params: PyTree, is_leaf: Callable[[Any], bool] | None = None) -> PyTree:
     """Whether `mask` marks each array, as a pytree like the parameters. None marks them all."""
     # An Equinox model of booleans is callable too, but it is the mask and not a maker of one.
     if callable(mask) and type(mask) is not type(params):
         mask = mask(params)
-    return jax.tree.broadcast(True if mask is None else mask, params)
+    return jax.tree.broadcast(True if mask is None else mask, params, is_leaf)
 
 
 def concrete(param: Any) -> Any:

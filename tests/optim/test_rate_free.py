@@ -187,7 +187,7 @@ def test_an_offset_is_the_stake_of_the_last_changes_of_sign():
             assert sign_tree.offsets(history, stakes) == -sign * stakes[context]
 
 
-@pytest.mark.parametrize("name", ["b1", "b2", "eps", "mu_dtype", "learning_rate"])
+@pytest.mark.parametrize("name", ["b1", "b2", "eps", "learning_rate"])
 def test_an_argument_of_adams_gets_advice(name):
     for make in (cj.ctw_adam, cj.ctw_soap, functools.partial(cj.rate_free, optax.lion(1.0))):
         with pytest.raises(TypeError, match=f"takes no {name}: .*leave it out"):

@@ -162,7 +162,7 @@ def test_each_layer_of_a_stack_gets_the_direction_that_it_gets_alone(x64):
 )
 def test_stacks_are_told_from_the_shapes(shapes, counts):
     params = [jax.ShapeDtypeStruct(shape, "float32") for shape in shapes]
-    assert [count for count, _ in layers.as_layers(params, None)] == counts
+    assert [own.number for own in layers.as_layers(params, None)] == counts
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,8 @@ moments are sharded like the parameters even when `init` is jitted, and it runs 
 type promotion.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -22,17 +24,23 @@ REMEMBERED, LONGEST_MEMORY = 1 / 8, 2000
 EPS = 1e-12  # The gradients here are of about unit size, so this is relative to their scale.
 
 
-def init(params: PyTree) -> optax.ScaleByAdamState:
+def init(params: PyTree, mu_dtype: Any = None) -> optax.ScaleByAdamState:
     """Returns moments of zero."""
-    return optax.ScaleByAdamState(jnp.zeros((), jnp.int32), zeros_from(params), zeros_from(params))
+    count = jnp.zeros((), jnp.int32)
+    return optax.ScaleByAdamState(count, zeros_from(params, mu_dtype), zeros_from(params))
 
 
 def update(
     grads: PyTree, state: optax.ScaleByAdamState, params: PyTree = None
 ) -> tuple[PyTree, optax.ScaleByAdamState]:
     """Returns the direction, which points uphill, and the next moments."""
-    state = moments(grads, state, B2)
-    return direction(grads, state, B2), state
+    new = moments(grads, state, B2)
+    return direction(grads, new, B2), narrowed(new, state)
+
+
+def narrowed(new: optax.ScaleByAdamState, old: optax.ScaleByAdamState) -> optax.ScaleByAdamState:
+    """Returns the `new` moments with the first in the type in which it is stored."""
+    return new._replace(mu=optax.tree.cast_like(new.mu, old.mu))
 
 
 def moments(grads: PyTree, state: optax.ScaleByAdamState, b2: float) -> optax.ScaleByAdamState:
@@ -43,7 +51,7 @@ def moments(grads: PyTree, state: optax.ScaleByAdamState, b2: float) -> optax.Sc
         uptake = (1 / memory).astype(g.dtype)
         return (1 - uptake) * mean + uptake * g * g
 
-    mu = jax.tree.map(lambda mean, g: B1 * mean + (1 - B1) * g, state.mu, grads)
+    mu = jax.tree.map(lambda mean, g: B1 * mean.astype(g.dtype) + (1 - B1) * g, state.mu, grads)
     nu = jax.tree.map(mean_square, state.nu, grads)
     return optax.ScaleByAdamState(counted(state.count, jnp.array(1)), mu, nu)
 

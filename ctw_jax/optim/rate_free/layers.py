@@ -1,13 +1,17 @@
 """Tells which parameter arrays are stacks of layers, and which matrix each layer stands for.
 
-A model that scans over its layers keeps each kind of weight in one array, with the layers along
-the first axis. A stack of vectors is no matrix, and a stack of matrices is not one large matrix.
+A model that scans over its layers keeps each kind of weight in one array, mostly with the layers
+along the first axis. A stack of vectors is no matrix, and a stack of matrices is not one large
+matrix.
 """
 
 import math
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
+from optax.contrib import MuonDimensionNumbers
 
 from ctw_jax._numerics.pytrees import PyTree, is_traced
 from ctw_jax.optim.arguments import Mask, flags
@@ -15,16 +19,55 @@ from ctw_jax.optim.arguments import Mask, flags
 Shape = tuple[int, ...]
 
 
-def as_layers(params: PyTree, stacked: Mask) -> list[tuple[int, Shape]]:
-    """Each array's number of layers, and the shape of one. `stacked` is as in `ctw_adam`."""
+class Layers(NamedTuple):
+    """How one array holds its layers.
+
+    Attributes:
+      number: how many there are.
+      shape: that of one.
+      axes: the order in which the array's axes give those layers, or None if that is their own.
+    """
+
+    number: int
+    shape: Shape
+    axes: tuple[int, ...] | None = None
+
+
+def as_layers(params: PyTree, stacked: Mask) -> list[Layers]:
+    """The layers of each array. `stacked` is as in `ctw_adam`."""
     shapes = [leaf.shape for leaf in jax.tree.leaves(params)]
-    marks = _guessed(shapes) if stacked is None else jax.tree.leaves(flags(stacked, params))
-    if is_traced(marks) or any(map(np.ndim, marks)):
-        raise TypeError("stacked must hold one boolean for each array, which must not be traced")
-    return [
-        (shape[0], shape[1:]) if is_stack and shape else (1, shape)
-        for shape, is_stack in zip(shapes, marks, strict=True)
-    ]
+    if stacked is None or not shapes:  # `optax.tree.map_params` passes a tree with no leaves.
+        return list(map(_layers, shapes, _guessed(shapes)))
+    structure: Any = jax.tree.structure(params)
+    marks = structure.flatten_up_to(flags(stacked, params, _is_mark))
+    return list(map(_layers, shapes, marks))
+
+
+def _is_mark(node: Any) -> bool:
+    return node is None or isinstance(node, MuonDimensionNumbers)
+
+
+def _layers(shape: Shape, mark: Any) -> Layers:
+    if isinstance(mark, MuonDimensionNumbers):
+        return _declared(shape, mark)
+    if is_traced(mark) or np.ndim(mark):
+        raise TypeError(
+            "stacked must hold a boolean or MuonDimensionNumbers for each array, and none of them "
+            "may be traced"
+        )
+    return Layers(shape[0], shape[1:]) if mark and shape else Layers(1, shape)
+
+
+def _declared(shape: Shape, matrix: MuonDimensionNumbers) -> Layers:
+    """All axes but those of the `matrix` hold layers."""
+    sides = [np.atleast_1d(side).tolist() for side in (matrix.reduction_axis, matrix.output_axis)]
+    try:
+        inner = normalize_axis_tuple(sides[0] + sides[1], len(shape))
+    except ValueError as error:
+        raise ValueError(f"stacked has {matrix} for an array of shape {shape}: {error}") from None
+    outer = [axis for axis in range(len(shape)) if axis not in inner]
+    number, rows, columns = (math.prod(shape[k] for k in axes) for axes in (outer, *sides))
+    return Layers(number, (rows, columns), (*outer, *inner))
 
 
 def folded(shape: Shape) -> tuple[int, int]:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ctw_jax._numerics.flattening import working_dtype
@@ -37,10 +38,12 @@ class Layout(NamedTuple):
     Attributes:
       shape: its layers, and the rows and columns of each.
       widths: the width of a block of rows and of columns. A side with a width of 1 is not rotated.
+      axes: as in `Layers`.
     """
 
     shape: tuple[int, int, int]
     widths: tuple[int, int]
+    axes: tuple[int, ...] | None = None
 
 
 def layouts(params: PyTree, widest: int, stacked: Mask) -> tuple[Layout, ...]:
@@ -54,10 +57,10 @@ def layouts(params: PyTree, widest: int, stacked: Mask) -> tuple[Layout, ...]:
         # Blocks that are no wider than the other side take no more room than the matrix does.
         return side // math.ceil(side / min(widest, other))
 
-    def layout(layers: int, sides: Shape) -> Layout:
+    def layout(layers: int, sides: Shape, axes: tuple[int, ...] | None) -> Layout:
         rows, columns = folded(sides)
         widths = (width(rows, columns), width(columns, rows)) if len(sides) > 1 else (1, 1)
-        return Layout((layers, rows, columns), widths)
+        return Layout((layers, rows, columns), widths, axes)
 
     return tuple(itertools.starmap(layout, as_layers(params, stacked)))
 
@@ -73,13 +76,14 @@ class Matrices:
 
     def __init__(self, plan: Sequence[Layout], tree: PyTree, step: Array) -> None:
         self._dtype, self._step = working_dtype(tree), step
+        self._axes = [layout.axes for layout in plan]
         places = collections.defaultdict(list)
         for i, layout in enumerate(plan):
             if size := math.prod(layout.shape):
-                places[layout, i if size > STACKED else None].append(i)
+                places[layout.shape, layout.widths, i if size > STACKED else None].append(i)
         self.shapes: dict[Group, tuple[int, int, int]] = {}
         self.squares: dict[tuple[Group, int], tuple[int, int, int, int]] = {}
-        for ((shape, widths), _), group in places.items():
+        for (shape, widths, _), group in places.items():
             for axis, width in enumerate(widths):
                 if width > 1:
                     count, blocks = len(group) * shape[0], shape[1 + axis] // width
@@ -91,8 +95,10 @@ class Matrices:
         """Returns the stacks of `tree`. Along explicit mesh axes they are whole on each device."""
         leaves, stacks = jax.tree.leaves(tree), {}
         for group, shape in self.shapes.items():
-            layers = [replicated(leaves[i]).astype(self._dtype).reshape(shape) for i in group]
-            stacks[group] = jnp.concatenate(layers)
+            ordered = (
+                jnp.transpose(replicated(leaves[i]), self._order(i, leaves[i])) for i in group
+            )
+            stacks[group] = jnp.concatenate([x.astype(self._dtype).reshape(shape) for x in ordered])
         return stacks
 
     def unstacked(self, stacks: Stacks, tree: PyTree) -> PyTree:
@@ -101,9 +107,14 @@ class Matrices:
         for group, stack in stacks.items():
             parts = unstack(stack.reshape(len(group), *self.shapes[group]), self._step)
             for i, layers in zip(group, parts, strict=True):
-                leaf = layers.reshape(leaves[i].shape).astype(leaves[i].dtype)
+                order = self._order(i, leaves[i])
+                ordered = layers.reshape([leaves[i].shape[axis] for axis in order])
+                leaf = jnp.transpose(ordered, np.argsort(order).tolist()).astype(leaves[i].dtype)
                 leaves[i] = sharded_like(leaf, leaves[i])
         return jax.tree.unflatten(structure, leaves)
+
+    def _order(self, place: int, leaf: Array) -> tuple[int, ...]:
+        return self._axes[place] or tuple(range(leaf.ndim))
 
     def sides(self, flat: Array) -> Sides:
         """Undoes `joined`."""

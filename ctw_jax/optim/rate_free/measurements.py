@@ -28,6 +28,7 @@ class Measurements(NamedTuple):
 
     Attributes:
       gradient: the mean magnitude of the gradient. It is 0 if the array has no gradient.
+      density: the share of the weights that have a gradient.
       side: the sign of the gradient along a fixed direction.
       is_coarse: whether many of its values have only a few digits, as rounding errors do.
       payoff: the mean of -gradient * displacement.
@@ -42,6 +43,7 @@ class Measurements(NamedTuple):
     """
 
     gradient: Array
+    density: Array
     side: Array
     is_coarse: Array
     payoff: Array
@@ -60,7 +62,8 @@ def of_arrays(params: PyTree, grads: PyTree, state: RateFreeState) -> Measuremen
     dtype, means = state.table.dtype, jax.tree.leaves(state.mean)
     sums, *samples = stacks.measure(_measure, params, grads, state.mean, state.history)
     coordinates = jnp.asarray([devices.whole_size(x, state.count) for x in means], dtype)
-    gradient, payoff, square, size, checksum, bad = devices.mean(list(sums.T), state.count)
+    totals = devices.mean(list(sums.T), state.count)
+    gradient, density, payoff, square, size, checksum, bad = totals
     probe = np.cos(np.arange(SAMPLE)).astype(dtype)
     usable = (gradient > SMALLEST_GRADIENT) & (gradient < jnp.inf)
 
@@ -69,6 +72,7 @@ def of_arrays(params: PyTree, grads: PyTree, state: RateFreeState) -> Measuremen
 
     return Measurements(
         gradient=jnp.where(usable, gradient, 0),
+        density=density,
         side=jnp.sign(finite(devices.mean(jnp.sum(samples[1] * probe[None], -1), state.count))),
         is_coarse=devices.mean(_coarse_share(samples[1]), state.count) > COARSE_SHARE,
         payoff=finite(payoff),
@@ -109,7 +113,7 @@ def _terms(here: Array, grad: Array, mean: Array, history: Array) -> list[Array]
     # something else is dragging it there, such as weight decay, and that is no fault of the rate.
     dragged = sign_tree.is_steady(history) & sign_tree.keeps_sign(history, grad)
     payoff = jnp.where(dragged, jnp.maximum(grad * back, 0), grad * back)
-    terms = [jnp.abs(grad), payoff, back * back, jnp.abs(here), checksum, ~usable]
+    terms = [jnp.abs(grad), grad != 0, payoff, back * back, jnp.abs(here), checksum, ~usable]
     return [term.astype(grad.dtype) for term in terms]
 
 

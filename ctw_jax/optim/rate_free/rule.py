@@ -20,6 +20,7 @@ from ctw_jax.optim.rate_free.state import Statistics
 LEAST_DIRECTION = 0.02  # A shorter direction than this is dying out, and is stretched no further.
 FAINT_RATE = 2e-4  # A faint gradient leaves a rate of this share of a weight for a later, real one.
 NOISY_DIRECTION = 0.25  # In noise, Adam's steps are about this share of its learning rate.
+NOISY_SQUARE = 0.2  # This is the mean square of `adam.direction` in pure noise.
 
 
 class Settings(NamedTuple):
@@ -133,6 +134,7 @@ def learn(old: Statistics, seen: Measurements, step: Array, settings: Settings) 
     floor = rate_floor.floor(
         gains, seen.size, settings.widths, earlier + 1, settings.steps, constants
     )
+    floor *= root(_share_in_use(old, seen))
     rate = jnp.maximum(rates.rested(after, earlier + 1, settings.steps), floor)
     after = after._replace(rate=jnp.where(learns, rate, after.rate))
 
@@ -187,6 +189,16 @@ def plan(
         old_offsets=offsets(old.tree),
         new_offsets=offsets(new.tree),
     )
+
+
+def _share_in_use(old: Statistics, seen: Measurements) -> Array:
+    """The share of an array's weights that have a gradient, now or from time to time.
+
+    A rate is a mean over the whole array, so if few weights are in use, they take all of it. Adam
+    stretches the direction of a weight that is read only now and then, so its square counts those.
+    """
+    of_late = ratio(old.square, NOISY_SQUARE * old.unit**2)
+    return jnp.clip(of_late, seen.density, 1)
 
 
 def _uptake(own: rates.Rates, constants: rates.Constants) -> Array:

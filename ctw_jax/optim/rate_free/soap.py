@@ -8,7 +8,7 @@ uncorrelated, and its direction is rotated back. The eigenvectors are renewed on
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,8 @@ GROWTH, LONGEST_WAIT = 1 / 8, 64
 SAMPLES = 8  # The covariances see at most this many gradients between two renewals,
 FADING = 0.98  # and they keep this share of themselves at each.
 FLOOR = 1e-4  # A rotated gradient below this share of its matrix's norm may be rounding error.
+# The bases may have so many numbers for each weight, or so many in all if that is more.
+MOST_BASES, SMALL_BASES = 16, 2**28
 
 
 class SoapState(NamedTuple):
@@ -55,11 +57,19 @@ class SoapState(NamedTuple):
     bases: Array
 
 
-def init(params: PyTree, *, widest: int = WIDEST, stacked: Mask = None) -> SoapState:
+def init(
+    params: PyTree, mu_dtype: Any = None, *, widest: int = WIDEST, stacked: Mask = None
+) -> SoapState:
     """Returns a state of zeros. The keywords are those of `ctw_soap`."""
     matrices = Matrices(layouts(params, widest, stacked), params, jnp.int32(0))
     size, dtype = matrices.size, working_dtype(params)
-    return SoapState(adam.init(params), jnp.zeros(size, dtype), jnp.zeros(size, dtype))
+    weights = sum(leaf.size for leaf in jax.tree.leaves(params))
+    if size > max(MOST_BASES * weights, SMALL_BASES):
+        raise ValueError(
+            f"with widest={widest}, the covariances and the bases of {weights:,} weights would "
+            f"take {2 * size * dtype.itemsize / 2**30:,.1f} GiB; lower it, or leave it out"
+        )
+    return SoapState(adam.init(params, mu_dtype), jnp.zeros(size, dtype), jnp.zeros(size, dtype))
 
 
 def update(
@@ -97,6 +107,7 @@ def _update(grads: PyTree, state: SoapState, plan: tuple[Layout, ...]) -> tuple[
     back = rotated(matrices.stacked(direction), inverses)
     # The rotation spreads a step over all weights, but one with no gradient may have been pruned.
     back = {group: jnp.where(stacks[group] == 0, 0, own) for group, own in back.items()}
+    moments = adam.narrowed(moments, state.moments)
     return matrices.unstacked(back, direction), state._replace(moments=moments)
 
 

@@ -45,6 +45,7 @@ def ctw_adam(
     schedule: ScalarOrSchedule | None = None,
     steps: ArrayLike | None = None,
     stacked: Mask = None,
+    mu_dtype: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """A replacement for `optax.adam` and `optax.adamw` that needs no learning rate.
 
@@ -72,14 +73,17 @@ def ctw_adam(
         `optax.cosine_decay_schedule(1.0, steps)`. Its peak should be 1, as it is not a rate.
       steps: the length of the run, if it is known. The rates then stay high for longer, and come to
         rest at its end. Past it, the optimizer goes on as a settled one.
-      stacked: which arrays hold layers along their first axis, given as `mask` is. By default
-        that is told from the shapes.
+      stacked: which arrays hold layers along their first axis, given as `mask` is. In place of a
+        boolean, `optax.contrib.MuonDimensionNumbers` names an array's matrix, and all its other
+        axes then hold layers. By default the shapes tell.
+      mu_dtype: the type in which the first moment is stored, such as `jnp.bfloat16`.
 
     Returns:
       An optax `GradientTransformationExtraArgs`, whose state is a `RateFreeState`.
     """
+    base = ADAM._replace(init=functools.partial(adam.init, mu_dtype=_float_type(mu_dtype)))
     return with_constants(
-        ADAM, rates.Constants(), weight_decay, mask, depth, schedule, steps, stacked
+        base, rates.Constants(), weight_decay, mask, depth, schedule, steps, stacked
     )
 
 
@@ -93,6 +97,7 @@ def ctw_soap(
     steps: ArrayLike | None = None,
     stacked: Mask = None,
     widest: int | None = None,
+    mu_dtype: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`ctw_adam` with a better direction for matrices, at more time and memory for each step.
 
@@ -113,16 +118,20 @@ def ctw_soap(
         rate.
       steps: the length of the run, if it is known. The rates then stay high for longer, and come to
         rest at its end. Past it, the optimizer goes on as a settled one.
-      stacked: which arrays hold layers along their first axis, given as `mask` is. By default that
-        is told from the shapes. Each layer of a stack is rotated by itself.
+      stacked: which arrays hold layers along their first axis, given as `mask` is. In place of a
+        boolean, `optax.contrib.MuonDimensionNumbers` names an array's matrix, and all its other
+        axes then hold layers. By default the shapes tell. Each layer of a stack is rotated by
+        itself.
       widest: the widest side, or block of a side, that is rotated as one. None means 512. A side
         that is wider than both this and 4,096, such as a vocabulary, is not rotated.
+      mu_dtype: the type in which the first moment is stored, such as `jnp.bfloat16`.
 
     Returns:
       An optax `GradientTransformationExtraArgs`, whose state is a `RateFreeState`.
     """
     widest = matrices.WIDEST if widest is None else checks.whole_number("widest", widest, least=1)
     base = _UnitDirection(*(functools.partial(f, widest=widest, stacked=stacked) for f in SOAP))
+    base = base._replace(init=functools.partial(base.init, mu_dtype=_float_type(mu_dtype)))
     return with_constants(
         base, rates.Constants(), weight_decay, mask, depth, schedule, steps, stacked
     )
@@ -158,8 +167,9 @@ def rate_free(
         rate.
       steps: the length of the run, if it is known. The rates then stay high for longer, and come to
         rest at its end. Past it, the optimizer goes on as a settled one.
-      stacked: which arrays hold layers along their first axis, given as `mask` is. By default that
-        is told from the shapes.
+      stacked: which arrays hold layers along their first axis, given as `mask` is. In place of a
+        boolean, `optax.contrib.MuonDimensionNumbers` names an array's matrix, and all its other
+        axes then hold layers. By default the shapes tell.
 
     Returns:
       An optax `GradientTransformationExtraArgs`, whose state is a `RateFreeState`.
@@ -187,6 +197,7 @@ def with_constants(
     schedule = 1.0 if schedule is None else schedule
     arguments.check_scalar_or_schedule("weight_decay", weight_decay)
     arguments.check_scalar_or_schedule("schedule", schedule)
+    arguments.check_peak(schedule)
     if steps is not None:
         checks.positive("steps", steps)
     if not is_traced(depth):
@@ -224,7 +235,7 @@ def with_constants(
             optax.tree.cast(state.history, "uint8"),
         )
         state = state._replace(mean=mean, history=history)
-        counts, shapes = zip(*layers.as_layers(here, stacked), strict=True)
+        counts, shapes, _ = zip(*layers.as_layers(here, stacked), strict=True)
         settings = rule.Settings(
             pace=jnp.asarray(arguments.value_at(schedule, state.count)),
             decays=_decays(weight_decay, mask, params, state.count),
@@ -243,6 +254,14 @@ def with_constants(
         return arguments.as_updates(moves, whole, updates), state._replace(base=base_state)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _float_type(mu_dtype: Any) -> Any:
+    if mu_dtype is not None and not jnp.issubdtype(mu_dtype, jnp.floating):
+        raise TypeError(
+            f"mu_dtype must be a type of floats, such as jnp.bfloat16, got {mu_dtype!r}"
+        )
+    return mu_dtype
 
 
 def _check_state(state: RateFreeState, params: PyTree) -> None:

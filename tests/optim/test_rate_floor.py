@@ -44,9 +44,9 @@ def trained(share, scale=1.0):
 
 
 @pytest.mark.slow
-def test_the_stake_keeps_the_rates_up_in_noise():
-    staked, plain = (trained(share, 1.0)[1][STEPS // 2] for share in (4.0, 0.0))
-    assert (staked > plain).all()
+def test_the_floor_keeps_the_rates_up_in_noise():
+    floored, plain = (trained(share, 1.0)[1][STEPS // 2] for share in (4.0, 0.0))
+    assert (floored > plain).all()
 
 
 @pytest.mark.slow
@@ -56,7 +56,7 @@ def test_the_rates_come_to_rest_at_the_last_step():
 
 
 @pytest.mark.slow
-def test_the_stake_does_not_depend_on_the_unit_of_the_loss():
+def test_the_floor_does_not_depend_on_the_unit_of_the_loss():
     assert_close(trained(4.0, 2.0**30), trained(4.0, 1.0), 1e-4)
 
 
@@ -94,3 +94,25 @@ def test_steps_may_be_injected():
 def test_bad_steps_are_refused(steps):
     with pytest.raises((TypeError, ValueError), match="steps must be"):
         cj.ctw_adam(steps=steps)
+
+
+@pytest.mark.slow
+def test_rows_that_are_never_read_do_not_lengthen_the_steps_of_the_others():
+    """A pretrained table is fine-tuned on 50 of its rows, with and without 10,000 more."""
+    rng = np.random.default_rng(1)
+    table, head = np.float32(0.02 * rng.normal(size=(10_050, 8))), np.float32(TEACHER[0, :8] * 50)
+    wanted = table[:50] + np.float32(0.01 * rng.normal(size=(50, 8)))
+    ids, noise = rng.integers(50, size=(400, 16)), np.float32(rng.normal(size=(400, 16, 32)))
+    tx = cj.ctw_adam(steps=400)
+
+    def step(carry, batch):
+        (weights, state), (rows, errors) = carry, batch
+        targets = jnp.asarray(wanted)[rows] @ head + errors
+        grads = jax.grad(lambda own: jnp.mean((own[rows] @ head - targets) ** 2))(weights)
+        updates, state = tx.update(grads, state, weights)
+        return (weights + updates, state), jnp.abs(updates[:50]).mean()
+
+    def longest_step(start):
+        return jax.lax.scan(step, (start, tx.init(start)), (ids, noise))[1][100:].max()
+
+    assert longest_step(table) < 2 * longest_step(table[:50])
