@@ -136,10 +136,12 @@ def _forecaster(options: argparse.Namespace) -> "Forecaster":
     else:
         forecaster = Forecaster(**given, **free)
     known = forecaster.spelling
+    names_a_code_page = options.encoding and not options.encoding.lower().startswith("utf")
     forecaster.spelling = dataclasses.replace(
         known,
         decimal=options.decimal or known.decimal,
         day_first=options.date_order == "dmy" if options.date_order else known.day_first,
         na=tuple(dict.fromkeys([*known.na, *options.na])),
+        code_page=options.encoding if names_a_code_page else known.code_page,
     )
     return forecaster

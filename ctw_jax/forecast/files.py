@@ -47,13 +47,14 @@ def fit_file(
     then read again as a whole, by a new forecaster. One whose rows are joined is read so at once.
     """
     forecaster = make()
-    options = forecaster.options
+    options, code_page = forecaster.options, forecaster.spelling.code_page
     with open_bytes(path) as raw:
         for again, whole in enumerate([bool(options.aggregate), True]):
             if again:
                 forecaster = make()
                 sink.restart()
-            frames = _read_ahead(reader.frames(raw, path, options.target, encoding, sheet))
+            unread = reader.frames(raw, path, options.target, encoding, sheet, code_page)
+            frames = _read_ahead(unread)
             with warnings.catch_warnings(record=True) as notes, contextlib.closing(frames):
                 warnings.simplefilter("always", UserWarning)
                 if _feed(forecaster, _joined(frames, forecaster, whole), sink):

@@ -10,7 +10,7 @@ import pandas as pd
 from ctw_jax._support.files import PathLike
 from ctw_jax.tables.files import binary, header
 from ctw_jax.tables.files.data_rows import data_rows
-from ctw_jax.tables.files.decoding import as_text, head_of, open_bytes
+from ctw_jax.tables.files.decoding import CODE_PAGE, as_text, head_of, open_bytes
 
 CHUNK_ROWS = 8192  # Only this many rows are in memory at a time.
 
@@ -41,7 +41,12 @@ def read_table(
 
 
 def frames(
-    raw: IO[bytes], path: PathLike, expect: str | None, encoding: str | None, sheet: str | None
+    raw: IO[bytes],
+    path: PathLike,
+    expect: str | None,
+    encoding: str | None,
+    sheet: str | None,
+    code_page: str = CODE_PAGE,
 ) -> Iterator[pd.DataFrame]:
     """Like `read_table`, for a file that is open. Each call starts at the top."""
     head = head_of(raw)
@@ -56,7 +61,7 @@ def frames(
     elif head.startswith(b"%PDF"):
         raise ValueError(f"{path} is a document; save its table as CSV")
     else:
-        with as_text(raw, path, encoding) as text:
+        with as_text(raw, path, encoding, code_page) as text:
             layout = _checked(header.text_layout(text, expect), path, expect)
             text.seek(0)
             first = layout.header[0] + 1

@@ -52,3 +52,18 @@ def test_an_explanation_prints_and_plots_names_as_text(kind):
     assert r"price_$ cost_$\n\x1b[2J" in str(found)
     assert not {"\r", "\x1b"} & set(str(found))
     cj.plot_explanation(found).savefig(io.BytesIO())
+
+
+@pytest.mark.parametrize(("encoding", "name"), [("cp1251", "Москва"), ("shift_jis", "東京")])
+def test_resuming_remembers_the_encoding_and_still_knows_unicode(encoding, name, run):
+    def write(days, encoding):
+        rows = pd.MultiIndex.from_product([[name, "Bath"], days], names=["shop", "day"])
+        table = pd.DataFrame({"y": np.arange(len(rows)) % 5}, rows)
+        table.to_csv("table.csv", encoding=encoding)
+
+    write(DAYS[:8], encoding)
+    run("fit table.csv --target y --horizon 12 --level 80,95 --save ck --encoding", encoding)
+    for later in (encoding, "utf-8"):
+        write(DAYS[8:], later)
+        run("fit table.csv --resume ck --out out.csv")
+        assert set(pd.read_csv("out.csv")["series"]) == {name, "Bath"}

@@ -23,9 +23,10 @@ from ctw_jax._support.files import PathLike
 _COMPRESSED: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 # charset_normalizer ranks code pages by how much the text looks like prose, which a table does not.
 # With a `chunk_size` of 0 it only asks which of them can decode the bytes, and UTF-8 comes first.
-_CODE_PAGES = {"cp_isolation": ["utf_8", "utf_16", "utf_32", "cp1252"], "chunk_size": 0}
+_UNICODE = ["utf_8", "utf_16", "utf_32"]
 # With no byte-order mark, UTF-16 can decode nearly any bytes, so it needs a file of many zeros.
 _WIDE_CODE_PAGES = {"cp_isolation": ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]}
+CODE_PAGE = "cp1252"
 _BLOCK = 1 << 16  # Files are examined this many bytes at a time.
 
 
@@ -48,10 +49,15 @@ def open_bytes(path: PathLike) -> Iterator[IO[bytes]]:
 
 
 @contextlib.contextmanager
-def as_text(raw: IO[bytes], path: PathLike, encoding: str | None) -> Iterator[TextIO]:
-    """Decodes the file `raw` from its start, and leaves it open."""
+def as_text(
+    raw: IO[bytes], path: PathLike, encoding: str | None, code_page: str = CODE_PAGE
+) -> Iterator[TextIO]:
+    """Decodes the file `raw` from its start, and leaves it open.
+
+    With no `encoding`, it is in Unicode or else in the `code_page`.
+    """
     try:
-        encoding = codecs.lookup(encoding or _encoding(raw, path)).name
+        encoding = codecs.lookup(encoding or _encoding(raw, path, code_page)).name
         raw.seek(0)
         text = io.TextIOWrapper(raw, "utf-8-sig" if encoding == "utf-8" else encoding, newline="")
         try:
@@ -71,18 +77,19 @@ def head_of(raw: IO[bytes]) -> bytes:
     return head
 
 
-def _encoding(raw: IO[bytes], path: PathLike) -> str:
-    """Asks charset_normalizer which of UTF-8, UTF-16, UTF-32 and cp1252 the file is in."""
+def _encoding(raw: IO[bytes], path: PathLike, code_page: str) -> str:
+    """Asks charset_normalizer which of UTF-8, UTF-16, UTF-32 and `code_page` the file is in."""
     head = head_of(raw)
-    pages = _WIDE_CODE_PAGES if head.count(0) > len(head) / 4 else _CODE_PAGES
+    narrow = {"cp_isolation": [*_UNICODE, code_page], "chunk_size": 0}
+    pages = _WIDE_CODE_PAGES if head.count(0) > len(head) / 4 else narrow
     matches = require("charset_normalizer").from_bytes(
         _sample(raw), steps=1, threshold=math.inf, preemptive_behaviour=False, **pages
     )
     found = matches.best()
     if found is None:
-        raise ValueError(f"{path} is not text in UTF-8, UTF-16 or cp1252; see --encoding")
-    if found.encoding == "cp1252":
-        warnings.warn(f"{path} is not UTF-8; read as cp1252 (see --encoding)", stacklevel=2)
+        raise ValueError(f"{path} is not text in UTF-8, UTF-16 or {code_page}; see --encoding")
+    if not found.encoding.startswith(("utf", "ascii")):
+        warnings.warn(f"{path} is not UTF-8; read as {code_page} (see --encoding)", stacklevel=2)
     return found.encoding
 
 

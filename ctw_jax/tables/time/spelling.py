@@ -27,11 +27,13 @@ class Spelling(CellReader):
       decimal: the decimal mark, "." or ",".
       day_first: whether 01/02/2024 is the first of February.
       na: further spellings of a missing value. One that is a number matches by its value.
+      code_page: the encoding in which `fit` reads a file that is not in Unicode.
     """
 
     decimal: str | None = None
     day_first: bool | None = None
     na: tuple[str, ...] = ()
+    code_page: str = "cp1252"
 
     def settle_dates(self, column: pd.Series) -> None:
         """Learns whether the day or the month comes first, or raises if that is in doubt."""
