@@ -24,7 +24,7 @@ class CheckpointError(ValueError):
 
 
 def save(path: PathLike, state: PyTree, *, metadata: Any = None, compress: bool = False) -> None:
-    """Writes a learner's or an optimizer's state, or any pytree of states and arrays.
+    """Writes the state of a learner, a model or an optimizer, or any pytree of states and arrays.
 
     The file is replaced atomically: if the writer dies, the old one is still whole.
 

@@ -6,6 +6,7 @@ Pickles name `ModelState` and `Layout` by this module's path.
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from ctw_jax._numerics.packing import Packed
@@ -19,8 +20,8 @@ from ctw_jax.models.rule.parts import Parts
 class ModelState:
     """All that a `regressor` or a `classifier` has learned, as an immutable pytree of arrays.
 
-    Get one from a model's `init`, `update` or `run`. Each leaf is named by its path in the model's
-    parts, such as `terms.line.weights`.
+    Get one from a model's `init`, `update` or `run`. Each leaf has a name, such as
+    `terms.line.weights`, which `jax.tree.leaves_with_path` and a checkpoint show.
     """
 
     # A model's programs take and return the parts packed. They are unpacked only once somebody
@@ -104,7 +105,10 @@ class ModelState:
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         leaves, fixed = self.tree_flatten()
-        keys = map(jax.tree_util.DictKey, dotted_paths(self._structure))
+        # Models in one room have the same shapes. With this key, Orbax still tells them apart.
+        own = {"signature": f"signature.{self.layout.signature.view(np.uint32):08x}"}
+        paths = (own.get(path, path) for path in dotted_paths(self._structure))
+        keys = map(jax.tree_util.DictKey, paths)
         return list(zip(keys, leaves, strict=True)), fixed
 
     @classmethod
@@ -115,7 +119,8 @@ class ModelState:
         return state
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"layout": self.layout, **by_dotted_path(self.parts())}
+        """JAX would narrow its own arrays of float64 as it unpickles them, so these are NumPy's."""
+        return {"layout": self.layout, **jax.device_get(by_dotted_path(self.parts()))}
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         from ctw_jax import upgrades

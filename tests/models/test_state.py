@@ -5,6 +5,7 @@ import pickle
 
 import jax
 import numpy as np
+import orbax.checkpoint as ocp
 import pytest
 
 import ctw_jax as cj
@@ -17,7 +18,7 @@ from shared_models import BANDED, PLAIN
 
 X = np.random.default_rng(0).normal(size=(50, 3))
 # These are the paths under which states are stored. `parts.py` says what a change of one takes.
-PATHS = """version signature names room.used.{numbers,categories,outputs}
+PATHS = """version signature bits names room.used.{numbers,categories,outputs}
 counters.{skipped,refused,outliers} clock.{count,rows,typical,stamp,seed} sample.table
 columns.{mean,last} columns.origin.{seen,reading,low,high} columns.units.{seen,size,least}
 gauge.{signed,base,usual,weight,count} gauge.origin.{seen,reading,low,high}
@@ -103,6 +104,24 @@ def test_a_model_in_the_same_room_is_told_from_the_right_one():
     for other in BANDED.init(5), cj.regressor(categorical=[1], quantiles=BANDED.quantiles).init(4):
         with pytest.raises(ValueError, match="the state is of another model than regressor"):
             other.restored(arrays)
+
+
+def test_orbax_refuses_it_too_when_it_is_given_a_target(tmp_path):
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", PLAIN.init(3))
+        checkpointer.wait_until_finished()
+        with pytest.raises(ValueError, match=r"signature\."):
+            checkpointer.restore(tmp_path / "state", PLAIN.init(5))
+
+
+@pytest.mark.filterwarnings("ignore:overflow encountered in cast")
+def test_a_state_in_float64_is_never_narrowed_on_its_way_back():
+    with jax.enable_x64():
+        state = PLAIN.init(3)
+    assert pickle.loads(pickle.dumps(state)).parts().clock.rows.dtype == np.float64
+    as_orbax_reads_it = jax.device_put(jax.device_get(by_dotted_path(state)))
+    with pytest.raises(ValueError, match=r"was in float64, so read it under jax\.enable_x64"):
+        PLAIN.init(3).restored(as_orbax_reads_it)
 
 
 @pytest.mark.parametrize(

@@ -38,6 +38,7 @@ class Parts(Frozen):
     Attributes:
       version: that of this form.
       signature: as in `Layout`.
+      bits: those of its floats, which shows if a reader has narrowed them.
       room: the shapes of the others, and how much of them is in use.
       names: a hash of each feature's name, or 0 if that is not known.
       counters: those of the rows that it has not learned from.
@@ -51,6 +52,7 @@ class Parts(Frozen):
 
     version: Array
     signature: Array
+    bits: Array
     room: Room
     names: Array
     counters: Counters
@@ -69,6 +71,7 @@ class Parts(Frozen):
         return Parts(
             version=zero + VERSION,
             signature=signature,
+            bits=zero + 8 * dtype.itemsize,
             room=room,
             names=jnp.zeros(room.numbers + room.categories, np.int32),
             counters=Counters(zero, zero, zero),

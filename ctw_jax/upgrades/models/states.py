@@ -1,6 +1,7 @@
 """Opens the arrays of a model's state, of whichever version they are."""
 
 import dataclasses
+import re
 from typing import Any
 
 import jax
@@ -15,6 +16,8 @@ from ctw_jax.upgrades.models.inherited import Inherited
 
 Arrays = dict[str, Any]
 
+_SIGNED = re.compile(r"^signature\.\w+")
+
 
 def parts(layout: Layout, stored: Arrays) -> Parts:
     """Returns the parts that go on from the `stored` arrays, which may be those of a batch.
@@ -22,6 +25,7 @@ def parts(layout: Layout, stored: Arrays) -> Parts:
     Raises:
       ValueError: if they are another model's, or a later release's.
     """
+    stored = {_SIGNED.sub("signature", path): array for path, array in stored.items()}
     if "packed" in stored:
         stored = _from_vector(layout, jax.device_get(stored))
     if "version" not in stored:
@@ -34,6 +38,9 @@ def parts(layout: Layout, stored: Arrays) -> Parts:
         raise ValueError(
             f"the state is of another model than {layout.spell()} on {layout.features} features"
         )
+    is_narrowed = np.max(stored["bits"]) > 8 * stored["clock.rows"].dtype.itemsize
+    if is_narrowed and not jax.config.values["jax_enable_x64"]:
+        raise ValueError("the state was in float64, so read it under jax.enable_x64()")
     return _completed(layout, stored)
 
 
