@@ -53,7 +53,12 @@ def group_of(item):
 def pytest_configure():
     # The workers fill the cores, so NumPy's own threads would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    compiling.use(compiling.QUICKEST)  # This holds for what the tests' modules compile on import.
+
+
+def pytest_sessionstart(session):
+    """The process that starts the workers sets no options, as those would be their defaults."""
+    if not session.config.pluginmanager.has_plugin("dsession"):
+        compiling.use(compiling.QUICKEST)  # This holds for what the modules compile on import.
 
 
 def pytest_collection_finish(session):

@@ -14,7 +14,7 @@ import pytest
 from jax.extend.mlir import ir
 
 # Before raising this, give the new tests the shapes of old ones, or mark them slow.
-MOST_PROGRAMS = 2000
+MOST_PROGRAMS = 470
 
 _SMALL = 100  # A program with at most this many operations takes about a hundredth of a second.
 _counts = collections.Counter()

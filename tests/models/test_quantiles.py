@@ -79,18 +79,21 @@ def coverage_in_batches(shock):
     """The share of each batch of 500 rows that lies in the band that was served for it."""
     shocks = shock * np.random.default_rng(1).normal(size=ROWS // 500)
     y = TARGETS["a spread of its own"](NOISE) + np.repeat(shocks, 500)
-    state, inside = BANDED.init(6), []
+    model = cj.regressor(quantiles=LEVELS)
+    state, inside = model.init(5), []
     for rows in np.split(np.arange(ROWS), len(shocks)):
-        low, _, high = BANDED.predict_quantiles(state, TABLE[rows]).T
+        low, _, high = model.predict_quantiles(state, X[rows]).T
         inside.extend((low <= y[rows]) & (y[rows] <= high))
-        state = BANDED.update(state, TABLE[rows], y[rows])
+        state = model.update(state, X[rows], y[rows])
     return np.mean(inside[LATER])
 
 
+@pytest.mark.slow
 def test_a_band_that_is_served_for_a_batch_holds_its_share():
     assert coverage_in_batches(shock=0) == pytest.approx(0.9, abs=0.02)
 
 
+@pytest.mark.slow
 def test_it_nearly_does_so_where_the_rows_of_each_batch_share_a_shock():
     assert coverage_in_batches(shock=1) == pytest.approx(0.9, abs=0.04)
 
