@@ -153,6 +153,7 @@ def test_quantiles_hold_their_share_of_new_rows():
     assert np.mean((low < PRICES[1500:]) & (PRICES[1500:] < high)) == pytest.approx(0.8, abs=0.06)
 
 
+@pytest.mark.slow
 def test_too_few_rows_for_quantiles_draw_a_warning():
     with pytest.warns(BadInputWarning, match="20 rows are too few for quantiles"):
         CTWRegressor(quantiles=(0.05, 0.95)).fit(HOUSES[:20], PRICES[:20])

@@ -21,6 +21,7 @@ def error(model, y):
     return np.mean((model.predict(X[ROWS:]) - y[ROWS:]) ** 2)
 
 
+@pytest.mark.slow
 def test_more_passes_lower_the_error_where_noise_is_low_and_the_bands_still_hold():
     y = TRUTH + NOISE / 2
     model, once = fitted(y), fitted(y, max_iter=1)
@@ -30,6 +31,7 @@ def test_more_passes_lower_the_error_where_noise_is_low_and_the_bands_still_hold
     assert np.mean((low <= y[ROWS:]) & (y[ROWS:] <= high)) == pytest.approx(0.9, abs=0.04)
 
 
+@pytest.mark.slow
 def test_rare_labels_in_noise_are_not_overfitted_and_the_passes_stop():
     y = np.random.default_rng(1).normal(size=ROWS)[IDS] + NOISE
     model = fitted(y, max_iter=30)
@@ -37,6 +39,7 @@ def test_rare_labels_in_noise_are_not_overfitted_and_the_passes_stop():
     assert error(model, y) < 1.02 * error(fitted(y, max_iter=1), y)
 
 
+@pytest.mark.slow
 def test_a_table_with_a_memory_gets_one_pass():
     assert fitted(TRUTH, memory=2000).n_iter_ == 1
 
