@@ -62,7 +62,8 @@ class Packed(Frozen):
         plan = _plan(jax.tree.structure(tree), types)
         small = {path: arrays.pop(path) for path in plan.slots}
         with _wide_enough(plan):
-            return Packed(_joined(plan, small), arrays, plan)
+            loose = {path: jnp.asarray(array) for path, array in arrays.items()}
+            return Packed(_joined(plan, small), loose, plan)
 
     def leaves(self) -> list[Array]:
         """Returns the pytree's leaves."""

@@ -78,6 +78,8 @@ def test_a_copy_is_the_same_state(clone):
     state = PLAIN.run(X, X[:, 0]).state
     assert_same(clone(state), state)
     assert_same(PLAIN.predict(clone(state), X), PLAIN.predict(state, X))
+    # A table in NumPy would be copied to the device at each call.
+    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(clone(state).packed()))
 
 
 def test_a_state_that_was_looked_at_under_a_trace_can_be_used_after_it():
