@@ -89,7 +89,7 @@ def print_sizes() -> None:
         cases[f"10 features, {classes} classes"] = cj.classifier(classes), X[:, :10], labels
     cases["10 features, 3 quantiles"] = cj.regressor(quantiles=(0.05, 0.5, 0.95)), X[:, :10], Y
     codes = np.round(10 * X[:, :10])
-    cases["10 features, 3 of them labels"] = cj.regressor(categorical=(3, 4, 5)), codes, Y
+    cases["10 features, 3 of them categorical"] = cj.regressor(categorical=(3, 4, 5)), codes, Y
     cases["10 features, Poisson"] = cj.regressor(loss="poisson"), X[:, :10], np.abs(Y)
     calls = {name: lambda m=model, x=x, y=y: m.run(x, y) for name, (model, x, y) in cases.items()}
     firsts = {name: seconds(call) for name, call in calls.items()}

@@ -28,7 +28,7 @@ class _Sizes(NamedTuple):
         return sizes[place - 1] + 1, sizes[place]
 
 
-# They are so close that the spare room makes a row take at most about a tenth longer.
+# They are so close that the spare room makes a row take about a tenth longer at worst.
 _NUMBERS = _Sizes((8, 12, 16, 24, 32, 48, 64), 32)
 _CATEGORIES = _Sizes((0, 1, 4), 4)  # One column has no pairs, which would cost time and memory.
 _CLASSES = _Sizes((0, 2, 3, 4), 2)

@@ -57,7 +57,7 @@ def test_a_new_code_is_predicted_as_a_usual_one():
     assert abs(BANDED.predict(state, [10**15, 0]) - Y.mean()) < EFFECTS.std() / 2
 
 
-@pytest.mark.slow
+@pytest.mark.benchmark
 def test_common_categories_keep_their_cells_among_far_more_rare_ones_than_fit():
     rng, rows = np.random.default_rng(1), 400_000
     shops, prices = rng.integers(0, 100, rows), rng.integers(-9, 10, rows)

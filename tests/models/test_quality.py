@@ -26,7 +26,7 @@ def test_the_trees_learn_what_no_line_can():
     assert deep < 0.5 * flat
 
 
-@pytest.mark.slow
+@pytest.mark.benchmark
 def test_on_friedmans_function_it_still_gains_after_100_000_rows():
     x, truth = make_friedman1(400_000, n_features=5, random_state=0)
     y = truth + np.random.default_rng(1).normal(size=len(x))
@@ -50,7 +50,7 @@ def test_a_random_walk_is_predicted_about_as_well_as_by_its_last_value():
     assert np.abs(cj.regressor().run(X, y).predictions - y)[20:].mean() < 1.1 * np.abs(NOISE).mean()
 
 
-@pytest.mark.slow
+@pytest.mark.benchmark
 def test_image_segments():
     rows, labels = zip(*datasets.ImageSegments(), strict=True)
     y = np.unique(labels, return_inverse=True)[1]

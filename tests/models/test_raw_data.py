@@ -182,7 +182,7 @@ def test_left_alone_it_stays_as_good_on_a_steady_stream():
     assert np.abs(alone - y[5000:]).mean() < 1.1 * np.abs(online - y[5000:]).mean()
 
 
-@pytest.mark.slow
+@pytest.mark.benchmark
 def test_a_million_rows_do_no_worse_at_the_end_than_in_the_middle():
     """One feature goes dead early, and another is a time."""
     rng, state, errors = np.random.default_rng(0), MODEL.init(5), []
