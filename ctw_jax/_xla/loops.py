@@ -6,6 +6,7 @@ outputs are allocated outside.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -75,7 +76,7 @@ def _vmap_rule(
 ) -> tuple[PyTree, PyTree]:
     """Scans the batched step. That decides anew on the hint, as its sums may be too large."""
     of_consts, of_carry, of_rows, _ = batched
-    if _member_bytes(size, (of_consts, of_carry), (consts, carry)) >= LARGE_STATE:
+    if _member_bytes((of_consts, of_carry), (consts, carry)) >= LARGE_STATE:
 
         def alone(consts: list[Array], *args: PyTree) -> tuple[PyTree, PyTree]:
             return scan(functools.partial(opened, consts), *args)
@@ -89,9 +90,9 @@ def _vmap_rule(
     return carry, jax.tree.map(lambda x: x.swapaxes(0, 1), outputs)
 
 
-def _member_bytes(size: int, batched: PyTree, arrays: PyTree) -> int:
+def _member_bytes(batched: PyTree, arrays: PyTree) -> int:
     pairs = zip(jax.tree.leaves(batched), jax.tree.leaves(arrays), strict=True)
-    return sum(x.size * x.dtype.itemsize // (size if flag else 1) for flag, x in pairs)
+    return sum(math.prod(x.shape[int(flag) :]) * x.dtype.itemsize for flag, x in pairs)
 
 
 def _turn(step: Step, rows: PyTree, i: Array, both: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:

@@ -92,3 +92,11 @@ def test_large_states_take_turns_under_vmap_and_give_the_same(axes, monkeypatch)
     monkeypatch.setattr(loops, "LARGE_STATE", 0)
     monkeypatch.setattr(loops, "batch_axes", None)  # Only a batched step needs this.
     assert_close(jax.jit(jax.vmap(lambda *own: sums(*own), axes))(*arguments), together, 1e-6)
+
+
+def test_a_batch_may_have_no_members():
+    def sums(start):
+        return loops.scan(lambda total, row: (total + row,) * 2, start, X[:8])
+
+    last, outputs = jax.eval_shape(jax.vmap(sums), X[:0])
+    assert (last.shape, outputs.shape) == (X[:0].shape, (0, *X[:8].shape))
