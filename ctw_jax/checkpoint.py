@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ctw_jax import upgrades
-from ctw_jax._numerics.pytrees import PyTree
+from ctw_jax._numerics.pytrees import PyTree, path_name
 from ctw_jax._support.files import PathLike, replacing
 from ctw_jax.contexts.records import are_alike
 from ctw_jax.contexts.table import with_copies, without_copies
@@ -139,7 +139,7 @@ def _filled(like: PyTree, arrays: dict[str, np.ndarray]) -> PyTree:
 
 def _name(path: tuple[Any, ...]) -> str:
     keys = tuple(key for key in path if getattr(key, "name", None) not in _PACKING)
-    return jax.tree_util.keystr(keys, simple=True, separator="/")
+    return path_name(keys)
 
 
 def _named(state: PyTree) -> dict[str, Any]:

@@ -80,6 +80,10 @@ class Packed(Frozen):
         loose = {path: array for path, array in self.loose.items() if array is not old.loose[path]}
         return self.replace(loose=loose)
 
+    def with_changes(self, changes: "Packed") -> "Packed":
+        """Undoes `changes_from`."""
+        return changes.replace(loose=self.loose | changes.loose)
+
     def read(self, path: str) -> np.ndarray:
         """Returns one leaf in NumPy, and unpacks no other."""
         if path in self.loose:

@@ -152,7 +152,7 @@ def explain_model(
     names = tuple(f"x{j}" for j in range(count)) if names is None else tuple(map(str, names))
     if len(names) != count:
         raise ValueError(f"names has {len(names)} entries for {count} features")
-    with jax.enable_x64(state.parts().clock.rows.dtype == np.float64):
+    with jax.enable_x64(state.scalar().dtype == np.float64):
         probe = Probe(state)
         importances, slopes = probe.features()
         label_effects, word_effects = probe.categories(_MOST_ROWS), probe.words(_MOST_ROWS)

@@ -31,8 +31,8 @@ class Probe:
     """A state, and the rows of its sample as the programs take them."""
 
     def __init__(self, state: ModelState) -> None:
-        self.layout, self.parts = state.layout, jax.device_get(state.parts())
-        self.state = ModelState(state.layout, jax.device_put(state.packed()))
+        self.state, self.layout = state, state.layout
+        self.parts = jax.device_get(state.parts())
         self.sparse_numbers = 2 * readings.sparse_width(1) * state.layout.sparse
         self.count = int(np.clip(_PROBES // max(self.layout.features, 1), *_PAIRS))
         self.values, self.codes = self.parts.sample.rows(self.layout.room)

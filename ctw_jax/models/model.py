@@ -195,7 +195,7 @@ class Model(Frozen):
     def _answer(self, state: ModelState, x: ArrayLike, sparse: Sparse) -> Answer:
         array = readings.features("x", x, self._features(state), (1, 2))
         names.checked(state, x)
-        layout, dtype = state.layout, _scalar(state).dtype
+        layout, dtype = state.layout, state.scalar().dtype
         limbs = readings.categories(layout, x, array)
         entries = readings.sparse(layout, sparse, array.shape[:-1])
         given = Row(array, limbs, entries, target=0.0, weight=1.0, memory=LONGEST_MEMORY, served=0)
@@ -204,7 +204,7 @@ class Model(Frozen):
     def _rows(
         self, state: ModelState, x: Any, array: Any, y: Any, weight: Any, sparse: Sparse = None
     ) -> Any:
-        layout, dtype, shape = state.layout, _scalar(state).dtype, array.shape[:-1]
+        layout, dtype, shape = state.layout, state.scalar().dtype, array.shape[:-1]
         given = Row(
             numbers=array,
             codes=readings.categories(layout, x, array),
@@ -226,7 +226,7 @@ class Model(Frozen):
             raise TypeError(f"state must come from init, update or run, got {type(state).__name__}")
         if state.layout != self._layout(state.layout.features):
             raise ValueError(f"state is of {state.kind}, but the model is {self}")
-        scalar = _scalar(state)
+        scalar = state.scalar()
         if scalar.dtype != jax.dtypes.canonicalize_dtype(scalar.dtype):
             raise ValueError("state is in float64, so it can be used only under jax.enable_x64()")
         if scalar.ndim:
@@ -310,11 +310,6 @@ def classifier(
     """
     target = Label(checks.whole_number("classes", classes, 2))
     return _model(target, categorical, memory, trees, depth, seed).replace(sparse=bool(sparse))
-
-
-def _scalar(state: ModelState) -> jax.ShapeDtypeStruct:
-    """The type of one of a state's numbers, which shows its precision and any axes of a batch."""
-    return state.packed().plan.likes["clock.rows"]
 
 
 def _on_device(answers: Any) -> Any:

@@ -77,7 +77,7 @@ class ModelState:
         from ctw_jax import upgrades
 
         state = upgrades.opened(self.layout, arrays)
-        found, wanted = (array_type(own.parts().clock.rows) for own in (state, self))
+        found, wanted = array_type(state.scalar()), array_type(self.scalar())
         if found != wanted:
             raise ValueError(
                 f"the stored numbers are {found}, but those of this state are {wanted}"
@@ -95,6 +95,12 @@ class ModelState:
         packed = Packed.of(self.parts())
         self._packed = None if is_traced(packed.vectors) else packed
         return packed
+
+    def scalar(self) -> Any:
+        """Stands for one of its numbers, whose type shows its precision and any axes of a batch."""
+        if self._packed is None:
+            return self.parts().clock.rows
+        return self._packed.plan.likes["clock.rows"]
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
         leaves = self._leaves

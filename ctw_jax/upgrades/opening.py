@@ -13,8 +13,7 @@ from ctw_jax.models.state import ModelState
 from ctw_jax.optim.rate_free.state import RateFreeState
 from ctw_jax.upgrades import soap, units
 from ctw_jax.upgrades.models import states
-
-Arrays = dict[str, Any]
+from ctw_jax.upgrades.models.slots import Arrays
 
 
 class Form(NamedTuple):

@@ -144,6 +144,10 @@ class Offered(NamedTuple):
     outputs: int
     sparse: bool
 
+    @staticmethod
+    def of(room: Room) -> "Offered":
+        return Offered(room.numbers, room.categories, room.target.outputs, room.sparse)
+
     def effect(self, category: Any, output: Any) -> Any:
         """The column of a category's effect on an output."""
         return self.numbers + category * self.outputs + output
@@ -179,7 +183,7 @@ class Splits(Frozen):
     @staticmethod
     def start(room: Room, key: Array, dtype: np.dtype) -> "Splits":
         """Makes trees that are only roots."""
-        offered = Offered(room.numbers, room.categories, room.target.outputs, room.sparse)
+        offered = Offered.of(room)
         lots = offered.lots(room.used).astype(dtype)
         draws = dice(key, (room.trees, 2 * CANDIDATES), dtype)
         columns = _drawn(lots, offered.count_lots(room.used), draws)

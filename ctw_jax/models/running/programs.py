@@ -35,7 +35,7 @@ Served = tuple[Array, Array]  # This is the fit of the first output, and `Errors
 
 
 class Answer(NamedTuple):
-    """What a model makes of a row. `fit` is as in `Guess`, and only `predict` returns it."""
+    """What a model makes of a row. `fit` is as in `Guess`, and only `predict_each` returns it."""
 
     prediction: Any
     quantiles: Any
@@ -101,7 +101,7 @@ def _update(packed: Packed, flat: Array) -> Packed:
     # The tables are written outside the kernel, as XLA copies all that a kernel returns.
     changes, patches = as_one_kernel(kernel, packed, flat)
     tables = _patched(packed.loose, patches, scatter_rows)
-    return changes.replace(loose=packed.loose | changes.loose | tables)
+    return packed.with_changes(changes.replace(loose=changes.loose | tables))
 
 
 update, update_in_place = jax.jit(_update), jax.jit(_update, donate_argnums=0)
@@ -127,7 +127,7 @@ def serve(
 def open_batch(packed: Packed, total: Tally) -> tuple[Packed, Batch]:
     """Returns the parts once a batch has paid the bets on recency, and that batch's terms."""
     changes, batch = _open_batch(packed, total)
-    return changes.replace(loose=packed.loose | changes.loose), batch
+    return packed.with_changes(changes), batch
 
 
 @jax.jit

@@ -47,10 +47,9 @@ def _line(layout: Layout, weights: np.ndarray, shape: tuple[int, ...]) -> np.nda
 
 
 def _columns(layout: Layout, columns: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    room = layout.room
-    offered = Offered(room.numbers, room.categories, room.target.outputs, room.sparse)
+    offered = Offered.of(layout.room)
     category, output = np.divmod(columns - layout.numbers, layout.target.outputs)
-    category = np.where(category < len(layout.categorical), category, room.categories)
+    category = np.where(category < len(layout.categorical), category, offered.categories)
     return np.where(columns < layout.numbers, columns, offered.effect(category, output))
 
 

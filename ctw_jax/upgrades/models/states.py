@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,8 +12,7 @@ from ctw_jax.models.rule.parts import VERSION, Parts
 from ctw_jax.models.running import programs
 from ctw_jax.upgrades.models import first_layout, padding, slots
 from ctw_jax.upgrades.models.inherited import Inherited
-
-Arrays = dict[str, Any]
+from ctw_jax.upgrades.models.slots import Arrays
 
 _SIGNED = re.compile(r"^signature\.\w+")
 
