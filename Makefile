@@ -9,7 +9,7 @@ BENCHMARKS := table_quality abilities model_quality model_parts mishaps model_sp
 	trends many_widths \
 	raw_tables scan_speed live_loop footprint forecast_quality one_step \
 	interval_quality optimizer_cost optimizer_quality optimizer_parts network_quality fine_tuning \
-	large_transformer compiler_tricks
+	run_length optimizer_limits optimizer_scale large_transformer compiler_tricks
 
 .PHONY: demo test test-slow test-benchmarks test-flax lint docs bench
 

@@ -9,6 +9,7 @@ from jobs import (
     games,
     held_out,
     images,
+    long_runs,
     networks,
     pretrained,
     statistical,
@@ -86,6 +87,18 @@ HELD_OUT_NETWORKS = {
     "WaveNet": held_out.wavenet,
     "inpainter": held_out.inpainter,
     "PPO": cartpole.CartPole,
+}
+TUNING_LONG_RUNS = {
+    "gpt": functools.partial(networks.gpt, 32, 1, 20_000, batch=4),
+    "window": long_runs.window,
+    "GRU": long_runs.gru,
+    "denoiser": long_runs.denoiser,
+}
+HELD_OUT_LONG_RUNS = {
+    "llama": long_runs.llama,
+    "WaveNet": long_runs.wavenet,
+    "LSTM": long_runs.lstm,
+    "inpainter": long_runs.inpainter,
 }
 JOBS = STANDARD | STRUCTURED | AWKWARD
 # This third of the jobs was drawn at random before `ctw_soap` was written, and was first scored

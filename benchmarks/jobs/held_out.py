@@ -87,14 +87,17 @@ def scanned() -> Job:
 class WaveNet(nn.Module):
     """Gated causal convolutions, whose reach doubles from layer to layer."""
 
+    width: int = 64
+
     @nn.compact
     def __call__(self, tokens: Array) -> Array:
-        x = nn.Embed(BYTES, 64)(tokens)
+        x = nn.Embed(BYTES, self.width)(tokens)
         for reach in (1, 2, 4, 8):
             earlier = jnp.pad(x, ((0, 0), (reach, 0), (0, 0)))[:, :LENGTH]
-            value, gate = jnp.split(nn.Dense(128)(jnp.concatenate([x, earlier], -1)), 2, -1)
-            x += nn.Dense(64)(nn.tanh(value) * nn.sigmoid(gate))
-        return nn.Dense(BYTES)(nn.relu(nn.Dense(128)(nn.relu(x))))
+            both = jnp.concatenate([x, earlier], -1)
+            value, gate = jnp.split(nn.Dense(2 * self.width)(both), 2, -1)
+            x += nn.Dense(self.width)(nn.tanh(value) * nn.sigmoid(gate))
+        return nn.Dense(BYTES)(nn.relu(nn.Dense(2 * self.width)(nn.relu(x))))
 
 
 def wavenet() -> Job:
@@ -104,23 +107,25 @@ def wavenet() -> Job:
 class Inpainter(nn.Module):
     """A gated MLP over the rows of a digit. It sees every second row, and gives all of them."""
 
+    width: int
+
     @nn.compact
     def __call__(self, images: Array) -> Array:
-        x = nn.Dense(64)(images[:, ::2])
+        x = nn.Dense(self.width)(images[:, ::2])
         for _ in range(2):
-            value, gate = jnp.split(nn.gelu(nn.Dense(256)(nn.LayerNorm()(x))), 2, -1)
+            value, gate = jnp.split(nn.gelu(nn.Dense(4 * self.width)(nn.LayerNorm()(x))), 2, -1)
             across = nn.Dense(
                 14, kernel_init=nn.initializers.normal(1e-3), bias_init=nn.initializers.ones
             )
-            x += nn.Dense(64)(value * across(nn.LayerNorm()(gate).mT).mT)
+            x += nn.Dense(self.width)(value * across(nn.LayerNorm()(gate).mT).mT)
         return nn.Dense(56)(nn.LayerNorm()(x)).reshape(images.shape)
 
 
-def inpainter() -> Job:
-    model = Inpainter()
+def inpainter(width: int = 64, steps: int = 1500, batch: int = 16) -> Job:
+    model = Inpainter(width)
 
     def loss(params: dict, images: Array, _: Array) -> Array:
         logits = model.apply(params, images)
         return jnp.mean(nn.softplus(logits) - images * logits)
 
-    return on_digits(lambda key: model.init(key, jnp.zeros((1, 28, 28))), loss, 1500, 16, 1e-2)
+    return on_digits(lambda key: model.init(key, jnp.zeros((1, 28, 28))), loss, steps, batch, 1e-2)

@@ -153,15 +153,19 @@ def rotary(x: Array) -> Array:
 class Llama(nn.Module):
     """It has RMS norms, rotary positions, gated MLPs and a head of its own."""
 
+    width: int = 96
+    layers: int = 3
+    hidden: int = 256
+
     @nn.compact
     def __call__(self, tokens: Array) -> Array:
-        linear, width = functools.partial(nn.Dense, use_bias=False), 96
+        linear, width = functools.partial(nn.Dense, use_bias=False), self.width
         x = nn.Embed(BYTES, width, embedding_init=nn.initializers.normal(1.0))(tokens)
-        for _ in range(3):
+        for _ in range(self.layers):
             qkv = linear(3 * width)(nn.RMSNorm()(x))
             x += linear(width)(attention(qkv, True, rotary))
             normed = nn.RMSNorm()(x)
-            x += linear(width)(nn.silu(linear(256)(normed)) * linear(256)(normed))
+            x += linear(width)(nn.silu(linear(self.hidden)(normed)) * linear(self.hidden)(normed))
         return linear(BYTES)(nn.RMSNorm()(x))
 
 
