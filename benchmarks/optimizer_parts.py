@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from ctw_jax.optim.rate_free import gradient_scale, rate_floor, rates, rule, sign_tree
+from ctw_jax.optim.rate_free import gradient_scale, rate_floor, rates, rule, sign_tree, state
 from ctw_jax.optim.rate_free.transformation import ADAM, with_constants
 
 from jobs import JOBS
@@ -45,9 +45,10 @@ SEARCHED = {
 FIXED = {
     "STREAK": (rates, 1000),
     "LEAST_SIZE": (rates, 0),
-    "REST": (rates, 0),
-    "STILL_WINNING": (rates, NEVER),
-    "LEAST_DIRECTION": (rule, 0),
+    "STRETCHING": (rates, 0),
+    "REST": (rate_floor, 0),
+    "STILL_WINNING": (rate_floor, NEVER),
+    "LEAST_DIRECTION": (state, 0),
     "FAINT_RATE": (rule, 0),
     "QUIET": (gradient_scale, 0),
     "AUDIBLE": (gradient_scale, 1 / NEVER),

@@ -217,9 +217,9 @@ def test_orbax_restores_the_key_paths_of_version_1(tmp_path):
     assert_same(tx.init(PARAMS).restored(optimizer), expected)
 
 
-def test_orbax_restores_the_key_paths_of_ctw_adam(tmp_path):
+def test_orbax_restores_the_first_state_of_ctw_adam(tmp_path):
     like = DEFAULTS["ctw_adam"].init(PARAMS)
-    state = from_orbax("orbax-ctw_adam-v1.zip", tmp_path, like)
+    state = like.restored(from_orbax("orbax-ctw_adam-v1.zip", tmp_path, None))
     assert_same(state, cj.load(FIXTURES / "ctw_adam-v1.ckpt", like))
 
 

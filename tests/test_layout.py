@@ -25,7 +25,7 @@ MATHEMATICS = [
     *(f"models/rule/terms/{name}.py" for name in ("line", "tails", "centres")),
     "models/running/batches.py",
     *(f"optim/rate_free/{name}.py" for name in ("rates", "sign_tree", "gradient_scale", "rule")),
-    "optim/rate_free/rate_floor.py",
+    *(f"optim/rate_free/{name}.py" for name in ("rate_floor", "plan")),
 ]
 
 

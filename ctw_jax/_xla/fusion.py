@@ -1,6 +1,7 @@
 """Plain operations, in the forms that XLA compiles and runs fastest."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,28 +10,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ctw_jax._xla.meshes import on_one_device
+from ctw_jax._xla.meshes import on_cpu, on_one_cpu
 
-# XLA adds up several arrays in one pass, but one value at a time. If it is asked to add only a few
-# short rows, it uses vector instructions and threads. So long arrays are first folded in that way.
-_FOLD_ROWS, _FOLD_COLUMNS = 8, 8
-_LONG = 2**15  # Below this size, a fold saves less time than it takes to compile.
+# On a CPU, XLA adds up several arrays in one pass, but one value at a time. If it is asked to add
+# only a few short rows, it uses vector instructions. So a long array is folded in that way, a chunk
+# at a time, which keeps the partial sums small.
+_CHUNK = 256, 8, 8
 
 
 def totals(terms: Callable[..., list[Array]], *arrays: Array) -> list[Array]:
     """The sum of each of `terms(*arrays)`, for an elementwise function of like-shaped arrays."""
+    plain, mesh = terms(*arrays), jax.typeof(arrays[0]).sharding.mesh
     # One sum is quick as it is, and XLA would gather sharded arrays for a joint reduction.
-    if len(plain := terms(*arrays)) == 1 or not on_one_device(arrays[0]):
+    if len(plain) == 1 or not on_cpu() or mesh.size > 1:
         return [term.sum(dtype=term.dtype) for term in plain]
-    size = arrays[0].size
-    if size < _LONG:
+    if mesh.empty and not on_one_cpu():  # It may yet be sharded, most likely along its first axis.
+        return [rows.sum() for rows in add_up(plain, tuple(range(1, arrays[0].ndim)))]
+    length = math.prod(_CHUNK)
+    chunks, rest = divmod(arrays[0].size, length)
+    if not chunks:
         return add_up(plain, tuple(range(arrays[0].ndim)))
-    end = size - size % (_FOLD_ROWS * _FOLD_COLUMNS)
-    blocks = [array.ravel()[:end].reshape(-1, _FOLD_ROWS, _FOLD_COLUMNS) for array in arrays]
-    sums = totals(lambda *folded: list(folded), *add_up(terms(*blocks), (1,)))
-    if end == size:
-        return sums
-    return list(map(lax.add, sums, totals(terms, *(array.ravel()[end:] for array in arrays))))
+    flat = [array.ravel() for array in arrays]
+
+    def add_chunk(number: Array, sums: Array) -> Array:
+        own = (lax.dynamic_slice_in_dim(x, number * length, length).reshape(_CHUNK) for x in flat)
+        return sums + jnp.stack(add_up(terms(*own), (1,)))
+
+    zeros = jnp.zeros((len(plain), _CHUNK[0], _CHUNK[2]), plain[0].dtype)
+    sums = lax.fori_loop(0, chunks, add_chunk, zeros).sum((1, 2))
+    if rest:
+        sums += jnp.stack(add_up(terms(*(x[-rest:] for x in flat)), (0,)))
+    return list(sums)
 
 
 def column_numbers(columns: int, step: Array) -> list[Array]:
@@ -50,6 +60,18 @@ def column(table: Array, number: Array) -> Array:
     return lax.dynamic_index_in_dim(
         table, number, table.ndim - 1, keepdims=False, allow_negative_indices=False
     )
+
+
+def columns(tables: Any, step: Array) -> list[Any]:
+    """Splits a pytree of floats along their last axis, with the same kernels for every column."""
+    tables = once(tables, step)
+    count = jax.tree.leaves(tables)[0].shape[-1]
+    return [_column_of_each(tables, number) for number in column_numbers(count, step)]
+
+
+@jax.jit
+def _column_of_each(tables: Any, number: Array) -> Any:
+    return jax.tree.map(lambda table: column(table, number), tables)
 
 
 def bits(array: Array) -> Array:

@@ -59,15 +59,15 @@ def sample(array: Array, count: int) -> Array:
     return jnp.pad(values, (0, count - len(places)))
 
 
-def whole_table(table: Array, rows: int, replicated: Array) -> Array:
-    """The table with all its `rows`, if a `shard_map` has split it like the parameters."""
+def all_rows(table: Array, rows: int, replicated: Array) -> Array:
+    """A table with all its `rows`, if a `shard_map` has split it like the parameters."""
     if len(table) == rows:
         return table
     axes = _split_axes(table, replicated)
     if len(table) * _device_count(axes) != rows:
         raise ValueError(
-            f"the state's table has {len(table)} of its {rows} rows; "
-            "under shard_map, give it the replicated spec P()"
+            f"an array of the state's statistics has {len(table)} of its {rows} rows; "
+            "under shard_map, give them the replicated spec P()"
         )
     blank = jnp.tile(jnp.zeros_like(table), (rows // len(table), 1))
     first = lax.axis_index(axes) * len(table)
@@ -75,7 +75,7 @@ def whole_table(table: Array, rows: int, replicated: Array) -> Array:
 
 
 def own_rows(table: Array, like: Array, replicated: Array) -> Array:
-    """Undoes `whole_table`, where `like` is the table that was given to it."""
+    """Undoes `all_rows`, where `like` is the table that was given to it."""
     if len(table) == len(like):
         return table
     first = lax.axis_index(_split_axes(like, replicated)) * len(like)

@@ -11,9 +11,10 @@ from ctw_jax._numerics.pytrees import PyTree, by_path, filled, path_name
 from ctw_jax.models.layout import Layout
 from ctw_jax.models.state import ModelState
 from ctw_jax.optim.rate_free.state import RateFreeState
-from ctw_jax.upgrades import soap, units
+from ctw_jax.upgrades import units
 from ctw_jax.upgrades.models import states
 from ctw_jax.upgrades.models.slots import Arrays
+from ctw_jax.upgrades.optimizers import table
 
 
 class Form(NamedTuple):
@@ -82,8 +83,4 @@ def _model(like: ModelState, arrays: Arrays, form: Form) -> tuple[ModelState, Ar
 
 
 def _optimizer(like: RateFreeState, arrays: Arrays, form: Form) -> tuple[RateFreeState, Arrays]:
-    names = form.named(like)
-    if names.keys() != arrays.keys():
-        return like, arrays
-    stored = jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in names])
-    return like, form.named(soap.in_blocks(stored, like))
+    return like, table.converted(like, arrays, form.named)

@@ -111,4 +111,4 @@ def test_a_widest_that_needs_an_absurd_state_is_refused():
     table = jax.ShapeDtypeStruct((50_257, 768), np.float32)
     with pytest.raises(ValueError, match=r"with widest=100000, .* would take 18\.8 GiB"):
         jax.eval_shape(cj.ctw_soap(widest=100_000).init, table)
-    assert jax.eval_shape(cj.ctw_soap(widest=4096).init, table).base.bases.size == 768**2
+    assert jax.eval_shape(cj.ctw_soap(widest=4096).init, table).base.bases.right.size == 768**2

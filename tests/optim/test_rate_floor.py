@@ -1,4 +1,4 @@
-"""The floor that a matrix pays for, and what `steps` adds to it."""
+"""The floor under the rates, and what `steps` adds to it."""
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from helpers import assert_close
 from training import WEIGHTS, between, distance_to, excess, regress, train
 
 pytestmark = pytest.mark.long_loop
-STEPS = 1000
+STEPS, SHARE = 1000, rates.Constants().share
 _rng = np.random.default_rng(0)
 TEACHER = np.float32(_rng.normal(size=(2, 32, 32)) / 4)
 START = list(np.float32(0.02 * _rng.normal(size=(3, 32, 32))))
@@ -29,9 +29,9 @@ def loss(weights, rows):
 
 
 @jax.jit
-def trained(share, scale=1.0):
+def trained(share, scale=1.0, steps=STEPS):
     """The loss on unseen rows, and the rates after each step."""
-    tx = with_constants(ADAM, rates.Constants(share=share), steps=STEPS)
+    tx = with_constants(ADAM, rates.Constants(share=share), steps=steps)
 
     def step(carry, rows):
         weights, state = carry
@@ -45,26 +45,45 @@ def trained(share, scale=1.0):
 
 @pytest.mark.slow
 def test_the_floor_keeps_the_rates_up_in_noise():
-    floored, plain = (trained(share, 1.0)[1][STEPS // 2] for share in (4.0, 0.0))
+    floored, plain = (trained(share, 1.0)[1][STEPS // 2] for share in (SHARE, 0.0))
     assert (floored > plain).all()
 
 
 @pytest.mark.slow
 def test_the_rates_come_to_rest_at_the_last_step():
-    path = trained(4.0, 1.0)[1]
+    path = trained(SHARE, 1.0)[1]
     assert (path[-1] < 0.1 * path[STEPS // 2]).all()
 
 
 @pytest.mark.slow
 def test_the_floor_does_not_depend_on_the_unit_of_the_loss():
-    assert_close(trained(4.0, 2.0**30), trained(4.0, 1.0), 1e-4)
+    assert_close(trained(SHARE, 2.0**30), trained(SHARE, 1.0), 1e-4)
 
 
-def test_only_a_matrix_that_has_won_has_a_floor_and_no_wealth_lifts_it_past_the_cap():
-    peaks, ones = jnp.array([0.0, 1e30, 1e30]), jnp.ones(3)
-    own, widths = rate_floor.Gains(peaks, peaks, ones, ones), jnp.array([64.0, 1.0, 64.0])
-    floors = rate_floor.floor(own, ones / 8, widths, 200.0, jnp.array(1000.0), rates.Constants())
-    assert floors[0] == floors[1] == 0 < floors[2] <= rates.Constants().cap / 8
+def test_only_an_array_that_has_won_has_a_floor_and_none_is_above_the_cap():
+    ones, constants = jnp.ones(2), rates.Constants()
+    progress = rate_floor.Progress(jnp.array([0.0, 1e30]), ones, ones)
+    floors = rate_floor.floor(progress, 64 * ones, jnp.array(500.0), jnp.array(1e3), constants)
+    assert floors[0] == 0 < floors[1] <= constants.cap / 8
+
+
+def test_a_longer_run_has_a_lower_floor_and_one_of_unknown_length_none_until_it_is_long():
+    progress = rate_floor.Progress(*jnp.ones(3))
+
+    def floor(step, steps):
+        return rate_floor.floor(progress, *jnp.array([64.0, step, steps]), rates.Constants())
+
+    assert floor(800, 1600) == pytest.approx(2 * floor(6400, 12_800))
+    assert floor(1600, 0) == 0 < floor(12_800, 0) < floor(6400, 12_800)
+
+
+@pytest.mark.slow
+def test_past_its_steps_the_rates_wake_slowly_and_it_learns_on():
+    (rested, path), (whole, _) = (trained(SHARE, 1.0, steps) for steps in (STEPS // 3, STEPS))
+    end, middle = path[STEPS // 3 - 1], path[STEPS // 6]
+    assert (path[STEPS // 3 + 1] < 0.1 * middle).all()
+    assert (path[STEPS // 2] > 10 * end).all()
+    assert rested < 1.02 * whole
 
 
 def test_past_its_steps_it_stays_settled_and_still_follows_a_change():

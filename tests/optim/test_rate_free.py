@@ -10,7 +10,7 @@ import pytest
 
 import ctw_jax as cj
 from ctw_jax._xla import fusion, stacks
-from ctw_jax.optim.rate_free import adam, sign_tree
+from ctw_jax.optim.rate_free import adam, measurements, sign_tree
 
 from helpers import assert_close, slow
 from training import DEFAULTS, ROWS, WEIGHTS, between, distance_to, excess, regress, train
@@ -54,6 +54,19 @@ def test_the_base_of_ctw_adam_is_nesterovs_adam():
         for tx in (ours, optaxs)
     )
     assert_close(*paths)
+
+
+def test_adams_direction_is_measured_from_its_moments_as_from_itself():
+    params = [MATRIX, ROWS, np.ones(0, np.float32)]
+    state = jax.eval_shape(TX.init, params)._replace(count=jnp.int32(0))
+
+    @jax.jit
+    def squares(params):
+        direction, moments = adam.update(params, adam.update(params, adam.init(params))[1])
+        from_moments = measurements.of_adams_direction(params, moments, state)
+        return from_moments, measurements.of_direction(direction, state)
+
+    assert_close(*squares(params))
 
 
 def test_the_base_gets_further_keywords():

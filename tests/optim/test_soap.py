@@ -42,7 +42,7 @@ def plain_directions(grads):
         ]
         left, right = (np.linalg.eigh(c)[1] for c in covariances)
         square = (left.T @ bases[0]) ** 2 @ square @ (bases[1].T @ right) ** 2
-        square = np.maximum(square, (1 - soap.B2) * soap.FLOOR**2 * np.sum(g**2))
+        square = np.maximum(square, (1 - soap.B2) * soap.FLOOR**2 * np.trace(covariances[0]) / t)
         square = soap.B2 * square + (1 - soap.B2) * (left.T @ g @ right) ** 2
         bases, mean = (left, right), adam.B1 * mean + (1 - adam.B1) * g
         ahead = adam.B1 * mean / (1 - adam.B1 ** (t + 1)) + (1 - adam.B1) * g / (1 - adam.B1**t)
@@ -95,9 +95,8 @@ def test_a_gradient_of_rank_one_or_zero_gives_no_direction_out_of_rounding_error
 def test_covariances_that_are_not_finite_are_dropped(poison):
     grad = np.float32(RNG.normal(size=(6, 5)))
     state = soap.init(grad)
-    assert all_finite(
-        jax.jit(soap.update)(grad, state._replace(covariances=state.covariances + poison))
-    )
+    poisoned = jax.tree.map(lambda side: side + poison, state.covariances)
+    assert all_finite(jax.jit(soap.update)(grad, state._replace(covariances=poisoned)))
 
 
 @pytest.mark.slow
@@ -131,17 +130,16 @@ def test_both_wide_sides_are_rotated_in_less_than_four_times_adams_state(shape):
 
 def test_widest_sets_the_blocks():
     params = jax.ShapeDtypeStruct((600, 5000), "float32")
-    sizes = [
-        jax.eval_shape(cj.ctw_soap(widest=n).init, params).base.bases.size for n in (100, 5000)
-    ]
+    states = [jax.eval_shape(cj.ctw_soap(widest=n).init, params) for n in (100, 5000)]
+    sizes = [optax.tree.size(state.base.bases) for state in states]
     assert sizes == [6 * 100**2, 600**2 + 5000**2]
 
 
 def test_blocks_of_a_side_are_rotated_apart_and_what_is_left_over_is_not_rotated():
     bases, stack = RNG.normal(size=(1, 2, 3, 3)), np.float32(RNG.normal(size=(1, 7, 7)))
     whole = jax.scipy.linalg.block_diag(*bases[0], 1.0)
-    sides = {((0,), axis): np.float32(bases) for axis in (0, 1)}
-    assert_close(matrices.rotated({(0,): stack}, sides)[0,][0], whole.T @ stack[0] @ whole, 1e-5)
+    sides = matrices.Sides(np.float32(bases), np.float32(bases))
+    assert_close(matrices.rotated(stack, sides)[0], whole.T @ stack[0] @ whole, 1e-5)
 
 
 def test_each_layer_of_a_stack_gets_the_direction_that_it_gets_alone(x64):
@@ -153,12 +151,13 @@ def test_each_layer_of_a_stack_gets_the_direction_that_it_gets_alone(x64):
 @pytest.mark.parametrize(
     ("shapes", "counts"),
     [
-        ([(6, 128, 512), (6, 512), (6, 128, 4, 32), (1000, 128), (6,)], [6, 6, 6, 1, 1]),
+        ([(6, 128, 512), (6, 512), (6, 128, 4, 32), (1000, 128), (6,)], [6, 1, 6, 1, 1]),
         ([(3, 3, 16, 32), (32,)], [1, 1]),
         ([(64, 4, 16), (4, 16), (4, 16, 64)], [1, 1, 1]),
-        ([(4, 64, 256), (4, 4, 16, 64)], [4, 4]),
+        ([(4, 64, 4, 16), (4, 4, 16, 64)], [4, 4]),
+        ([(3, 64, 64), (3, 64), (3, 3, 16, 32)], [3, 1, 1]),
     ],
-    ids=["scanned layers", "convolution", "attention", "as many layers as heads"],
+    ids=["scanned layers", "convolution", "attention", "as many layers as heads", "no spreading"],
 )
 def test_stacks_are_told_from_the_shapes(shapes, counts):
     params = [jax.ShapeDtypeStruct(shape, "float32") for shape in shapes]
@@ -171,7 +170,7 @@ def test_stacks_are_told_from_the_shapes(shapes, counts):
 def test_stacked_overrules_the_shapes(stacked):
     params = {"deep": jnp.ones((9, 2, 3)), "flat": jnp.ones((2, 3, 5))}
     state = jax.eval_shape(cj.ctw_soap(stacked=stacked).init, params)
-    assert state.base.bases.size == 9 * (2**2 + 3**2) + 6**2 + 5**2
+    assert optax.tree.size(state.base.bases) == 9 * (2**2 + 3**2) + 6**2 + 5**2
 
 
 def test_every_product_asks_a_gpu_for_full_precision():

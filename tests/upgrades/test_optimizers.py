@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import ctw_jax as cj
-from ctw_jax.optim.rate_free import state as layout
 
 from helpers import assert_close, assert_same
 from stored import FIXTURES, from_orbax
@@ -45,8 +44,8 @@ def test_orbax_gives_the_same_state_through_restored(name, loaded, arrays):
 def test_restored_refuses_the_arrays_of_another_optimizer(arrays):
     with pytest.raises(ValueError, match="only one of the two states has base/"):
         LIKE["ctw_soap"][1].restored(arrays["ctw_adam"][1])
-    with pytest.raises(ValueError, match="the stored base/covariances has the shape"):
-        cj.ctw_soap(widest=4).init(START).restored(arrays["ctw_soap"][1])
+    with pytest.raises(ValueError, match="for parameters of other shapes"):
+        DEFAULTS["ctw_adam"].init(START | {"head": np.ones(3)}).restored(arrays["ctw_adam"][1])
 
 
 def test_a_state_is_converted_only_once(loaded, tmp_path):
@@ -54,13 +53,20 @@ def test_a_state_is_converted_only_once(loaded, tmp_path):
     assert_same(cj.load(tmp_path / "file", LIKE), loaded)
 
 
-@pytest.mark.slow
-def test_junk_in_rows_that_were_spare_is_not_read(loaded):
+def test_junk_in_rows_that_were_spare_is_not_read(loaded, arrays):
+    stored = arrays["ctw_adam"][1]
+    junk = np.array(stored["table"])
+    junk[[2, 3, 5, 6, 7, 9, 12]] = 1e3
+    assert_same(LIKE["ctw_adam"][1].restored(stored | {"table": junk}), loaded["ctw_adam"][1])
+
+
+def test_a_pickled_state_is_refused_until_it_is_restored(loaded, arrays):
+    """A pickle gives the table in the place of the statistics."""
     params, state = loaded["ctw_adam"]
-    rows = jax.tree.leaves([getattr(layout.LAYOUT, name) for name in layout.MARKED])
-    junk = state._replace(table=state.table.at[np.array([*rows, layout.MARK_ROW])].set(1e3))
-    runs = (go_on(DEFAULTS["ctw_adam"], params, each, BATCHES[TRAINED:]) for each in (state, junk))
-    assert_same(*runs)
+    unpickled = state._replace(statistics=arrays["ctw_adam"][1]["table"])
+    with pytest.raises(ValueError, match=r"pass it to tx.init\(params\).restored"):
+        jax.eval_shape(DEFAULTS["ctw_adam"].update, params, unpickled, params)
+    assert_same(LIKE["ctw_adam"][1].restored(unpickled), state)
 
 
 @pytest.mark.slow

@@ -87,14 +87,31 @@ def check_optimizer(mesh, tx, rotates=False):
         assert_equal_to(loaded, jax.device_get(final), tolerance=0)
 
 
+def check_large_matrix(mesh):
+    """Its bases stay split, and it gets one device's steps."""
+    tx, start = cj.ctw_soap(widest=64), {"w": RNG.normal(size=(128, 136))}
+    step, params = stepper(tx), place(start, mesh, {"w": P("x", "y")})
+    single = jax.device_get(steps(step, start, tx.init(start)))
+    with jax.set_mesh(mesh):
+        states = tx.init(params), jax.jit(tx.init)(params)
+        final = steps(step, params, states[0])
+        program = step.lower(*final).compile().as_text()
+    for state in (*states, final[1]):
+        for side in jax.tree.leaves((state.base.bases["w"].left, state.base.covariances["w"].left)):
+            assert side.addressable_shards[0].data.size == side.size // mesh.size, side.sharding
+    assert mesh.explicit_axes or "all-to-all" in program
+    assert_equal_to(final[0], single[0], tolerance=1e-6)
+
+
 def check_shard_map(mesh, tx):
     """The state's spec may come from `map_params`, or be one spec for all but scalars."""
     start, spec = np.linspace(-2, 2, 64), P("x")
     start[5] = np.nan  # One device alone skips a value.
     state, step = tx.init(start), stepper(tx)
     single = jax.device_get(steps(step, start, state))
+    mapped = optax.tree.map_params(tx, lambda _: spec, state, transform_non_params=lambda _: P())
     for specs in (
-        optax.tree.map_params(tx, lambda _: spec, state, transform_non_params=lambda _: P()),
+        jax.tree.broadcast(mapped, state),
         jax.tree.map(lambda leaf: spec if leaf.ndim else P(), state),
     ):
         mapped = jax.shard_map(step, mesh=mesh, in_specs=(spec, specs), out_specs=(spec, specs))
@@ -157,6 +174,8 @@ if __name__ == "__main__":
         check_optimizer(mesh, soap, rotates=True)
         check_as_optax(mesh, adapted)
     if is_alone:
+        for mesh in meshes:
+            check_large_matrix(mesh)
         for tx in by_element:
             check_shard_map(meshes[0], tx)
     check_sweeps(meshes, is_alone)

@@ -37,7 +37,7 @@ def as_layers(params: PyTree, stacked: Mask) -> list[Layers]:
     """The layers of each array. `stacked` is as in `ctw_adam`."""
     shapes = [leaf.shape for leaf in jax.tree.leaves(params)]
     if stacked is None or not shapes:  # `optax.tree.map_params` passes a tree with no leaves.
-        return list(map(_layers, shapes, _guessed(shapes)))
+        return [_layers(shape, _looks_stacked(shape, shapes)) for shape in shapes]
     structure: Any = jax.tree.structure(params)
     marks = structure.flatten_up_to(flags(stacked, params, _is_mark))
     return list(map(_layers, shapes, marks))
@@ -76,16 +76,16 @@ def folded(shape: Shape) -> tuple[int, int]:
     return min(cuts, key=max, default=(math.prod(shape), 1))
 
 
-def _guessed(shapes: list[Shape]) -> list[bool]:
-    """Finds the arrays that are plainly stacks of matrices, and all others with as many layers."""
+def _looks_stacked(shape: Shape, shapes: list[Shape]) -> bool:
+    """Whether an array is plainly a stack of matrices, in a model whose arrays have `shapes`."""
+    if len(shape) < 3 or not 1 < shape[0] < min(folded(shape[1:])):
+        return False
 
-    def is_plainly_a_stack(shape: Shape) -> bool:
-        if len(shape) < 3 or not 1 < shape[0] < min(folded(shape[1:])):
-            return False
-        is_square_window = len(shape) > 3 and shape[0] == shape[1]
-        # Attention's output is [heads, head, width], beside queries of [width, heads, head].
-        joins_heads = (shape[-1], *shape[:-1]) in shapes
-        return not (is_square_window or joins_heads)
+    def joins_heads(outer: Shape, inner: Shape) -> bool:
+        """Attention's output is [heads, head, width], beside queries of [width, heads, head]."""
+        queries = (*outer, inner[-1], *inner[:-1])
+        return queries != shape and queries in shapes
 
-    counts = {shape[0] for shape in shapes if is_plainly_a_stack(shape)}
-    return [len(shape) > 1 and shape[0] in counts for shape in shapes]
+    if len(shape) > 3 and shape[0] == shape[1]:  # This may be a convolution's square window.
+        return joins_heads(shape[:1], shape[1:])
+    return not joins_heads((), shape)

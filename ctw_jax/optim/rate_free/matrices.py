@@ -1,13 +1,11 @@
 """Cuts the parameters into the matrices, and their sides into the blocks, that `soap` rotates.
 
-Small matrices of one shape are handled as a stack, so that XLA compiles one set of kernels for all.
 What is decided here gives the state of `ctw_soap` its shapes, so it is part of a stored format.
 """
 
-import collections
+import functools
 import itertools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,21 +13,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ctw_jax._numerics.flattening import working_dtype
 from ctw_jax._numerics.pytrees import PyTree
-from ctw_jax._xla.meshes import replicated, sharded_like
+from ctw_jax._xla.meshes import in_parts, placed_like, replicated, sharded_like, spread_like, whole
 from ctw_jax._xla.stacks import unstack
 from ctw_jax.optim.arguments import Mask
 from ctw_jax.optim.rate_free.layers import Shape, as_layers, folded
 
 WIDEST = 512  # By default, a side that is wider than this is rotated in blocks,
 LONGEST = 4096  # and one that is wider than this, such as a vocabulary, is not rotated.
-STACKED = 2**14  # Copying a larger array into a stack would take longer than it saves.
 
-Group = tuple[int, ...]  # These are the places of some leaves that have one layout.
-Stacks = dict[Group, Array]  # These are each group's matrices, `[count, rows, columns]`.
-# These are square matrices for an axis of such a stack, `[count, blocks, width, width]`.
-Sides = dict[tuple[Group, int], Array]
+ROWS, COLUMNS = 1, 2  # These are the axes of matrices that are stacked along the first.
+_OTHER = {ROWS: COLUMNS, COLUMNS: ROWS}
+_PRODUCTS = {ROWS: "nbic,nbjc->nbij", COLUMNS: "nrbi,nrbj->nbij"}
+_ROTATIONS = {ROWS: "nbij,nbic->nbjc", COLUMNS: "nbij,nrbi->nrbj"}
+
+
+class Sides(NamedTuple):
+    """A square matrix for each block of an array's rows and columns, or None if there are none.
+
+    Each is stored as a row, in `[layers, blocks, width**2]`, which more meshes can divide.
+    """
+
+    left: Array | None
+    right: Array | None
 
 
 class Layout(NamedTuple):
@@ -44,6 +50,25 @@ class Layout(NamedTuple):
     shape: tuple[int, int, int]
     widths: tuple[int, int]
     axes: tuple[int, ...] | None = None
+
+    @property
+    def sides(self) -> list[Shape | None]:
+        """The shapes of its `Sides`."""
+        layers, *lengths = self.shape
+        return [
+            (layers, length // width, width**2) if width > 1 and all(self.shape) else None
+            for length, width in zip(lengths, self.widths, strict=True)
+        ]
+
+    def matrices(self, array: Array) -> Array:
+        """Returns the array as `[layers, rows, columns]`, whole along explicit mesh axes."""
+        return jnp.transpose(replicated(array), self.axes or range(array.ndim)).reshape(self.shape)
+
+    def array(self, matrices: Array, like: Array) -> Array:
+        """Undoes `matrices`."""
+        order = self.axes or range(like.ndim)
+        ordered = matrices.reshape([like.shape[axis] for axis in order])
+        return sharded_like(jnp.transpose(ordered, np.argsort(order).tolist()), like)
 
 
 def layouts(params: PyTree, widest: int, stacked: Mask) -> tuple[Layout, ...]:
@@ -65,86 +90,103 @@ def layouts(params: PyTree, widest: int, stacked: Mask) -> tuple[Layout, ...]:
     return tuple(itertools.starmap(layout, as_layers(params, stacked)))
 
 
-class Matrices:
-    """Moves the rotated leaves of a tree into stacks and back.
+class Together(NamedTuple):
+    """Takes arrays of one layout as the layers of one, so that they share their kernels.
 
     Attributes:
-      shapes: the shape of the layers of each leaf in a group.
-      squares: the shape of each entry of `Sides`, by group and then by axis.
-      size: how many numbers those have together, but at least 1, as Orbax stores no empty array.
+      count: any count that is traced.
+      arrays: part of their state, which gives the type and the sharding of each.
     """
 
-    def __init__(self, plan: Sequence[Layout], tree: PyTree, step: Array) -> None:
-        self._dtype, self._step = working_dtype(tree), step
-        self._axes = [layout.axes for layout in plan]
-        places = collections.defaultdict(list)
-        for i, layout in enumerate(plan):
-            if size := math.prod(layout.shape):
-                places[layout.shape, layout.widths, i if size > STACKED else None].append(i)
-        self.shapes: dict[Group, tuple[int, int, int]] = {}
-        self.squares: dict[tuple[Group, int], tuple[int, int, int, int]] = {}
-        for (shape, widths, _), group in places.items():
-            for axis, width in enumerate(widths):
-                if width > 1:
-                    count, blocks = len(group) * shape[0], shape[1 + axis] // width
-                    self.shapes[tuple(group)] = shape
-                    self.squares[tuple(group), axis] = count, blocks, width, width
-        self.size = max(sum(map(math.prod, self.squares.values())), 1)
+    layout: Layout
+    count: Array  # type: ignore[assignment]
+    arrays: list[Array]
 
-    def stacked(self, tree: PyTree) -> Stacks:
-        """Returns the stacks of `tree`. Along explicit mesh axes they are whole on each device."""
-        leaves, stacks = jax.tree.leaves(tree), {}
-        for group, shape in self.shapes.items():
-            ordered = (
-                jnp.transpose(replicated(leaves[i]), self._order(i, leaves[i])) for i in group
-            )
-            stacks[group] = jnp.concatenate([x.astype(self._dtype).reshape(shape) for x in ordered])
-        return stacks
+    def stack(self, arrays: list[Array]) -> Array:
+        """Returns all their layers, as `[layers, rows, columns]`."""
+        dtype, arrays = self.arrays[0].dtype, list(map(placed_like, arrays, self.arrays))
+        return jnp.concatenate([self.layout.matrices(array).astype(dtype) for array in arrays])
 
-    def unstacked(self, stacks: Stacks, tree: PyTree) -> PyTree:
-        """Returns `tree` with the matrices of the `stacks` in their places."""
-        leaves, structure = jax.tree.flatten(tree)
-        for group, stack in stacks.items():
-            parts = unstack(stack.reshape(len(group), *self.shapes[group]), self._step)
-            for i, layers in zip(group, parts, strict=True):
-                order = self._order(i, leaves[i])
-                ordered = layers.reshape([leaves[i].shape[axis] for axis in order])
-                leaf = jnp.transpose(ordered, np.argsort(order).tolist()).astype(leaves[i].dtype)
-                leaves[i] = sharded_like(leaf, leaves[i])
-        return jax.tree.unflatten(structure, leaves)
+    def unstack(self, stack: Array) -> list[Array]:
+        """Undoes `stack`."""
+        arrays = map(self.layout.array, self._parts(stack), self.arrays)
+        return list(map(placed_like, arrays, self.arrays))
 
-    def _order(self, place: int, leaf: Array) -> tuple[int, ...]:
-        return self._axes[place] or tuple(range(leaf.ndim))
+    def joined(self, each: list[Sides]) -> Sides:
+        """Returns the sides of all their layers, whole on each device."""
+        return jax.tree.map(lambda *own: jnp.concatenate(list(map(whole, own))), *each)
 
-    def sides(self, flat: Array) -> Sides:
+    def parted(self, sides: Sides) -> list[Sides]:
         """Undoes `joined`."""
-        sides, first = {}, 0
-        for side, shape in self.squares.items():
-            sides[side] = flat[first : first + math.prod(shape)].reshape(shape)
-            first += math.prod(shape)
-        return sides
+        leaves, structure = jax.tree.flatten(sides)
+        parts = zip(*map(self._parts, leaves), strict=True)
+        return self.spread([jax.tree.unflatten(structure, part) for part in parts])
+
+    def spread(self, each: list[Sides]) -> list[Sides]:
+        """Returns their sides, placed as the state keeps them."""
+        return jax.tree.map(lambda side: spread_like(side, self.arrays[0]), each)
+
+    def _parts(self, stack: Array) -> list[Array]:
+        return unstack(stack.reshape(len(self.arrays), -1, *stack.shape[1:]), self.count)
 
 
-def joined(sides: Sides) -> Array:
-    """The numbers of all `sides`, end to end."""
-    return jnp.concatenate([side.ravel() for side in sides.values()])
+def diagonal(layout: Layout, param: Array, value: float) -> Sides:
+    """The `Sides` of `param` in which each square is `value` times the identity."""
+
+    def side(shape: Shape | None, width: int) -> Array | None:
+        if shape is None:
+            return None
+        square = value * jnp.eye(width, dtype=param.dtype)
+        return spread_like(jnp.broadcast_to(square.ravel(), shape), param)
+
+    return Sides(*map(side, layout.sides, layout.widths))
 
 
-def in_blocks(stack: Array, axis: int, squares: Array) -> Array:
-    """Splits a stack's rows or columns into the blocks of `squares`, and drops any left over."""
-    _, blocks, width, _ = squares.shape
-    covered = lax.slice_in_dim(stack, 0, blocks * width, axis=1 + axis)
-    return covered.reshape(*stack.shape[: 1 + axis], blocks, width, *stack.shape[2 + axis :])
+def squares(sides: Sides) -> Sides:
+    """Returns each side as `[layers, blocks, width, width]`."""
+    return jax.tree.map(lambda x: x.reshape(*x.shape[:2], -1, math.isqrt(x.shape[2])), sides)
 
 
-def rotated(stacks: Stacks, bases: Sides) -> Stacks:
-    """The `stacks` in the coordinates of the `bases`. What fills no block stays as it is."""
-    stacks = dict(stacks)
-    for (group, axis), basis in bases.items():
-        stack, blocks = stacks[group], in_blocks(stacks[group], axis, basis)
-        if axis:
-            turned = jnp.einsum("nrbi,nbij->nrbj", blocks, basis).reshape(*stack.shape[:2], -1)
-        else:
-            turned = (basis.mT @ blocks).reshape(len(stack), -1, stack.shape[2])
-        stacks[group] = lax.dynamic_update_slice(stack, turned, (0, 0, 0))
-    return stacks
+def as_rows(squares: Sides) -> Sides:
+    """Undoes `squares`."""
+    return jax.tree.map(lambda x: x.reshape(*x.shape[:2], -1), squares)
+
+
+def products(matrices: Array, layout: Layout) -> Sides:
+    """G G' for each block of rows, and G' G for each block of columns."""
+
+    def side(axis: int, width: int) -> Array | None:
+        def of_part(part: Array) -> Array:
+            blocks = _in_blocks(part, axis, width)
+            return jnp.expand_dims(jnp.einsum(_PRODUCTS[axis], blocks, blocks), _OTHER[axis])
+
+        if width == 1:
+            return None
+        return in_parts(of_part, _OTHER[axis], matrices).sum(_OTHER[axis])
+
+    return as_rows(Sides(*map(side, (ROWS, COLUMNS), layout.widths)))
+
+
+def rotated(matrices: Array, bases: Sides, back: bool = False) -> Array:
+    """The `matrices` in the coordinates of the squares `bases`, or `back` out of them."""
+    turns = [(ROWS, bases.left), (COLUMNS, bases.right)]
+    for axis, basis in turns[::-1] if back else turns:
+        if basis is not None:
+            # Each device turns the whole of this axis, for its own part of the other.
+            turn = functools.partial(_turned, axis)
+            matrices = in_parts(turn, _OTHER[axis], matrices, basis.mT if back else basis)
+    return matrices
+
+
+def _turned(axis: int, matrices: Array, basis: Array) -> Array:
+    """Rotates the rows or the columns. What fills no block stays as it is."""
+    blocks = jnp.einsum(_ROTATIONS[axis], basis, _in_blocks(matrices, axis, basis.shape[-1]))
+    turned = blocks.reshape(*matrices.shape[:axis], -1, *matrices.shape[axis + 1 :])
+    return lax.dynamic_update_slice(matrices, turned, (0, 0, 0))
+
+
+def _in_blocks(matrices: Array, axis: int, width: int) -> Array:
+    """Splits the rows or the columns into blocks of this `width`, and drops any left over."""
+    blocks = matrices.shape[axis] // width
+    covered = lax.slice_in_dim(matrices, 0, blocks * width, axis=axis)
+    return covered.reshape(*matrices.shape[:axis], blocks, width, *matrices.shape[axis + 1 :])

@@ -8,14 +8,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
-from ctw_jax._numerics.flattening import ratio, root
+from ctw_jax._numerics.flattening import ratio, root, working_dtype
 from ctw_jax._numerics.pytrees import PyTree
 from ctw_jax._xla import fusion, stacks
 from ctw_jax.optim import devices
 from ctw_jax.optim.arguments import finite, widened
-from ctw_jax.optim.rate_free import sign_tree
+from ctw_jax.optim.rate_free import adam, sign_tree
 from ctw_jax.optim.rate_free.state import RateFreeState
 
 SAMPLE = 256  # What needs no exact sum is learned from this many coordinates of an array.
@@ -28,7 +29,6 @@ class Measurements(NamedTuple):
 
     Attributes:
       gradient: the mean magnitude of the gradient. It is 0 if the array has no gradient.
-      density: the share of the weights that have a gradient.
       side: the sign of the gradient along a fixed direction.
       is_coarse: whether many of its values have only a few digits, as rounding errors do.
       payoff: the mean of -gradient * displacement.
@@ -43,7 +43,6 @@ class Measurements(NamedTuple):
     """
 
     gradient: Array
-    density: Array
     side: Array
     is_coarse: Array
     payoff: Array
@@ -59,11 +58,11 @@ class Measurements(NamedTuple):
 
 def of_arrays(params: PyTree, grads: PyTree, state: RateFreeState) -> Measurements:
     """Measures the parameters and their gradients, which are in the type of the running mean."""
-    dtype, means = state.table.dtype, jax.tree.leaves(state.mean)
+    dtype, means = working_dtype(state.mean), jax.tree.leaves(state.mean)
     sums, *samples = stacks.measure(_measure, params, grads, state.mean, state.history)
     coordinates = jnp.asarray([devices.whole_size(x, state.count) for x in means], dtype)
     totals = devices.mean(list(sums.T), state.count)
-    gradient, density, payoff, square, size, checksum, bad = totals
+    gradient, payoff, square, size, checksum, bad = totals
     probe = np.cos(np.arange(SAMPLE)).astype(dtype)
     usable = (gradient > SMALLEST_GRADIENT) & (gradient < jnp.inf)
 
@@ -72,7 +71,6 @@ def of_arrays(params: PyTree, grads: PyTree, state: RateFreeState) -> Measuremen
 
     return Measurements(
         gradient=jnp.where(usable, gradient, 0),
-        density=density,
         side=jnp.sign(finite(devices.mean(jnp.sum(samples[1] * probe[None], -1), state.count))),
         is_coarse=devices.mean(_coarse_share(samples[1]), state.count) > COARSE_SHARE,
         payoff=finite(payoff),
@@ -90,6 +88,17 @@ def of_arrays(params: PyTree, grads: PyTree, state: RateFreeState) -> Measuremen
 def of_direction(direction: PyTree, state: RateFreeState) -> Array:
     """Each array's mean square of the `direction`, from a sample."""
     return devices.mean(stacks.measure(_mean_square, direction), state.count)
+
+
+def of_adams_direction(
+    grads: PyTree, moments: optax.ScaleByAdamState, state: RateFreeState
+) -> Array:
+    """The same, from a sample of the moments, so that no whole direction need be kept for it."""
+    samples = stacks.measure(_samples, grads, moments.mu, moments.nu)
+    grad, mu, nu = (own.astype(working_dtype(grads)) for own in samples)
+    direction = adam.direction(grad, moments._replace(mu=mu, nu=nu), adam.B2)
+    counts = [min(max(leaf.size, 1), SAMPLE) for leaf in jax.tree.leaves(grads)]
+    return devices.mean(jnp.sum(direction**2, -1) / np.array(counts, grad.dtype), state.count)
 
 
 def along(grads: PyTree, direction: PyTree, state: RateFreeState) -> Array:
@@ -113,7 +122,7 @@ def _terms(here: Array, grad: Array, mean: Array, history: Array) -> list[Array]
     # something else is dragging it there, such as weight decay, and that is no fault of the rate.
     dragged = sign_tree.is_steady(history) & sign_tree.keeps_sign(history, grad)
     payoff = jnp.where(dragged, jnp.maximum(grad * back, 0), grad * back)
-    terms = [jnp.abs(grad), grad != 0, payoff, back * back, jnp.abs(here), checksum, ~usable]
+    terms = [jnp.abs(grad), payoff, back * back, jnp.abs(here), checksum, ~usable]
     return [term.astype(grad.dtype) for term in terms]
 
 
@@ -122,6 +131,10 @@ def _coarse_share(samples: Array) -> Array:
     rounded = lax.reduce_precision(samples, jnp.finfo(samples.dtype).nexp, COARSE_BITS - 1)
     present = (samples != 0).astype(samples.dtype)
     return ratio(jnp.sum(present, -1, where=rounded == samples), present.sum(-1))
+
+
+def _samples(*arrays: Array) -> list[Array]:
+    return [devices.sample(array, SAMPLE) for array in arrays]
 
 
 def _mean_square(direction: Array) -> Array:

@@ -1,11 +1,11 @@
-"""The floor under each matrix's rate, which it pays for with what it has won.
+"""The course of the rates over a run: the floor under them, and their rest at its end.
 
 `rates` bets on whether a longer step would have been better now. In noise the answer is no long
-before it is no for the whole run. So a matrix risks a share of its past gains on steps that are
-longer than that, and one that has gained nothing risks nothing. Long steps pay only if the
-run comes to rest after them, so there is no floor unless its length is known.
+before it is no for the whole run. So a matrix keeps steps as long as the way that it once won,
+up to a share of a weight. One that has won little, or that is close to a precise fit, keeps the
+rate that it has learned.
 
-Arrays here have an entry for each parameter array. Losses are for one coordinate of an array.
+Arrays here have an entry for each parameter array. A run of unknown length has 0 `steps`.
 """
 
 from typing import NamedTuple
@@ -13,52 +13,64 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ctw_jax._numerics.flattening import ratio, root
-from ctw_jax.optim.rate_free.rates import DELAY, Constants
+from ctw_jax._numerics.flattening import ratio
+from ctw_jax.optim.rate_free.rates import DELAY, LONG_RUN, Constants, Rates, stretch
 
-FORGETTING = 0.25  # What was won, and the highest cost, fade as the age to the power of minus this.
-WARM_UP = 200.0  # The floor rises for this many steps.
-LONG_RUN = 1600.0  # A longer run than this has a lower floor throughout.
+FORGETTING = 0.25  # The highest gradient fades as the age to the power of minus this.
+WARM_UP = 700.0  # In a run of known length, the floor rises by its full height in this many steps.
+# With no end to rest at, it waits for a long run, rises this slowly, and stops at this share.
+OPEN_WARM_UP, OPEN_HEIGHT = 20_000.0, 0.2
+REST = 0.3  # The rates come to rest over this last share of a run whose length is known,
+STILL_WINNING = 1 / 3  # unless their winnings are as high as this.
 
 
-class Gains(NamedTuple):
-    """What each array has won, and what a step costs it.
+class Progress(NamedTuple):
+    """How far each array has come, and how much is left for it to fit.
 
     Attributes:
-      wealth: by how much the moves of its running mean have lowered the loss, to first order.
-      peak: the highest wealth. Long steps keep the present loss up, so the floor goes by this.
-      cost: the loss that a step of 1 puts at risk, which is the mean magnitude of the gradient.
-      highest_cost: its maximum.
+      won: the longest way that it has won, which is a mean payoff over the size of the gradient.
+      gradient: the mean magnitude of its recent gradients.
+      highest_gradient: a fading maximum of that.
     """
 
-    wealth: Array
-    peak: Array
-    cost: Array
-    highest_cost: Array
+    won: Array
+    gradient: Array
+    highest_gradient: Array
 
-
-def update(old: Gains, won: Array, gradient: Array, age: Array) -> Gains:
-    """The gains after a step that has `won` this much, at a `gradient` of this mean magnitude."""
-    kept = 1 - FORGETTING / (age + DELAY)
-    wealth = jnp.maximum(kept * old.wealth + won, 0)
-    cost = old.cost + (gradient - old.cost) / jnp.minimum(age + 1, DELAY)
-    cost = jnp.where(old.cost > 0, cost, gradient)
-    peak = jnp.maximum(kept * old.peak, wealth)
-    return Gains(wealth, peak, cost, jnp.maximum(kept * old.highest_cost, cost))
+    def add(self, payoff: Array, gradient: Array, age: Array) -> "Progress":
+        """The progress after a mean `payoff` and a `gradient`, both in the units of the loss."""
+        recent = self.gradient + (gradient - self.gradient) / jnp.clip(age, 1, DELAY)
+        recent = jnp.where(self.gradient > 0, recent, gradient)
+        won = jnp.maximum(self.won, ratio(payoff, recent))
+        faded = (1 - FORGETTING / (age + DELAY)) * self.highest_gradient
+        return Progress(won, recent, jnp.maximum(faded, recent))
 
 
 def floor(
-    gains: Gains, size: Array, width: Array, step: Array, steps: Array, constants: Constants
+    progress: Progress, width: Array, step: Array, steps: Array, constants: Constants
 ) -> Array:
-    """The least rate at `step` of `steps`, for weights of this mean `size`. A vector has none."""
-    earned = constants.share * ratio(gains.peak, gains.cost)
-    # A layer keeps the size of its input with weights of about 1 / sqrt(width). Smaller ones are
-    # meant to grow toward that and larger ones need not, so the cap goes by a mean of the two.
-    weight = root(size / jnp.sqrt(width))
+    """The least rate at `step` of `steps`. A vector has none."""
+    # A layer keeps the size of its input with weights of about 1 / sqrt(width).
+    height = jnp.minimum(constants.share * progress.won, constants.cap / jnp.sqrt(width))
     # A gradient that dies down shows a precise fit, which long steps would spoil.
-    unfitted = root(ratio(gains.cost, gains.highest_cost))
-    affordable = jnp.minimum(earned, constants.cap * weight * unfitted)
+    unfitted = ratio(progress.gradient, progress.highest_gradient)
 
-    planned = root(ratio(steps - step, steps) * jnp.minimum(ratio(LONG_RUN, steps), 1))
-    course = jnp.minimum(step / WARM_UP, planned)
-    return jnp.where(width > 1, affordable * course, 0)
+    planned = jnp.minimum(step / WARM_UP, ratio(steps - step, steps))
+    open_ended = jnp.clip((step - steps - LONG_RUN) / OPEN_WARM_UP, 0, OPEN_HEIGHT)
+    course = jnp.where(step < steps, planned, open_ended) / stretch(jnp.maximum(step, steps), width)
+    return jnp.where(width > 1, height * unfitted * course, 0)
+
+
+def rested(rates: Rates, displacement: Array, step: Array, steps: Array) -> Array:
+    """The rate at `step`, which falls in a straight line toward 0 as the last of `steps` nears.
+
+    One that is still winning is spared, as it is far from the noise that a rest would remove. If
+    the run goes on, the rate comes back as slowly, to the one that its displacement shows.
+    """
+    left = steps - step
+    is_near = jnp.abs(left) < REST * steps
+    settled = 1 - jnp.clip(rates.winnings / STILL_WINNING, 0, 1)
+    resting = rates.rate * (1 - settled / (jnp.abs(left) + 2))
+    waking = ratio(-left, REST * steps) * displacement / jnp.sqrt(rates.age + 1)
+    changed = jnp.where(left >= 0, resting, jnp.maximum(rates.rate, waking))
+    return jnp.where(is_near, changed, rates.rate)

@@ -22,8 +22,8 @@ RECENT = 0.1  # A running mean covers this share of the age.
 STREAK = 7.0  # A streak is about this many payoffs long.
 LEAST_SIZE = 0.1  # An array's first rate is that of at least this share of the model's weights.
 ZERO_START_RATE = 1e-5  # The first rate of a model that is all zeros, and so gives no scale.
-REST = 0.3  # The rates come to rest over this last share of a run whose length is known,
-STILL_WINNING = 1 / 3  # unless their winnings are as high as this.
+# A run of more steps than this goes more slowly, by this power of its length.
+LONG_RUN, STRETCHING = 1600.0, 1 / 3
 LOWEST_RATE, HIGHEST_RATE = 1e-30, 1e10  # Between these, no step underflows or overflows.
 
 
@@ -46,8 +46,8 @@ class Constants(NamedTuple):
       credit: the sign tree's wealth before any winnings, in rates.
       most_winnings: the limit of its winnings, in rates. Without one, its offsets could drown the
         payoffs, and the rate would collapse.
-      share: a step at the rate's floor risks this many times the array's wealth,
-      cap: and is at most this share of a weight.
+      share: the floor under the rate is this many times the way that the array has won,
+      cap: and at most this share of a weight.
     """
 
     first_step: ArrayLike = 0.03
@@ -63,8 +63,8 @@ class Constants(NamedTuple):
     fall: ArrayLike = 16.0
     credit: ArrayLike = 9.0
     most_winnings: ArrayLike = 30.0
-    share: ArrayLike = 4.0
-    cap: ArrayLike = 0.025
+    share: ArrayLike = 6.0
+    cap: ArrayLike = 0.045
 
 
 class Rates(NamedTuple):
@@ -131,8 +131,12 @@ class Evidence(NamedTuple):
     steady: Array
 
 
-def update(old: Rates, seen: Evidence, pace: Array, constants: Constants) -> Rates:
-    """The rates after a step that moved the arrays. `pace` is the user's schedule."""
+def update(old: Rates, seen: Evidence, pace: Array, slowness: Array, constants: Constants) -> Rates:
+    """The rates after a step that moved the arrays. `pace` is the user's schedule.
+
+    They change `slowness` times more slowly, as the longest steps that pay at the start would leave
+    the weights too large for a long run.
+    """
     c, age = constants, old.age
     payoff_size = old.mean(old.payoff_size, jnp.abs(seen.payoff))
     payoff = jnp.clip(ratio(seen.payoff, payoff_size), -OUTLIER, OUTLIER)
@@ -152,7 +156,7 @@ def update(old: Rates, seen: Evidence, pace: Array, constants: Constants) -> Rat
     rise, fall = c.rise * jnp.clip(winnings - unearned, 0, 1), jnp.where(seen.steady, 0, c.fall)
     change = (c.gain + c.young_gain / jnp.sqrt(age + DELAY)) * (payoff - unearned)
     change += jnp.where(excess > 0, rise, fall) * excess / (age + DELAY)
-    rate = old.rate * jnp.exp(jnp.minimum(pace, 1) * change)
+    rate = old.rate * jnp.exp(jnp.minimum(pace, 1) * change / slowness)
 
     # An unbroken streak of wins shows that the problem has changed, and the past is out of date.
     # The high power keeps a streak that noise gives by chance from having any effect.
@@ -162,12 +166,9 @@ def update(old: Rates, seen: Evidence, pace: Array, constants: Constants) -> Rat
     return Rates(rate, age, payoff_size, streak, winnings)
 
 
-def rested(rates: Rates, step: Array, steps: Array) -> Array:
-    """The rate at `step`, which falls in a straight line toward 0 as the last of `steps` nears.
+def stretch(steps: Array, width: Array) -> Array:
+    """How many times more slowly a matrix goes in a run of so many `steps` than in a short one.
 
-    One that is still winning is spared, as it is far from the noise that a rest would remove.
+    A vector has a `width` of 1 and no floor under its rate, and would only anneal later.
     """
-    left = steps - step
-    is_late = (left >= 0) & (left < REST * steps)
-    settled = 1 - jnp.clip(rates.winnings / STILL_WINNING, 0, 1)
-    return rates.rate * (1 - jnp.where(is_late, settled / (jnp.abs(left) + 2), 0))
+    return jnp.where(width > 1, jnp.maximum(steps / LONG_RUN, 1) ** STRETCHING, 1)

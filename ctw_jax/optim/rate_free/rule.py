@@ -1,7 +1,6 @@
-"""The rule of `rate_free`, on the few numbers that it keeps for each parameter array.
+"""What `rate_free` learns from one gradient, on the few numbers that it keeps for each array.
 
-`learn` updates those statistics from the arrays' measurements, and `plan` turns them into the
-coefficients of each array's step. Every array here has the parameter arrays along its last axis.
+Every array here has the parameter arrays along its last axis.
 """
 
 from typing import NamedTuple
@@ -10,37 +9,55 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ctw_jax._numerics.flattening import ratio, root
+from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.pytrees import select
 from ctw_jax.optim.rate_free import rate_floor, rates, sign_tree
-from ctw_jax.optim.rate_free.gradient_scale import OUTLIER
+from ctw_jax.optim.rate_free.gradient_scale import OUTLIER, GradientScale, Spikes
 from ctw_jax.optim.rate_free.measurements import Measurements
+from ctw_jax.optim.rate_free.rate_floor import Progress
+from ctw_jax.optim.rate_free.rates import Rates
 from ctw_jax.optim.rate_free.state import Statistics
 
-LEAST_DIRECTION = 0.02  # A shorter direction than this is dying out, and is stretched no further.
 FAINT_RATE = 2e-4  # A faint gradient leaves a rate of this share of a weight for a later, real one.
-NOISY_DIRECTION = 0.25  # In noise, Adam's steps are about this share of its learning rate.
-NOISY_SQUARE = 0.2  # This is the mean square of `adam.direction` in pure noise.
+NOISY_LENGTH = 0.45  # This is the root mean square of `adam.direction` in pure noise.
 
 
 class Settings(NamedTuple):
     """The arguments of `rate_free` at one step.
 
     Attributes:
+      step: the number of this step, from 1.
+      steps: the length of the run, or 0 if that is unknown.
       pace: the value of the schedule.
       decays: each array's weight decay. It is None if there is never any.
-      steps: the length of the run, or 0 if that is unknown.
       layers: how many layers each array holds.
       widths: the shorter side of one of them. It is 1 for a vector.
     """
 
+    step: Array
+    steps: Array
     pace: Array
     decays: Array | None
     depth: Array
-    steps: Array
     layers: Array
     widths: Array
     constants: rates.Constants
+
+
+class Gradient(NamedTuple):
+    """Each array's gradient, beside its earlier ones.
+
+    Attributes:
+      scale: the scale, which has seen this gradient.
+      spikes: likewise.
+      size: its mean magnitude in the units of the scale, once it is clipped.
+      factor: brings it to that size.
+    """
+
+    scale: GradientScale
+    spikes: Spikes
+    size: Array
+    factor: Array
 
 
 class Lesson(NamedTuple):
@@ -48,159 +65,158 @@ class Lesson(NamedTuple):
 
     Attributes:
       statistics: the next statistics, but for those of the direction.
-      factor: brings the gradient to the units of its scale, and clips it.
-      gradient: the mean magnitude of the gradient after that.
       audibility: the share of a full step that the gradient deserves.
       restart: whether the running mean must start anew from the present weights.
     """
 
     statistics: Statistics
-    factor: Array
-    gradient: Array
+    gradient: Gradient
     audibility: Array
     restart: Array
 
 
-class Plan(NamedTuple):
-    """The coefficients of each array's step.
-
-    Attributes:
-      keep: the share of the displacement that is left after the running mean has moved.
-      plain: multiplies the direction.
-      focused: multiplies the direction times the magnitude of the displacement that is left.
-      inertia: multiplies the displacement that is left.
-      decay: multiplies the weights. It is None if there is no weight decay.
-      old_offsets: the offset in each context in the last step.
-      new_offsets: the same for this step.
-    """
-
-    keep: Array
-    plain: Array
-    focused: Array
-    inertia: Array
-    decay: Array | None
-    old_offsets: list[Array]
-    new_offsets: list[Array]
-
-
-def learn(old: Statistics, seen: Measurements, step: Array, settings: Settings) -> Lesson:
-    """Learns from the gradient that follows `step` earlier steps."""
-    pace, depth, constants = settings.pace, settings.depth, settings.constants
-    pushed, earlier = seen.gradient > 0, step.astype(pace.dtype)
-    fading = 1 / (jnp.minimum(earlier, rates.OLDEST) + rates.DELAY)
-    size, spikes = old.spikes.cut(seen.gradient, seen.side, old.gradient)
-    scale = select(pushed, old.gradient.add(size, fading, old.rates.span), old.gradient)
-    gradient = jnp.minimum(ratio(size, scale.scale), OUTLIER / 2)  # The scale has doubled.
-    factor = ratio(gradient, seen.gradient)
-
+def learn(old: Statistics, seen: Measurements, settings: Settings) -> Lesson:
+    """Learns from one gradient."""
+    gradient = _in_scale(old, seen, settings)
+    coins = sign_tree.Coins(*(gradient.factor * total for total in seen.coins))
     # Weights that were set from outside say nothing about the rate, and nor do weights that were
     # not moved at all, as when a later transformation freezes them.
-    stride = pace * old.rates.rate + old.tree.amplitude + seen.precision * seen.size
-    restart = (step == 0) | (seen.displacement > 2 * old.displacement + OUTLIER * stride)
-    moved = seen.checksum != old.checksum
-    learns = pushed & moved & ~restart
+    restart = _has_jumped(old, seen, settings)
+    learns = (seen.gradient > 0) & (seen.checksum != old.checksum) & ~restart
 
-    trained = scale.scale > 0
-    first = rates.first_rates(seen.size, seen.coordinates, settings.layers, trained, constants)
-    # Behind a last layer of zeros, the other arrays have no gradient until the second step.
-    is_new = (step <= 1) & (old.gradient.scale == 0)
-    before = old.rates._replace(rate=jnp.where(is_new, first, old.rates.rate))
-    room = ratio(seen.size, before.rate)
-    # A faint gradient may as well be real, and of a loss in another unit. Its digits tell which.
-    audibility = jnp.where(scale.is_faint & seen.is_coarse, 0, scale.audibility(room))
-    coins = sign_tree.Coins(*(factor * total for total in seen.coins))
-    evidence = rates.Evidence(
-        payoff=factor * seen.payoff,
-        worth=jnp.where(learns, ratio(scale.scale, scale.scale.max()) * seen.coordinates, 0),
-        loudness=scale.loudness,
-        displacement=seen.displacement,
-        steady=(coins.steady > coins.total / 2) & (audibility == 1),
+    before = _started(old, seen, gradient, settings)
+    audibility = _audibility(before, seen, gradient)
+    evidence = _evidence(seen, gradient, coins, learns, audibility)
+    slowness = rates.stretch(settings.steps, settings.widths)
+    after = rates.update(before, evidence, settings.pace, slowness, settings.constants)
+    after = select(learns, after, before)
+    after = after._replace(rate=jnp.maximum(after.rate, _least_rate(old, before, seen, gradient)))
+
+    progress = _progress(old, after, gradient, learns, restart)
+    after = select(learns, _on_course(old, after, progress, seen, settings), after)
+    new = old._replace(
+        slow=after,
+        fast=_next_tree(old.fast, coins, before, after, learns, audibility, settings),
+        gradient=gradient.scale,
+        spikes=gradient.spikes,
+        progress=progress,
+        checksum=jnp.where(seen.gradient > 0, seen.checksum, old.checksum),
+        displacement=jnp.where(settings.step == 1, 0, seen.displacement),
     )
-    after = select(learns, rates.update(before, evidence, pace, constants), before)
-    # A rate whose steps are lost in rounding could never win, so it is lifted to where they count.
-    stuck = pushed & (~moved | (seen.gradient > OUTLIER * old.gradient.scale))
-    lifted = jnp.minimum(2 * before.rate, seen.working_precision * seen.size)
-    spared = jnp.where(scale.is_faint, jnp.minimum(before.rate, FAINT_RATE * seen.size), 0)
-    least = jnp.maximum(jnp.where(stuck, lifted, 0), spared)
-    after = after._replace(rate=jnp.maximum(after.rate, least))
-
-    loss_unit = scale.scale
-    won = _uptake(after, constants) * evidence.payoff * loss_unit
-    gains = rate_floor.update(old.gains, won, gradient * loss_unit, before.age)
-    gains = select(learns, gains, old.gains)
-    # What was won says nothing about other weights, nor about a loss in another unit.
-    is_void = restart | (loss_unit < old.gradient.scale / 2)
-    gains = select(is_void, jax.tree.map(jnp.zeros_like, gains), gains)
-    floor = rate_floor.floor(
-        gains, seen.size, settings.widths, earlier + 1, settings.steps, constants
-    )
-    floor *= root(_share_in_use(old, seen))
-    rate = jnp.maximum(rates.rested(after, earlier + 1, settings.steps), floor)
-    after = after._replace(rate=jnp.where(learns, rate, after.rate))
-
-    credit, limit = before.rate * constants.credit, after.rate * constants.most_winnings
-    tree = select(learns, sign_tree.update(old.tree, coins, depth, credit, limit), old.tree)
-    wealth = constants.credit * after.rate + tree.winnings
-    tree = tree._replace(amplitude=pace * audibility * tree.loudness * wealth)
-
-    displacement = jnp.where(step == 0, 0, seen.displacement)
-    checksum = jnp.where(pushed, seen.checksum, old.checksum)
-    new = Statistics(
-        after, scale, old.square, old.unit, checksum, displacement, tree, gains, spikes
-    )
-    return Lesson(new, factor, gradient, audibility, restart)
+    return Lesson(new, gradient, audibility, restart)
 
 
 def learn_direction(lesson: Lesson, square: Array, along: Array) -> Statistics:
     """The next statistics, from the means of direction**2 and of gradient * direction."""
-    old = lesson.statistics
+    old, size = lesson.statistics, lesson.gradient.size
     return old._replace(
-        square=jnp.where(lesson.gradient > 0, old.rates.mean(old.square, square), old.square),
-        unit=jnp.where(old.unit != 0, old.unit, ratio(along, lesson.gradient)),
+        square=jnp.where(size > 0, old.slow.mean(old.square, square), old.square),
+        unit=jnp.where(old.unit != 0, old.unit, ratio(along, size)),
     )
 
 
-def plan(
-    old: Statistics, new: Statistics, lesson: Lesson, settings: Settings, contexts: int
-) -> Plan:
-    """The step from `old` to `new`. The tree's bets differ in at most `contexts` contexts."""
-    pace, decays, depth, *_, constants = settings
-    rate = pace * new.rates.rate
-    length = jnp.maximum(root(new.square), LEAST_DIRECTION * jnp.abs(new.unit))
-    # The age counts only the steps that had a gradient, so the running mean waits for those too.
-    uptake = jnp.where(lesson.gradient > 0, _uptake(new.rates, constants), 0)
-    keep = jnp.where(lesson.restart, 0, 1 - uptake)
-    focus = jnp.where(keep * new.displacement > 0, constants.focus, 0)
-    descent = -jnp.sign(new.unit) * lesson.audibility * ratio(rate, length)
-    # The inertia fades faster than the steps, or it would keep weights swinging that have settled.
-    inertia = pace * lesson.audibility**2 * constants.inertia
-    # This is the learning rate at which the base alone would take such steps.
-    base_rate = rate / jnp.maximum(ratio(length, jnp.abs(new.unit)), NOISY_DIRECTION)
+def _in_scale(old: Statistics, seen: Measurements, settings: Settings) -> Gradient:
+    fading = 1 / (jnp.minimum(settings.step - 1, rates.OLDEST) + rates.DELAY)
+    kept, spikes = old.spikes.cut(seen.gradient, seen.side, old.gradient)
+    scale = select(seen.gradient > 0, old.gradient.add(kept, fading, old.slow.span), old.gradient)
+    size = jnp.minimum(ratio(kept, scale.scale), OUTLIER / 2)  # The scale has doubled.
+    return Gradient(scale, spikes, size, ratio(size, seen.gradient))
 
-    def offsets(tree: sign_tree.SignTree) -> list[Array]:
-        return [tree.amplitude * bet for bet in sign_tree.bets(tree, depth)[:contexts]]
 
-    return Plan(
-        keep=keep,
-        plain=descent * (1 - focus),
-        focused=descent * ratio(focus, keep * new.displacement),
-        inertia=inertia * ratio(uptake, keep),
-        decay=None if decays is None else base_rate * decays,
-        old_offsets=offsets(old.tree),
-        new_offsets=offsets(new.tree),
+def _has_jumped(old: Statistics, seen: Measurements, settings: Settings) -> Array:
+    """Whether the weights are further from where they were than a step could have taken them."""
+    stride = settings.pace * old.slow.rate + old.fast.amplitude + seen.precision * seen.size
+    return (settings.step == 1) | (seen.displacement > 2 * old.displacement + OUTLIER * stride)
+
+
+def _started(old: Statistics, seen: Measurements, gradient: Gradient, settings: Settings) -> Rates:
+    """The rates so far, with a first one for each array that has had no gradient before."""
+    trained = gradient.scale.scale > 0
+    first = rates.first_rates(
+        seen.size, seen.coordinates, settings.layers, trained, settings.constants
+    )
+    is_new = old.gradient.scale == 0
+    return old.slow._replace(rate=jnp.where(is_new, first, old.slow.rate))
+
+
+def _audibility(own: Rates, seen: Measurements, gradient: Gradient) -> Array:
+    # A faint gradient may as well be real, and of a loss in another unit. Its digits tell which.
+    is_rounding_error = gradient.scale.is_faint & seen.is_coarse
+    return jnp.where(is_rounding_error, 0, gradient.scale.audibility(ratio(seen.size, own.rate)))
+
+
+def _evidence(
+    seen: Measurements, gradient: Gradient, coins: sign_tree.Coins, learns: Array, audibility: Array
+) -> rates.Evidence:
+    scale = gradient.scale.scale
+    return rates.Evidence(
+        payoff=gradient.factor * seen.payoff,
+        worth=jnp.where(learns, ratio(scale, scale.max()) * seen.coordinates, 0),
+        loudness=gradient.scale.loudness,
+        displacement=seen.displacement,
+        steady=(coins.steady > coins.total / 2) & (audibility == 1),
     )
 
 
-def _share_in_use(old: Statistics, seen: Measurements) -> Array:
-    """The share of an array's weights that have a gradient, now or from time to time.
+def _least_rate(old: Statistics, before: Rates, seen: Measurements, gradient: Gradient) -> Array:
+    """A rate whose steps are lost in rounding could never win, so it is lifted to where they count.
 
-    A rate is a mean over the whole array, so if few weights are in use, they take all of it. Adam
-    stretches the direction of a weight that is read only now and then, so its square counts those.
+    Nor does a faint gradient use up the rate that a later, real one will need.
     """
-    of_late = ratio(old.square, NOISY_SQUARE * old.unit**2)
-    return jnp.clip(of_late, seen.density, 1)
+    is_unmoved = seen.checksum == old.checksum
+    is_stuck = (seen.gradient > 0) & (is_unmoved | (seen.gradient > OUTLIER * old.gradient.scale))
+    lifted = jnp.minimum(2 * before.rate, seen.working_precision * seen.size)
+    spared = jnp.minimum(before.rate, FAINT_RATE * seen.size)
+    return jnp.maximum(
+        jnp.where(is_stuck, lifted, 0), jnp.where(gradient.scale.is_faint, spared, 0)
+    )
 
 
-def _uptake(own: rates.Rates, constants: rates.Constants) -> Array:
-    """The share of the displacement that the running mean takes in at a step."""
-    return jnp.divide(constants.window, own.age + constants.window)
+def _progress(
+    old: Statistics, own: Rates, gradient: Gradient, learns: Array, restart: Array
+) -> Progress:
+    scale = gradient.scale.scale
+    payoff = own.winnings * own.payoff_size * scale
+    added = old.progress.add(payoff, gradient.size * scale, own.age)
+    progress = select(learns, added, old.progress)
+    # Past progress says nothing about other weights, nor about a loss in another unit.
+    is_void = restart | (scale < old.gradient.scale / 2)
+    return select(is_void, jax.tree.map(jnp.zeros_like, progress), progress)
+
+
+def _on_course(
+    old: Statistics, own: Rates, progress: Progress, seen: Measurements, settings: Settings
+) -> Rates:
+    """The rates after the floor and the rest have had their say."""
+    step, steps = settings.step, settings.steps
+    floor = rate_floor.floor(progress, settings.widths, step, steps, settings.constants)
+    floor /= _concentration(old, settings)
+    rested = rate_floor.rested(own, seen.displacement, step, steps)
+    return own._replace(rate=jnp.maximum(rested, floor))
+
+
+def _concentration(old: Statistics, settings: Settings) -> Array:
+    """How many times longer than the rate the steps of the weights that are in use are.
+
+    A rate is a mean over the whole array. If few weights have a direction, they take all of it, and
+    all of the focus too.
+    """
+    by_direction = jnp.maximum(ratio(NOISY_LENGTH * jnp.abs(old.unit), old.length), 1)
+    return by_direction * (1 + settings.constants.focus * (by_direction - 1))
+
+
+def _next_tree(
+    old: sign_tree.SignTree,
+    coins: sign_tree.Coins,
+    before: Rates,
+    after: Rates,
+    learns: Array,
+    audibility: Array,
+    settings: Settings,
+) -> sign_tree.SignTree:
+    """Settles the bets that were made at the rates `before`, and sizes the next ones."""
+    constants = settings.constants
+    credit, limit = before.rate * constants.credit, after.rate * constants.most_winnings
+    tree = select(learns, sign_tree.update(old, coins, settings.depth, credit, limit), old)
+    wealth = constants.credit * after.rate + tree.winnings
+    return tree._replace(amplitude=settings.pace * audibility * tree.loudness * wealth)

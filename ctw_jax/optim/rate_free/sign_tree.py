@@ -43,7 +43,8 @@ class SignTree(NamedTuple):
     Attributes:
       sums: each deepest context's sum of coins, `[CONTEXTS, arrays]`. A node's is their total.
       counts: the same for the coins' magnitudes.
-      log_betas: each inner node's log odds of being a leaf, `[CONTEXTS - 1, arrays]`, root first.
+      log_betas: each inner node's log odds of being a leaf, `[CONTEXTS, arrays]`. The root
+        is in row 1, and a node's level is the logarithm of its row.
       coin_scale: the fading maximum of the gradient's size on the sample.
       loudness: the last gradient's size as a share of `coin_scale`.
       winnings: what the bets have won, in the units of the parameters.
@@ -140,12 +141,13 @@ def update(
     bet, advantages = _weigh(old, depth)
     # A node's beta grows by what its own bet gained over its children's weighted bets.
     gains = [_node_totals(sums * lead, level) for level, lead in enumerate(advantages)]
+    log_betas = old.log_betas + jnp.concatenate([jnp.zeros_like(gains[0]), *gains])
     won = old.loudness * (credit + old.winnings) * jnp.sum(sums * bet, axis=0)
     fading = jnp.where(coins.total > 0, COUNT_FADING, jnp.ones_like(unit))[None]
     return old._replace(
         sums=fading * old.sums + sums,
         counts=fading * old.counts + counts,
-        log_betas=jnp.clip(old.log_betas + jnp.concatenate(gains), -MOST_LOG_BETA, MOST_LOG_BETA),
+        log_betas=jnp.clip(log_betas, -MOST_LOG_BETA, MOST_LOG_BETA),
         coin_scale=coin_scale,
         loudness=coins.total / unit,
         winnings=jnp.clip((1 - TAX) * old.winnings + won, 0, limit),
@@ -168,7 +170,7 @@ def _weigh(tree: SignTree, depth: Array | int) -> tuple[Array, list[Array]]:
     weighted = own_bet(MAX_DEPTH)
     advantages: list[Array] = []
     for level in reversed(range(MAX_DEPTH)):
-        log_betas = tree.log_betas[2**level - 1 : 2 ** (level + 1) - 1]
+        log_betas = tree.log_betas[2**level : 2 ** (level + 1)]
         advantage = own_bet(level) - weighted
         weighted += jnp.where(level < depth, by_context(jax.nn.sigmoid(log_betas)), 1) * advantage
         advantages.insert(0, jnp.where(level < depth, advantage, 0))

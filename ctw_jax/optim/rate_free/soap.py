@@ -6,7 +6,9 @@ of G' G, and their eigenvectors L and R. Adam then runs on L' G R, where the coo
 uncorrelated, and its direction is rotated back. The eigenvectors are renewed only now and then.
 """
 
+import collections
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,20 +20,13 @@ from jax import Array, lax
 
 from ctw_jax._numerics.flattening import ratio, working_dtype
 from ctw_jax._numerics.pytrees import PyTree
+from ctw_jax._numerics.sums import counted
+from ctw_jax._xla import stacks
 from ctw_jax._xla.eigenvectors import eigenvectors
-from ctw_jax._xla.meshes import on_current_mesh
+from ctw_jax._xla.meshes import on_current_mesh, whole
 from ctw_jax.optim.arguments import Mask, finite
-from ctw_jax.optim.rate_free import adam
-from ctw_jax.optim.rate_free.matrices import (
-    WIDEST,
-    Layout,
-    Matrices,
-    Stacks,
-    in_blocks,
-    joined,
-    layouts,
-    rotated,
-)
+from ctw_jax.optim.rate_free import adam, matrices, paths
+from ctw_jax.optim.rate_free.matrices import WIDEST, Layout, Sides, Together, rotated
 
 B2 = 0.99  # The second moment fades faster than that of `ctw_adam`, as its basis moves.
 # The bases are renewed when the number of steps has grown by this share, or after so many steps.
@@ -44,32 +39,47 @@ MOST_BASES, SMALL_BASES = 16, 2**28
 
 
 class SoapState(NamedTuple):
-    """The state of the direction. Its fields and their order within are a stored format.
+    """The state of the direction. The names of its fields are a stored format.
 
     Attributes:
       moments: Adam's, in the rotated coordinates.
-      covariances: those of all rotated blocks, end to end, in the order of `Matrices`.
-      bases: their eigenvectors, in the same order. The first step sets them.
+      covariances: the `Sides` of each array, in dicts under its path.
+      bases: their eigenvectors, likewise.
     """
 
     moments: optax.ScaleByAdamState
-    covariances: Array
-    bases: Array
+    covariances: PyTree
+    bases: PyTree
+
+
+class _Kept(NamedTuple):
+    """What the state holds for one array."""
+
+    mu: Array
+    nu: Array
+    covariances: Sides
+    bases: Sides
 
 
 def init(
     params: PyTree, mu_dtype: Any = None, *, widest: int = WIDEST, stacked: Mask = None
 ) -> SoapState:
-    """Returns a state of zeros. The keywords are those of `ctw_soap`."""
-    matrices = Matrices(layouts(params, widest, stacked), params, jnp.int32(0))
-    size, dtype = matrices.size, working_dtype(params)
-    weights = sum(leaf.size for leaf in jax.tree.leaves(params))
+    """Returns a state that has seen nothing. The keywords are those of `ctw_soap`."""
+    plan, leaves = matrices.layouts(params, widest, stacked), jax.tree.leaves(params)
+    size = sum(math.prod(shape) for layout in plan for shape in layout.sides if shape)
+    weights = sum(leaf.size for leaf in leaves)
     if size > max(MOST_BASES * weights, SMALL_BASES):
+        gibibytes = 2 * size * working_dtype(params).itemsize / 2**30
         raise ValueError(
             f"with widest={widest}, the covariances and the bases of {weights:,} weights would "
-            f"take {2 * size * dtype.itemsize / 2**30:,.1f} GiB; lower it, or leave it out"
+            f"take {gibibytes:,.1f} GiB; lower it, or leave it out"
         )
-    return SoapState(adam.init(params, mu_dtype), jnp.zeros(size, dtype), jnp.zeros(size, dtype))
+
+    def diagonals(value: float) -> PyTree:
+        pairs = zip(plan, map(jnp.asarray, leaves), strict=True)
+        return paths.nested(params, [matrices.diagonal(*pair, value) for pair in pairs])
+
+    return SoapState(adam.init(params, mu_dtype), diagonals(0.0), diagonals(1.0))
 
 
 def update(
@@ -84,64 +94,102 @@ def update(
     # GPUs and TPUs round the factors of a product by default. That would leak the loudest rotated
     # coordinates into the quietest, which Adam then brings to full size.
     with jax.default_matmul_precision("highest"):
-        return _update(grads, state, layouts(grads, widest, stacked))
+        return _update(grads, state, matrices.layouts(grads, widest, stacked))
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _update(grads: PyTree, state: SoapState, plan: tuple[Layout, ...]) -> tuple[PyTree, SoapState]:
-    matrices = Matrices(plan, grads, state.moments.count)
-    if matrices.size != len(state.bases):
-        raise ValueError(
-            "ctw_soap's state was made for other matrices. If an earlier release stored it, pass "
-            "it to tx.init(params).restored. Under shard_map, no matrix may be split over devices, "
-            "and the state's covariances and bases need the spec P()"
-        )
-    stacks = matrices.stacked(grads)
-    if stacks:
-        state = _refreshed(matrices, stacks, on_current_mesh(state))
-    bases = matrices.sides(state.bases)
-    turned = matrices.unstacked(rotated(stacks, bases), grads)
-    moments = adam.moments(turned, state.moments, B2)
-    direction = adam.direction(turned, moments, B2)
-    inverses = {side: basis.mT for side, basis in bases.items()}
-    back = rotated(matrices.stacked(direction), inverses)
+    (leaves, structure), (count, mu, nu) = jax.tree.flatten(grads), state.moments
+    sides = (paths.listed(grads, tree) for tree in (state.covariances, state.bases))
+    kept = list(map(_Kept, jax.tree.leaves(mu), jax.tree.leaves(nu), *sides))
+    for layout, own in zip(plan, kept, strict=True):
+        if [side if side is None else side.shape for side in own.bases] != layout.sides:
+            raise ValueError(
+                "ctw_soap's state was made for other matrices. Under shard_map, no matrix may be "
+                "split over devices, and the state's covariances and bases need the spec P()"
+            )
+    directions = list(leaves)
+    for group in _groups(plan, leaves):
+        arrays = [leaves[i] for i in group], [kept[i] for i in group]
+        for i, *found in zip(group, *_step(plan[group[0]], count, *arrays), strict=True):
+            directions[i], kept[i] = found
+    mus, nus, covariances, bases = zip(*kept, strict=True)
+    like_grads = functools.partial(jax.tree.unflatten, structure)
+    moments = optax.ScaleByAdamState(counted(count, jnp.array(1)), like_grads(mus), like_grads(nus))
+    new = SoapState(moments, paths.nested(grads, covariances), paths.nested(grads, bases))
+    return like_grads(directions), new
+
+
+def _groups(plan: tuple[Layout, ...], leaves: list[Array]) -> list[list[int]]:
+    """The places of the short arrays of each kind, which share their kernels, and of each other."""
+    groups = collections.defaultdict(list)
+    for i, (layout, leaf) in enumerate(zip(plan, leaves, strict=True)):
+        groups[(layout, jax.typeof(leaf)) if leaf.size <= stacks.SHORT else i].append(i)
+    return list(groups.values())
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _step(
+    layout: Layout, count: Array, grads: list[Array], kept: list[_Kept]
+) -> tuple[list[Array], list[_Kept]]:
+    """The directions of arrays that have one layout, and what is kept for them."""
+    if not any(layout.sides):
+        return _adam(count, grads, kept)
+    together = Together(layout, count, [own.nu for own in kept])
+    stack = together.stack(grads)
+    kept, bases = _refreshed(together, stack, on_current_mesh(kept))
+    directions, kept = _adam(count, together.unstack(rotated(stack, bases)), kept)
+    back = rotated(together.stack(directions), bases, back=True)
     # The rotation spreads a step over all weights, but one with no gradient may have been pruned.
-    back = {group: jnp.where(stacks[group] == 0, 0, own) for group, own in back.items()}
-    moments = adam.narrowed(moments, state.moments)
-    return matrices.unstacked(back, direction), state._replace(moments=moments)
+    pairs = zip(grads, together.unstack(back), strict=True)
+    return [jnp.where(grad == 0, 0, direction) for grad, direction in pairs], kept
 
 
-def _refreshed(matrices: Matrices, grads: Stacks, state: SoapState) -> SoapState:
-    """Adds the gradient to the covariances, and renews the bases, if either is due."""
-    step = state.moments.count + 1
+def _adam(count: Array, grads: list[Array], kept: list[_Kept]) -> tuple[list[Array], list[_Kept]]:
+    old = optax.ScaleByAdamState(count, [own.mu for own in kept], [own.nu for own in kept])
+    new = adam.moments(grads, old, B2)
+    _, mus, nus = adam.narrowed(new, old)
+    kept = [own._replace(mu=mu, nu=nu) for own, mu, nu in zip(kept, mus, nus, strict=True)]
+    return adam.direction(grads, new, B2), kept
+
+
+def _refreshed(together: Together, grads: Array, kept: list[_Kept]) -> tuple[list[_Kept], Sides]:
+    """Adds the gradient to the covariances, and renews the bases, if either is due.
+
+    It also returns the bases as squares.
+    """
+    step = together.count + 1
     waits = 2 ** np.arange(LONGEST_WAIT.bit_length(), dtype=np.int32)
     wait = jnp.max(jnp.where(np.int32(waits / GROWTH) <= step, waits, 1))
 
-    def add_gradient(flat: Array) -> Array:
-        sides = matrices.sides(flat)
-        for (group, axis), old in sides.items():
-            blocks = in_blocks(grads[group], axis, old)
-            products = "nrbi,nrbj->nbij" if axis else "nbic,nbjc->nbij"
-            sides[group, axis] = FADING * old + jnp.einsum(products, blocks, blocks)
-        return finite(joined(sides))
+    def add_gradient(each: list[Sides]) -> list[Sides]:
+        new = together.parted(matrices.products(grads, together.layout))
+        return jax.tree.map(lambda old, own: finite(FADING * old + own), each, new)
 
-    def renew(carry: tuple[PyTree, PyTree, Array]) -> tuple[PyTree, PyTree, Array]:
-        mu, nu, flat = carry
-        old = matrices.sides(flat)
-        new = {side: _bases(own) for side, own in matrices.sides(covariances).items()}
-        turns = {side: old[side].mT @ new[side] for side in new}
+    def renew(carry: tuple) -> tuple:
+        mus, nus, old = carry
+        squares = matrices.squares(together.joined(covariances))
+        new = jax.tree.map(_bases, squares)
+        turns = jax.tree.map(lambda was, now: was.mT @ now, matrices.squares(old), new)
+        means = rotated(together.stack(mus), turns)
         # A new coordinate is a sum of the old ones, which were taken to be uncorrelated.
-        squares = {side: turn**2 for side, turn in turns.items()}
-        means = rotated(matrices.stacked(mu), turns)
-        sizes = rotated(matrices.stacked(nu), squares)
-        for group, grad in grads.items():
-            floor = (1 - B2) * FLOOR**2 * jnp.sum(grad**2, (1, 2), keepdims=True)
-            sizes[group] = jnp.maximum(sizes[group], floor)
-        return matrices.unstacked(means, mu), matrices.unstacked(sizes, nu), joined(new)
+        sizes = rotated(together.stack(nus), jax.tree.map(jnp.square, turns))
+        floor = (1 - B2) * FLOOR**2 * _mean_square_norm(squares, step)[:, None, None]
+        mus = optax.tree.cast_like(together.unstack(means), mus)
+        return mus, together.unstack(jnp.maximum(sizes, floor)), matrices.as_rows(new)
 
-    covariances = _every(jnp.maximum(wait // SAMPLES, 1), step, add_gradient, state.covariances)
-    mu, nu, bases = _every(wait, step, renew, (state.moments.mu, state.moments.nu, state.bases))
-    return SoapState(state.moments._replace(mu=mu, nu=nu), covariances, bases)
+    mus, nus, covariances, each = map(list, zip(*kept, strict=True))
+    covariances = _every(jnp.maximum(wait // SAMPLES, 1), step, add_gradient, covariances)
+    mus, nus, bases = _every(wait, step, renew, (mus, nus, together.joined(each)))
+    bases = jax.tree.map(whole, bases)
+    kept = list(map(_Kept, mus, nus, together.spread(covariances), together.parted(bases)))
+    return kept, matrices.squares(bases)
+
+
+def _mean_square_norm(covariances: Sides, step: Array) -> Array:
+    """That of each layer's gradients, which is what a side's trace adds up."""
+    traces = jnp.einsum("nbii->n", jax.tree.leaves(covariances)[0])
+    return traces / jnp.minimum(step.astype(traces.dtype), 1 / (1 - FADING))
 
 
 def _every(wait: Array, step: Array, change: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:

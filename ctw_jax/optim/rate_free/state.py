@@ -1,22 +1,27 @@
-"""The state of `rate_free`. Its fields and the order of its table's rows are a stored format."""
+"""The state of `rate_free`. The names of its fields are a stored format."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ctw_jax._numerics.flattening import root
 from ctw_jax._numerics.pytrees import PyTree
-from ctw_jax.optim import devices
+from ctw_jax.optim.rate_free import paths
 from ctw_jax.optim.rate_free.gradient_scale import GradientScale, Spikes
-from ctw_jax.optim.rate_free.rate_floor import Gains
+from ctw_jax.optim.rate_free.rate_floor import Progress
 from ctw_jax.optim.rate_free.rates import Rates
-from ctw_jax.optim.rate_free.sign_tree import SignTree
+from ctw_jax.optim.rate_free.sign_tree import CONTEXTS, SignTree
+
+LEAST_DIRECTION = 0.02  # A shorter direction than this is dying out, and is stretched no further.
 
 
 class Statistics(NamedTuple):
-    """All that is kept for each parameter array. The state holds it packed into one table.
+    """The few numbers that are kept for a parameter array.
+
+    The rule gets those of all arrays at once, stacked along a last axis.
 
     Attributes:
       square: the mean square of the base's direction, by which that is brought to the rate.
@@ -25,33 +30,33 @@ class Statistics(NamedTuple):
       displacement: as last measured.
     """
 
-    rates: Rates
+    slow: Rates
+    fast: SignTree
     gradient: GradientScale
+    spikes: Spikes
+    progress: Progress
     square: Array
     unit: Array
     checksum: Array
     displacement: Array
-    tree: SignTree
-    gains: Gains
-    spikes: Spikes
 
+    @property
+    def length(self) -> Array:
+        """What the base's direction is divided by, to bring it to a root mean square of 1."""
+        return jnp.maximum(root(self.square), LEAST_DIRECTION * jnp.abs(self.unit))
 
-# The rows of each statistic in the table. The others are ignored, as stored states may have any
-# values there. There are 72, so that a rule which shards every first axis in 8 applies to it too.
-ROWS = 72
-LAYOUT = Statistics._make(
-    (
-        Rates._make((0, 1, 4, 8, 10)),
-        GradientScale._make((11, 70, 71)),
-        *(13, 15, 16, 18),
-        SignTree._make((slice(19, 35), slice(35, 51), slice(51, 66), 66, 67, 68, 69)),
-        Gains._make((2, 3, 5, 6)),
-        Spikes._make((9, 12)),
-    )
-)
-# Where this row lacks this number, the table is older than the statistics of `MARKED`.
-MARKED = ("gains", "spikes")
-MARK_ROW, MARK = 7, -0.109375
+    @classmethod
+    def zeros(cls, dtype: Any) -> "Statistics":
+        """Those of one array before the first step."""
+
+        def numbers(count: int, *shape: int) -> list[Array]:
+            return [jnp.zeros(shape, dtype) for _ in range(count)]
+
+        def blank(kind: Any) -> Any:
+            return kind(*numbers(len(kind._fields)))
+
+        tree = SignTree(*numbers(3, CONTEXTS), *numbers(4))
+        return cls(blank(Rates), tree, *map(blank, (GradientScale, Spikes, Progress)), *numbers(4))
 
 
 class RateFreeState(NamedTuple):
@@ -63,7 +68,7 @@ class RateFreeState(NamedTuple):
       base: the state of the base transformation.
       mean: the running mean of the parameters.
       history: one byte for each coordinate, with the recent signs of its gradient.
-      table: a column of statistics for each parameter array. Read the rates through `rates`.
+      statistics: a few named numbers for each parameter array, in dicts under its path.
     """
 
     count: Array  # type: ignore[assignment]  # This is optax's name, though tuple has a method.
@@ -71,7 +76,7 @@ class RateFreeState(NamedTuple):
     base: optax.OptState
     mean: PyTree
     history: PyTree
-    table: Array
+    statistics: PyTree
 
     @property
     def kind(self) -> str:
@@ -85,7 +90,7 @@ class RateFreeState(NamedTuple):
         A rate is the root mean square of the array's steps along the base's direction, before
         `schedule` scales them. It is 0 until the first update.
         """
-        rates = jnp.unstack(self.table[..., 0, :], axis=-1) if self.table.size else ()
+        rates = [own.slow.rate for own in paths.listed(self.mean, self.statistics)]
         return jax.tree.unflatten(jax.tree.structure(self.mean), rates)
 
     def restored(self, arrays: PyTree) -> "RateFreeState":
@@ -106,22 +111,3 @@ class RateFreeState(NamedTuple):
         from ctw_jax import upgrades
 
         return upgrades.opened(self, arrays)
-
-
-def read_table(state: RateFreeState) -> Statistics:
-    """The statistics that the state's table holds."""
-    table = devices.whole_table(state.table, ROWS, replicated=state.count)
-    statistics = jax.tree.map(lambda rows: table[rows], LAYOUT)
-    marked = {name: getattr(statistics, name) for name in MARKED}
-    marked = jax.tree.map(lambda row: jnp.where(table[MARK_ROW] == MARK, row, 0), marked)
-    return statistics._replace(**marked)
-
-
-def write_table(state: RateFreeState, statistics: Statistics) -> RateFreeState:
-    """The state with `statistics` in its table."""
-    rows = [jnp.zeros_like(statistics.unit)] * ROWS
-    rows[MARK_ROW] += MARK
-    for place, values in zip(jax.tree.leaves(LAYOUT), jax.tree.leaves(statistics), strict=True):
-        rows[place] = values
-    table = jnp.stack(rows)
-    return state._replace(table=devices.own_rows(table, state.table, replicated=state.count))

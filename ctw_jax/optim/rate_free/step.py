@@ -6,6 +6,7 @@ direction, and applies the plan to every coordinate.
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,55 +16,95 @@ from ctw_jax._numerics.flattening import as_like
 from ctw_jax._numerics.pytrees import PyTree
 from ctw_jax._numerics.sums import counted
 from ctw_jax._xla import fusion, stacks
+from ctw_jax.optim import devices
 from ctw_jax.optim.arguments import finite, widened
-from ctw_jax.optim.rate_free import measurements, rule, sign_tree
+from ctw_jax.optim.rate_free import measurements, paths, rule, sign_tree
+from ctw_jax.optim.rate_free.plan import Plan, plan
 from ctw_jax.optim.rate_free.rounding import round_at_random
-from ctw_jax.optim.rate_free.state import RateFreeState, read_table, write_table
+from ctw_jax.optim.rate_free.state import RateFreeState, Statistics
+
+
+class Prepared(NamedTuple):
+    """What is known before the base has given its direction.
+
+    Attributes:
+      scaled: the gradients in the units of their scales.
+      old: the statistics of all arrays, stacked along a last axis.
+      skipped: how many values were not finite.
+    """
+
+    scaled: PyTree
+    old: Statistics
+    lesson: rule.Lesson
+    skipped: Array
 
 
 @jax.jit
 def prepare(
     params: PyTree, grads: PyTree, state: RateFreeState, settings: rule.Settings
-) -> tuple[PyTree, rule.Lesson, Array]:
-    """Returns the scaled gradients, what they teach, and how many values were not finite."""
-    seen = measurements.of_arrays(params, grads, state)
+) -> Prepared:
+    """Learns from the gradients, and scales them."""
+    old, seen = _stacked(state), measurements.of_arrays(params, grads, state)
     with jax.numpy_rank_promotion("allow"):  # The tree has several rows for each array.
-        lesson = rule.learn(read_table(state), seen, state.count, settings)
+        lesson = rule.learn(old, seen, settings)
     leaves, structure = jax.tree.flatten(grads)
     columns = fusion.column_numbers(len(leaves), state.count)
-    scaled = map(functools.partial(_scaled, lesson.factor), columns, leaves)
-    return jax.tree.unflatten(structure, scaled), lesson, seen.skipped
+    scaled = map(functools.partial(_scaled, lesson.gradient.factor), columns, leaves)
+    return Prepared(jax.tree.unflatten(structure, scaled), old, lesson, seen.skipped)
 
 
-@functools.partial(jax.jit, static_argnames=("contexts", "unit"))
+@functools.partial(jax.jit, static_argnames=("contexts", "kind"))
 def finish(
     params: PyTree,
     grads: PyTree,
-    prepared: tuple[PyTree, rule.Lesson, Array],
+    prepared: Prepared,
     direction: PyTree,
     state: RateFreeState,
     settings: rule.Settings,
     contexts: int,
-    unit: float | None,
+    kind: str,
 ) -> tuple[PyTree, RateFreeState]:
-    """The updates and the next state.
+    """The updates and the next state, from a `state` that already has the base's next one.
 
-    The sign tree's bets differ in at most `contexts` contexts. `unit` is the base's step for a
-    gradient of 1, or None if that has to be measured.
+    The sign tree's bets differ in at most `contexts` contexts. `kind` is the base's.
     """
-    scaled, lesson, skipped = prepared
+    scaled, old, lesson, skipped = prepared
     direction = jax.tree.map(lambda d, grad: d.astype(grad.dtype), direction, grads)
-    along = unit * lesson.gradient if unit else measurements.along(scaled, direction, state)
-    statistics = rule.learn_direction(lesson, measurements.of_direction(direction, state), along)
-    plan = rule.plan(read_table(state), statistics, lesson, settings, contexts)
+    if kind == "adam":
+        square = measurements.of_adams_direction(scaled, state.base, state)
+    else:
+        square = measurements.of_direction(direction, state)
+    # For a gradient of 1, the package's own bases are known to take a step of 1.
+    along = measurements.along(scaled, direction, state) if kind == "any" else lesson.gradient.size
+    new = rule.learn_direction(lesson, square, along)
+    coefficients = plan(old, new, lesson, settings, contexts)
     arrays = params, grads, direction, state.mean, state.history
-    updates, mean, history = stacks.apply(_move, plan, state.count, *arrays)
-    return updates, write_table(state, statistics)._replace(
+    updates, mean, history = stacks.apply(_move, coefficients, state.count, *arrays)
+    return updates, state._replace(
         count=counted(state.count, jnp.array(1)),
         skipped=counted(state.skipped, skipped),
         mean=mean,
         history=history,
+        statistics=_unstacked(new, state),
     )
+
+
+def _stacked(state: RateFreeState) -> Statistics:
+    """The statistics of all arrays, along a last axis."""
+    each = paths.listed(state.mean, state.statistics)
+    stacked = jax.tree.map(lambda *own: jnp.stack(own, -1), *each)
+    return jax.tree.map(
+        lambda x: devices.all_rows(x, sign_tree.CONTEXTS, state.count) if x.ndim > 1 else x, stacked
+    )
+
+
+def _unstacked(stacked: Statistics, state: RateFreeState) -> PyTree:
+    """Undoes `_stacked`."""
+    first, *_ = paths.listed(state.mean, state.statistics)
+    stacked = jax.tree.map(
+        lambda x, like: devices.own_rows(x, like, state.count) if like.ndim else x, stacked, first
+    )
+    return paths.nested(state.mean, fusion.columns(stacked, state.count))
 
 
 @jax.jit
@@ -71,7 +112,7 @@ def _scaled(factors: Array, column: Array, grad: Array) -> Array:
     return fusion.column(factors, column).astype(grad.dtype) * finite(grad)
 
 
-def _move(plan: rule.Plan, count: Array, *arrays: Array) -> list[Array]:
+def _move(plan: Plan, count: Array, *arrays: Array) -> list[Array]:
     """One array's update, its next running mean and its next history."""
     param, grad, direction, mean, history = arrays
     here, plan = finite(widened(param)), jax.tree.map(lambda x: x.astype(mean.dtype), plan)

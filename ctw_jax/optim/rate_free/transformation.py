@@ -19,24 +19,39 @@ from ctw_jax._numerics.flattening import working_dtype
 from ctw_jax._numerics.pytrees import PyTree, is_traced
 from ctw_jax._numerics.sums import counted
 from ctw_jax._support import checks
-from ctw_jax.optim import arguments
+from ctw_jax.optim import arguments, injection
 from ctw_jax.optim.arguments import Mask, ScalarOrSchedule
-from ctw_jax.optim.rate_free import adam, layers, matrices, rates, rule, sign_tree, soap, step
-from ctw_jax.optim.rate_free.state import ROWS, RateFreeState
+from ctw_jax.optim.rate_free import (
+    adam,
+    layers,
+    matrices,
+    paths,
+    rates,
+    rule,
+    sign_tree,
+    soap,
+    step,
+)
+from ctw_jax.optim.rate_free.state import RateFreeState, Statistics
 
 DEFAULT_DEPTH = 2  # A deeper tree gains a little more on streams, and slows every step.
 
 
-class _UnitDirection(optax.GradientTransformation):
-    """A base whose step for a gradient of 1 is known to be 1, and need not be measured."""
+class _Adam(optax.GradientTransformation):
+    kind = "adam"
 
 
-ADAM = _UnitDirection(adam.init, adam.update)
-SOAP = _UnitDirection(soap.init, soap.update)
+class _Soap(optax.GradientTransformation):
+    kind = "soap"
+
+
+ADAM = _Adam(adam.init, adam.update)
+SOAP = _Soap(soap.init, soap.update)
 
 
 @arguments.warns_of_a_rate
 @arguments.refuses_adams_arguments
+@injection.keeps_static
 def ctw_adam(
     weight_decay: ScalarOrSchedule = 0.0,
     mask: Mask = None,
@@ -51,7 +66,7 @@ def ctw_adam(
 
     It steps along Adam's direction, at a rate that each parameter array learns for itself. The rate
     starts far below the size of the weights, warms up while longer steps would pay, and anneals
-    once they would not. Given `steps`, a matrix that has made gains gets a floor under its rate.
+    once they would not. A matrix that has made gains gets a floor under its rate.
     A context tree over the recent signs of the gradient adds a quick offset, which pays on data in
     time order. `update` needs `params`, and `state.rates` has the rates.
 
@@ -72,7 +87,7 @@ def ctw_adam(
       schedule: a function of the step that scales the steps, such as
         `optax.cosine_decay_schedule(1.0, steps)`. Its peak should be 1, as it is not a rate.
       steps: the length of the run, if it is known. The rates then stay high for longer, and come to
-        rest at its end. Past it, the optimizer goes on as a settled one.
+        rest at its end. Past it, they come back, as in a run of unknown length.
       stacked: which arrays hold layers along their first axis, given as `mask` is. In place of a
         boolean, `optax.contrib.MuonDimensionNumbers` names an array's matrix, and all its other
         axes then hold layers. By default the shapes tell.
@@ -88,6 +103,7 @@ def ctw_adam(
 
 
 @arguments.refuses_adams_arguments
+@injection.keeps_static
 def ctw_soap(
     *,
     weight_decay: ScalarOrSchedule = 0.0,
@@ -117,7 +133,7 @@ def ctw_soap(
       schedule: a function of the step that scales the steps. Its peak should be 1, as it is not a
         rate.
       steps: the length of the run, if it is known. The rates then stay high for longer, and come to
-        rest at its end. Past it, the optimizer goes on as a settled one.
+        rest at its end. Past it, they come back, as in a run of unknown length.
       stacked: which arrays hold layers along their first axis, given as `mask` is. In place of a
         boolean, `optax.contrib.MuonDimensionNumbers` names an array's matrix, and all its other
         axes then hold layers. By default the shapes tell. Each layer of a stack is rotated by
@@ -130,7 +146,7 @@ def ctw_soap(
       An optax `GradientTransformationExtraArgs`, whose state is a `RateFreeState`.
     """
     widest = matrices.WIDEST if widest is None else checks.whole_number("widest", widest, least=1)
-    base = _UnitDirection(*(functools.partial(f, widest=widest, stacked=stacked) for f in SOAP))
+    base = _Soap(*(functools.partial(f, widest=widest, stacked=stacked) for f in SOAP))
     base = base._replace(init=functools.partial(base.init, mu_dtype=_float_type(mu_dtype)))
     return with_constants(
         base, rates.Constants(), weight_decay, mask, depth, schedule, steps, stacked
@@ -138,6 +154,7 @@ def ctw_soap(
 
 
 @arguments.refuses_adams_arguments
+@injection.keeps_static
 def rate_free(
     base: optax.GradientTransformation,
     weight_decay: ScalarOrSchedule = 0.0,
@@ -166,7 +183,7 @@ def rate_free(
       schedule: a function of the step that scales the steps. Its peak should be 1, as it is not a
         rate.
       steps: the length of the run, if it is known. The rates then stay high for longer, and come to
-        rest at its end. Past it, the optimizer goes on as a settled one.
+        rest at its end. Past it, they come back, as in a run of unknown length.
       stacked: which arrays hold layers along their first axis, given as `mask` is. In place of a
         boolean, `optax.contrib.MuonDimensionNumbers` names an array's matrix, and all its other
         axes then hold layers. By default the shapes tell.
@@ -204,7 +221,7 @@ def with_constants(
         depth = checks.whole_number("depth", depth)
         if depth > sign_tree.MAX_DEPTH:
             raise ValueError(f"depth must be at most {sign_tree.MAX_DEPTH}, got {depth}")
-    unit = 1.0 if isinstance(base, _UnitDirection) else None
+    kind = base.kind if isinstance(base, _Adam | _Soap) else "any"
     contexts = sign_tree.CONTEXTS if is_traced(depth) else 2**depth
     inner = optax.with_extra_args_support(base)
 
@@ -214,9 +231,11 @@ def with_constants(
         history = jax.tree.map(
             lambda zeros: zeros + sign_tree.NO_HISTORY, arguments.zeros_from(params, jnp.uint8)
         )
-        table = jnp.zeros((ROWS, len(jax.tree.leaves(params))), working_dtype(params))
+        each = [Statistics.zeros(working_dtype(params)) for _ in jax.tree.leaves(params)]
         count, skipped = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)
-        return RateFreeState(count, skipped, inner.init(mean), mean, history, table)
+        return RateFreeState(
+            count, skipped, inner.init(mean), mean, history, paths.nested(mean, each)
+        )
 
     def update(
         updates: PyTree, state: RateFreeState, params: PyTree = None, **extra: Any
@@ -237,6 +256,7 @@ def with_constants(
         state = state._replace(mean=mean, history=history)
         counts, shapes, _ = zip(*layers.as_layers(here, stacked), strict=True)
         settings = rule.Settings(
+            step=counted(state.count, jnp.array(1)),
             pace=jnp.asarray(arguments.value_at(schedule, state.count)),
             decays=_decays(weight_decay, mask, params, state.count),
             depth=depth,
@@ -245,13 +265,14 @@ def with_constants(
             layers=jnp.maximum(jnp.asarray(counts), 1),
             widths=jnp.asarray([max(min(layers.folded(shape)), 1) for shape in shapes]),
         )
-        settings = jax.tree.map(lambda x: jnp.asarray(x, state.table.dtype), settings)
+        settings = jax.tree.map(lambda x: jnp.asarray(x, working_dtype(here)), settings)
         prepared = step.prepare(params, grads, state, settings)
-        direction, base_state = inner.update(prepared[0], state.base, here, **extra)
+        direction, base_state = inner.update(prepared.scaled, state.base, here, **extra)
+        state = state._replace(base=base_state)
         moves, state = step.finish(
-            params, grads, prepared, direction, state, settings, contexts, unit
+            params, grads, prepared, direction, state, settings, contexts, kind
         )
-        return arguments.as_updates(moves, whole, updates), state._replace(base=base_state)
+        return arguments.as_updates(moves, whole, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
