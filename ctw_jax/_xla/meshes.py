@@ -1,14 +1,12 @@
 """Where arrays are placed: on one device, or along the axes of an explicit mesh."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax import Array
-from jax.experimental.shard_alike import shard_alike
 
-SHARED_OUT = 2**14  # The work on an array of more values than this is worth sharing among devices.
+LARGE = 2**14  # What is kept for an array of more values than this is worth splitting.
 
 
 def on_cpu() -> bool:
@@ -45,21 +43,17 @@ def sharded_like(array: Array, like: Array) -> Array:
     return jax.sharding.reshard(array, _spec(like)) if any(_spec(like)) else array
 
 
-def placed_like(array: Array, like: Array) -> Array:
-    """Keeps `array` split as `like` is along automatic axes, whatever is done with it next."""
-    return shard_alike(array, like)[0] if _sharing_axes(like) else array
-
-
 def spread_like(array: Array, like: Array) -> Array:
     """Splits `array`, along its first axis that they divide, over the devices that work on `like`.
 
-    They lie along the explicit mesh axes that split `like`, or else along `_sharing_axes`.
+    They lie along the explicit mesh axes that split `like`. Under `jit`, nothing tells which
+    automatic axes do, so a large `like` counts as split along them all.
     """
     is_concrete = not isinstance(like, jax.core.Tracer) and hasattr(like.sharding, "mesh")
     sharding: Any = like.sharding if is_concrete else jax.typeof(like).sharding
     mesh = sharding.mesh
     explicit = tuple(jax.tree.leaves(tuple(_spec(like))))
-    names = explicit or _sharing_axes(like)
+    names = explicit or (mesh.auto_axes if like.size > LARGE else ())
     parts = math.prod(mesh.shape[name] for name in names)
     fitting = [axis for axis, length in enumerate(array.shape) if length % parts == 0]
     if parts == 1 or not fitting:
@@ -68,31 +62,12 @@ def spread_like(array: Array, like: Array) -> Array:
     return place(array, jax.NamedSharding(mesh, jax.P(*[None] * fitting[0], names)))
 
 
-def in_parts(function: Callable[..., Array], axis: int, array: Array, *others: Array) -> Array:
-    """Gives each device a part of `array` along `axis`, and joins their results along that axis.
-
-    Left to itself, XLA gathers whole matrices for a product of blocks.
-    """
-    mesh, names = jax.typeof(array).sharding.mesh, _sharing_axes(array)
-    parts = math.prod(mesh.shape[name] for name in names)
-    if parts == 1 or array.shape[axis] % parts:
-        return function(array, *others)
-    spec = jax.P(*[None] * axis, names)
-    specs: dict[str, Any] = {"in_specs": (spec, *[jax.P()] * len(others)), "out_specs": spec}
-    return jax.shard_map(function, mesh=mesh, axis_names=set(names), **specs)(array, *others)
-
-
 def whole(array: Array) -> Array:
     """Gathers an array on each device of its mesh, whether the axes are explicit or automatic."""
     mesh = jax.typeof(array).sharding.mesh
     if not mesh.auto_axes:
         return replicated(array)
     return jax.lax.with_sharding_constraint(replicated(array), jax.NamedSharding(mesh, jax.P()))
-
-
-def _sharing_axes(array: Array) -> tuple[str, ...]:
-    """All automatic axes of a large array's mesh, as `jit` does not tell which of them split it."""
-    return jax.typeof(array).sharding.mesh.auto_axes if array.size > SHARED_OUT else ()
 
 
 def _spec(array: Array) -> jax.P:

@@ -95,11 +95,10 @@ def check_large_matrix(mesh):
     with jax.set_mesh(mesh):
         states = tx.init(params), jax.jit(tx.init)(params)
         final = steps(step, params, states[0])
-        program = step.lower(*final).compile().as_text()
     for state in (*states, final[1]):
         for side in jax.tree.leaves((state.base.bases["w"].left, state.base.covariances["w"].left)):
             assert side.addressable_shards[0].data.size == side.size // mesh.size, side.sharding
-    assert mesh.explicit_axes or "all-to-all" in program
+    assert final[0]["w"].sharding.is_equivalent_to(params["w"].sharding, 2)
     assert_equal_to(final[0], single[0], tolerance=1e-6)
 
 

@@ -3,7 +3,6 @@
 What is decided here gives the state of `ctw_soap` its shapes, so it is part of a stored format.
 """
 
-import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -14,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ctw_jax._numerics.pytrees import PyTree
-from ctw_jax._xla.meshes import in_parts, placed_like, replicated, sharded_like, spread_like, whole
+from ctw_jax._xla.meshes import sharded_like, spread_like, whole
 from ctw_jax._xla.stacks import unstack
 from ctw_jax.optim.arguments import Mask
 from ctw_jax.optim.rate_free.layers import Shape, as_layers, folded
@@ -23,7 +22,6 @@ WIDEST = 512  # By default, a side that is wider than this is rotated in blocks,
 LONGEST = 4096  # and one that is wider than this, such as a vocabulary, is not rotated.
 
 ROWS, COLUMNS = 1, 2  # These are the axes of matrices that are stacked along the first.
-_OTHER = {ROWS: COLUMNS, COLUMNS: ROWS}
 _PRODUCTS = {ROWS: "nbic,nbjc->nbij", COLUMNS: "nrbi,nrbj->nbij"}
 _ROTATIONS = {ROWS: "nbij,nbic->nbjc", COLUMNS: "nbij,nrbi->nrbj"}
 
@@ -61,13 +59,13 @@ class Layout(NamedTuple):
         ]
 
     def matrices(self, array: Array) -> Array:
-        """Returns the array as `[layers, rows, columns]`, whole along explicit mesh axes."""
-        return jnp.transpose(replicated(array), self.axes or range(array.ndim)).reshape(self.shape)
+        """Returns the array as `[layers, rows, columns]`, whole on each device."""
+        return jnp.transpose(whole(array), self.axes or range(array.ndim)).reshape(self.shape)
 
     def array(self, matrices: Array, like: Array) -> Array:
         """Undoes `matrices`."""
         order = self.axes or range(like.ndim)
-        ordered = matrices.reshape([like.shape[axis] for axis in order])
+        ordered = whole(matrices).reshape([like.shape[axis] for axis in order])
         return sharded_like(jnp.transpose(ordered, np.argsort(order).tolist()), like)
 
 
@@ -95,7 +93,7 @@ class Together(NamedTuple):
 
     Attributes:
       count: any count that is traced.
-      arrays: part of their state, which gives the type and the sharding of each.
+      arrays: the arrays, for their types and shardings.
     """
 
     layout: Layout
@@ -104,13 +102,12 @@ class Together(NamedTuple):
 
     def stack(self, arrays: list[Array]) -> Array:
         """Returns all their layers, as `[layers, rows, columns]`."""
-        dtype, arrays = self.arrays[0].dtype, list(map(placed_like, arrays, self.arrays))
+        dtype = self.arrays[0].dtype
         return jnp.concatenate([self.layout.matrices(array).astype(dtype) for array in arrays])
 
     def unstack(self, stack: Array) -> list[Array]:
         """Undoes `stack`."""
-        arrays = map(self.layout.array, self._parts(stack), self.arrays)
-        return list(map(placed_like, arrays, self.arrays))
+        return list(map(self.layout.array, self._parts(stack), self.arrays))
 
     def joined(self, each: list[Sides]) -> Sides:
         """Returns the sides of all their layers, whole on each device."""
@@ -149,32 +146,26 @@ def squares(sides: Sides) -> Sides:
 
 def as_rows(squares: Sides) -> Sides:
     """Undoes `squares`."""
-    return jax.tree.map(lambda x: x.reshape(*x.shape[:2], -1), squares)
+    return jax.tree.map(lambda x: whole(x).reshape(*x.shape[:2], -1), squares)
 
 
 def products(matrices: Array, layout: Layout) -> Sides:
     """G G' for each block of rows, and G' G for each block of columns."""
 
     def side(axis: int, width: int) -> Array | None:
-        def of_part(part: Array) -> Array:
-            blocks = _in_blocks(part, axis, width)
-            return jnp.expand_dims(jnp.einsum(_PRODUCTS[axis], blocks, blocks), _OTHER[axis])
-
         if width == 1:
             return None
-        return in_parts(of_part, _OTHER[axis], matrices).sum(_OTHER[axis])
+        blocks = _in_blocks(matrices, axis, width)
+        return jnp.einsum(_PRODUCTS[axis], blocks, blocks)
 
     return as_rows(Sides(*map(side, (ROWS, COLUMNS), layout.widths)))
 
 
-def rotated(matrices: Array, bases: Sides, back: bool = False) -> Array:
-    """The `matrices` in the coordinates of the squares `bases`, or `back` out of them."""
-    turns = [(ROWS, bases.left), (COLUMNS, bases.right)]
-    for axis, basis in turns[::-1] if back else turns:
+def rotated(matrices: Array, bases: Sides) -> Array:
+    """The `matrices` in the coordinates of the squares `bases`."""
+    for axis, basis in zip((ROWS, COLUMNS), bases, strict=True):
         if basis is not None:
-            # Each device turns the whole of this axis, for its own part of the other.
-            turn = functools.partial(_turned, axis)
-            matrices = in_parts(turn, _OTHER[axis], matrices, basis.mT if back else basis)
+            matrices = _turned(axis, matrices, basis)
     return matrices
 
 

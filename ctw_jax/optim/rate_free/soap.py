@@ -23,7 +23,7 @@ from ctw_jax._numerics.pytrees import PyTree
 from ctw_jax._numerics.sums import counted
 from ctw_jax._xla import stacks
 from ctw_jax._xla.eigenvectors import eigenvectors
-from ctw_jax._xla.meshes import on_current_mesh, whole
+from ctw_jax._xla.meshes import on_current_mesh
 from ctw_jax.optim.arguments import Mask, finite
 from ctw_jax.optim.rate_free import adam, matrices, paths
 from ctw_jax.optim.rate_free.matrices import WIDEST, Layout, Sides, Together, rotated
@@ -135,11 +135,12 @@ def _step(
     """The directions of arrays that have one layout, and what is kept for them."""
     if not any(layout.sides):
         return _adam(count, grads, kept)
-    together = Together(layout, count, [own.nu for own in kept])
+    together = Together(layout, count, grads)
     stack = together.stack(grads)
-    kept, bases = _refreshed(together, stack, on_current_mesh(kept))
+    kept = _refreshed(together, stack, on_current_mesh(kept))
+    bases = matrices.squares(together.joined([own.bases for own in kept]))
     directions, kept = _adam(count, together.unstack(rotated(stack, bases)), kept)
-    back = rotated(together.stack(directions), bases, back=True)
+    back = rotated(together.stack(directions), jax.tree.map(jnp.matrix_transpose, bases))
     # The rotation spreads a step over all weights, but one with no gradient may have been pruned.
     pairs = zip(grads, together.unstack(back), strict=True)
     return [jnp.where(grad == 0, 0, direction) for grad, direction in pairs], kept
@@ -153,11 +154,8 @@ def _adam(count: Array, grads: list[Array], kept: list[_Kept]) -> tuple[list[Arr
     return adam.direction(grads, new, B2), kept
 
 
-def _refreshed(together: Together, grads: Array, kept: list[_Kept]) -> tuple[list[_Kept], Sides]:
-    """Adds the gradient to the covariances, and renews the bases, if either is due.
-
-    It also returns the bases as squares.
-    """
+def _refreshed(together: Together, grads: Array, kept: list[_Kept]) -> list[_Kept]:
+    """Adds the gradient to the covariances, and renews the bases, if either is due."""
     step = together.count + 1
     waits = 2 ** np.arange(LONGEST_WAIT.bit_length(), dtype=np.int32)
     wait = jnp.max(jnp.where(np.int32(waits / GROWTH) <= step, waits, 1))
@@ -167,23 +165,23 @@ def _refreshed(together: Together, grads: Array, kept: list[_Kept]) -> tuple[lis
         return jax.tree.map(lambda old, own: finite(FADING * old + own), each, new)
 
     def renew(carry: tuple) -> tuple:
-        mus, nus, old = carry
+        mus, nus, each = carry
         squares = matrices.squares(together.joined(covariances))
         new = jax.tree.map(_bases, squares)
-        turns = jax.tree.map(lambda was, now: was.mT @ now, matrices.squares(old), new)
+        old = matrices.squares(together.joined(each))
+        turns = jax.tree.map(lambda was, now: was.mT @ now, old, new)
         means = rotated(together.stack(mus), turns)
         # A new coordinate is a sum of the old ones, which were taken to be uncorrelated.
         sizes = rotated(together.stack(nus), jax.tree.map(jnp.square, turns))
         floor = (1 - B2) * FLOOR**2 * _mean_square_norm(squares, step)[:, None, None]
+        bases = together.parted(matrices.as_rows(new))
         mus = optax.tree.cast_like(together.unstack(means), mus)
-        return mus, together.unstack(jnp.maximum(sizes, floor)), matrices.as_rows(new)
+        return mus, together.unstack(jnp.maximum(sizes, floor)), bases
 
-    mus, nus, covariances, each = map(list, zip(*kept, strict=True))
+    mus, nus, covariances, bases = map(list, zip(*kept, strict=True))
     covariances = _every(jnp.maximum(wait // SAMPLES, 1), step, add_gradient, covariances)
-    mus, nus, bases = _every(wait, step, renew, (mus, nus, together.joined(each)))
-    bases = jax.tree.map(whole, bases)
-    kept = list(map(_Kept, mus, nus, together.spread(covariances), together.parted(bases)))
-    return kept, matrices.squares(bases)
+    mus, nus, bases = _every(wait, step, renew, (mus, nus, bases))
+    return list(map(_Kept, mus, nus, together.spread(covariances), together.spread(bases)))
 
 
 def _mean_square_norm(covariances: Sides, step: Array) -> Array:
