@@ -102,7 +102,7 @@ def test_covariances_that_are_not_finite_are_dropped(poison):
 @pytest.mark.slow
 def test_it_beats_adam_where_the_inputs_are_correlated():
     rng = np.random.default_rng(0)
-    mixings = np.linalg.qr(rng.normal(size=(5, 16, 16)))[0] * np.logspace(0, -3, 16)
+    mixings = np.linalg.qr(rng.normal(size=(20, 16, 16)))[0] * np.logspace(0, -3, 16)
 
     def losses(problem):
         mixing, target = problem
@@ -112,7 +112,7 @@ def test_it_beats_adam_where_the_inputs_are_correlated():
 
         return [loss(train(tx, loss, 0 * target, 400)[0]) for tx in (TX, DEFAULTS["ctw_adam"])]
 
-    ours, adams = jax.lax.map(losses, (mixings, rng.normal(size=(5, 16, 8))))
+    ours, adams = jax.lax.map(losses, (mixings, rng.normal(size=(20, 16, 8))))
     assert np.median(ours / adams) < 1 / 10
 
 
