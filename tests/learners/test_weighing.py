@@ -69,7 +69,7 @@ def in_the_sign_tree(sums, counts, log_betas, depth):
     """It is stored at the greatest depth, so each context is spread over those below it."""
     copies = sign_tree.CONTEXTS // len(sums)
     sums, counts = (np.tile(x, copies)[:, None] / copies for x in (sums, counts))
-    log_betas = np.resize(log_betas, sign_tree.CONTEXTS)[1:, None]
+    log_betas = np.resize(log_betas, sign_tree.CONTEXTS)[:, None]
     return sign_tree.bets(sign_tree.SignTree(sums, counts, log_betas, *[None] * 4), depth)[
         : 2**depth, 0
     ]

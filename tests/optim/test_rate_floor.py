@@ -63,7 +63,9 @@ def test_the_floor_does_not_depend_on_the_unit_of_the_loss():
 def test_only_an_array_that_has_won_has_a_floor_and_none_is_above_the_cap():
     ones, constants = jnp.ones(2), rates.Constants()
     progress = rate_floor.Progress(jnp.array([0.0, 1e30]), ones, ones)
-    floors = rate_floor.floor(progress, 64 * ones, jnp.array(500.0), jnp.array(1e3), constants)
+    floors = rate_floor.floor(
+        progress, ones, 64 * ones, jnp.array(500.0), jnp.array(1e3), constants
+    )
     assert floors[0] == 0 < floors[1] <= constants.cap / 8
 
 
@@ -71,10 +73,36 @@ def test_a_longer_run_has_a_lower_floor_and_one_of_unknown_length_none_until_it_
     progress = rate_floor.Progress(*jnp.ones(3))
 
     def floor(step, steps):
-        return rate_floor.floor(progress, *jnp.array([64.0, step, steps]), rates.Constants())
+        return rate_floor.floor(progress, *jnp.array([1.0, 64.0, step, steps]), rates.Constants())
 
     assert floor(800, 1600) == pytest.approx(2 * floor(6400, 12_800))
     assert floor(1600, 0) == 0 < floor(12_800, 0) < floor(6400, 12_800)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [None, 4000])
+def test_the_floor_spoils_no_linear_fit_in_any_unit(steps):
+    """The loss must end within 2% of the noise's variance, which is the least there is."""
+    tx, truth = cj.ctw_adam(steps=steps), TEACHER[0, :20, :8]
+    rng = np.random.default_rng(2)
+    batches = (
+        np.float32(rng.normal(size=(4000, 16, 20))),
+        np.float32(rng.normal(size=(4000, 16, 8))),
+    )
+
+    def excess_loss(unit, noise):
+        def step(carry, batch):
+            (weights, state), (rows, errors) = carry, batch
+            grads = unit * rows.T @ (rows @ (unit * weights - truth) - noise * errors)
+            updates, state = tx.update(grads, state, weights)
+            return (weights + updates, state), None
+
+        start = jnp.zeros_like(truth)
+        weights, _ = jax.lax.scan(step, (start, tx.init(start)), batches)[0]
+        return jnp.sum((unit * weights - truth) ** 2, 0).mean() / noise**2
+
+    units, noises = np.float32(np.meshgrid([1e-3, 1, 1e4], [0.1, 1])).reshape(2, -1)
+    assert jax.vmap(excess_loss)(units, noises).max() < 0.02
 
 
 @pytest.mark.slow

@@ -20,6 +20,7 @@ FORGETTING = 0.25  # The highest gradient fades as the age to the power of minus
 WARM_UP = 700.0  # In a run of known length, the floor rises by its full height in this many steps.
 # With no end to rest at, it waits for a long run, rises this slowly, and stops at this share.
 OPEN_WARM_UP, OPEN_HEIGHT = 20_000.0, 0.2
+OPEN_STEP = 0.12  # Its height is then also at most this share of a weight as it really is.
 REST = 0.3  # The rates come to rest over this last share of a run whose length is known,
 STILL_WINNING = 1 / 3  # unless their winnings are as high as this.
 
@@ -47,18 +48,20 @@ class Progress(NamedTuple):
 
 
 def floor(
-    progress: Progress, width: Array, step: Array, steps: Array, constants: Constants
+    progress: Progress, size: Array, width: Array, step: Array, steps: Array, constants: Constants
 ) -> Array:
-    """The least rate at `step` of `steps`. A vector has none."""
+    """The least rate at `step` of `steps`, for weights of this mean `size`. A vector has none."""
     # A layer keeps the size of its input with weights of about 1 / sqrt(width).
     height = jnp.minimum(constants.share * progress.won, constants.cap / jnp.sqrt(width))
     # A gradient that dies down shows a precise fit, which long steps would spoil.
     unfitted = ratio(progress.gradient, progress.highest_gradient)
 
-    planned = jnp.minimum(step / WARM_UP, ratio(steps - step, steps))
-    open_ended = jnp.clip((step - steps - LONG_RUN) / OPEN_WARM_UP, 0, OPEN_HEIGHT)
-    course = jnp.where(step < steps, planned, open_ended) / stretch(jnp.maximum(step, steps), width)
-    return jnp.where(width > 1, height * unfitted * course, 0)
+    planned = height * jnp.minimum(step / WARM_UP, ratio(steps - step, steps))
+    # With no rest to undo the harm to a fit, the floor must be more careful.
+    open_course = jnp.clip((step - steps - LONG_RUN) / OPEN_WARM_UP, 0, OPEN_HEIGHT)
+    open_ended = jnp.minimum(height, OPEN_STEP * size) * open_course * unfitted
+    least = jnp.where(step < steps, planned, open_ended) * unfitted
+    return jnp.where(width > 1, least / stretch(jnp.maximum(step, steps), width), 0)
 
 
 def rested(rates: Rates, displacement: Array, step: Array, steps: Array) -> Array:

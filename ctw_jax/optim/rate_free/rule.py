@@ -189,7 +189,7 @@ def _on_course(
 ) -> Rates:
     """The rates after the floor and the rest have had their say."""
     step, steps = settings.step, settings.steps
-    floor = rate_floor.floor(progress, settings.widths, step, steps, settings.constants)
+    floor = rate_floor.floor(progress, seen.size, settings.widths, step, steps, settings.constants)
     floor /= _concentration(old, settings)
     rested = rate_floor.rested(own, seen.displacement, step, steps)
     return own._replace(rate=jnp.maximum(rested, floor))
