@@ -1,4 +1,4 @@
-"""Where arrays are placed: on one device, or along the axes of an explicit mesh."""
+"""Where arrays are placed: on one device, or along the axes of a mesh."""
 
 import math
 from typing import Any

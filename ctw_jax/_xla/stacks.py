@@ -5,7 +5,7 @@ is sharded as its arrays are, and it changes nothing but the order in which sums
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -22,8 +22,8 @@ SHORT = 2**14  # An array of at most this many values is worth stacking with oth
 
 def measure(function: Callable[..., PyTree], *trees: PyTree) -> PyTree:
     """Applies `function` to each leaf of the `trees`, and stacks its results in their order."""
-    groups, results = zip(*((g, _mapped(function, *x)) for g, x in _stacks(trees)), strict=True)
-    order = np.argsort(np.concatenate(groups))
+    places, results = zip(*((g, _mapped(function, *x)) for g, x in _stacks(trees)), strict=True)
+    order = np.argsort(np.concatenate(places))
     with jax.numpy_dtype_promotion("standard"):  # The leaves may differ in their precision.
         return jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *results)
 
@@ -56,13 +56,19 @@ def unstack(stack: Array, step: Array) -> list[Array]:
     return [_pick([stack], k)[0] for k in fusion.column_numbers(len(stack), step)]
 
 
+def groups(arrays: Sequence[Array], kinds: Sequence[Hashable]) -> list[list[int]]:
+    """The places of the short `arrays` of each kind, and of each other array by itself."""
+    places: dict[Hashable, list[int]] = {}
+    for i, (array, kind) in enumerate(zip(arrays, kinds, strict=True)):
+        places.setdefault(kind if array.size <= SHORT else i, []).append(i)
+    return list(places.values())
+
+
 def _stacks(trees: tuple[PyTree, ...]) -> Iterator[tuple[list[int], list[Array]]]:
     """Yields the places of each group of leaves, and its stack from each tree."""
     leaves = list(map(jax.tree.leaves, trees))
-    groups: dict[Any, list[int]] = {}
-    for i, own in enumerate(zip(*leaves, strict=True)):
-        groups.setdefault(tuple(map(jax.typeof, own)) if own[0].size <= SHORT else i, []).append(i)
-    for group in groups.values():
+    kinds = [tuple(map(jax.typeof, own)) for own in zip(*leaves, strict=True)]
+    for group in groups(leaves[0], kinds):
         yield group, [jnp.stack([own[i] for i in group]) for own in leaves]
 
 

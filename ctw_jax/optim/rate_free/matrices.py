@@ -58,6 +58,11 @@ class Layout(NamedTuple):
             for length, width in zip(lengths, self.widths, strict=True)
         ]
 
+    @property
+    def size(self) -> int:
+        """How many numbers its `Sides` have."""
+        return sum(math.prod(shape) for shape in self.sides if shape)
+
     def matrices(self, array: Array) -> Array:
         """Returns the array as `[layers, rows, columns]`, whole on each device."""
         return jnp.transpose(whole(array), self.axes or range(array.ndim)).reshape(self.shape)

@@ -97,7 +97,7 @@ def of_adams_direction(
     samples = stacks.measure(_samples, grads, moments.mu, moments.nu)
     grad, mu, nu = (own.astype(working_dtype(grads)) for own in samples)
     direction = adam.direction(grad, moments._replace(mu=mu, nu=nu), adam.B2)
-    counts = [min(max(leaf.size, 1), SAMPLE) for leaf in jax.tree.leaves(grads)]
+    counts = [_sample_size(leaf) for leaf in jax.tree.leaves(grads)]
     return devices.mean(jnp.sum(direction**2, -1) / np.array(counts, grad.dtype), state.count)
 
 
@@ -137,8 +137,13 @@ def _samples(*arrays: Array) -> list[Array]:
     return [devices.sample(array, SAMPLE) for array in arrays]
 
 
+def _sample_size(array: Array) -> int:
+    """How many values of a sample are the array's own, and at least 1 so that it can divide."""
+    return min(max(array.size, 1), SAMPLE)
+
+
 def _mean_square(direction: Array) -> Array:
-    return jnp.sum(devices.sample(direction, SAMPLE) ** 2) / min(max(direction.size, 1), SAMPLE)
+    return jnp.sum(devices.sample(direction, SAMPLE) ** 2) / _sample_size(direction)
 
 
 def _mean_product(left: Array, right: Array) -> Array:

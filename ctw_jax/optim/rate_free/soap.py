@@ -6,9 +6,7 @@ of G' G, and their eigenvectors L and R. Adam then runs on L' G R, where the coo
 uncorrelated, and its direction is rotated back. The eigenvectors are renewed only now and then.
 """
 
-import collections
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -66,7 +64,7 @@ def init(
 ) -> SoapState:
     """Returns a state that has seen nothing. The keywords are those of `ctw_soap`."""
     plan, leaves = matrices.layouts(params, widest, stacked), jax.tree.leaves(params)
-    size = sum(math.prod(shape) for layout in plan for shape in layout.sides if shape)
+    size = sum(layout.size for layout in plan)
     weights = sum(leaf.size for leaf in leaves)
     if size > max(MOST_BASES * weights, SMALL_BASES):
         gibibytes = 2 * size * working_dtype(params).itemsize / 2**30
@@ -109,7 +107,8 @@ def _update(grads: PyTree, state: SoapState, plan: tuple[Layout, ...]) -> tuple[
                 "split over devices, and the state's covariances and bases need the spec P()"
             )
     directions = list(leaves)
-    for group in _groups(plan, leaves):
+    kinds = list(zip(plan, map(jax.typeof, leaves), strict=True))
+    for group in stacks.groups(leaves, kinds):
         arrays = [leaves[i] for i in group], [kept[i] for i in group]
         for i, *found in zip(group, *_step(plan[group[0]], count, *arrays), strict=True):
             directions[i], kept[i] = found
@@ -118,14 +117,6 @@ def _update(grads: PyTree, state: SoapState, plan: tuple[Layout, ...]) -> tuple[
     moments = optax.ScaleByAdamState(counted(count, jnp.array(1)), like_grads(mus), like_grads(nus))
     new = SoapState(moments, paths.nested(grads, covariances), paths.nested(grads, bases))
     return like_grads(directions), new
-
-
-def _groups(plan: tuple[Layout, ...], leaves: list[Array]) -> list[list[int]]:
-    """The places of the short arrays of each kind, which share their kernels, and of each other."""
-    groups = collections.defaultdict(list)
-    for i, (layout, leaf) in enumerate(zip(plan, leaves, strict=True)):
-        groups[(layout, jax.typeof(leaf)) if leaf.size <= stacks.SHORT else i].append(i)
-    return list(groups.values())
 
 
 @functools.partial(jax.jit, static_argnums=0)

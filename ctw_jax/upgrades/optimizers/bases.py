@@ -81,7 +81,7 @@ def _was_plainly_a_stack(shape: layers.Shape, shapes: list[layers.Shape]) -> boo
 
 def _size(plan: Sequence[Layout]) -> int:
     """The length of a flat array. It was at least 1, as Orbax stores no empty array."""
-    return max(sum(math.prod(shape) for layout in plan for shape in layout.sides if shape), 1)
+    return max(sum(layout.size for layout in plan), 1)
 
 
 def _apart(flat: Array, plan: Sequence[Layout], leaves: list[Array]) -> list[Sides]:

@@ -31,11 +31,12 @@ def converted(like: RateFreeState, arrays: Arrays, named: Callable[[PyTree], Arr
     is_soap = isinstance(like.base, SoapState)
     base = like.base._replace(covariances=like.count, bases=like.count) if is_soap else like.base
     earlier = like._replace(base=base, statistics=like.count)
-    if odd := named(earlier).keys() ^ renamed.keys():
+    names = named(earlier)
+    if odd := names.keys() ^ renamed.keys():
         raise ValueError(
             f"only one of the two states has {max(odd)}; pass this state's own part of the arrays"
         )
-    stored = jax.tree.unflatten(jax.tree.structure(earlier), [renamed[n] for n in named(earlier)])
+    stored = jax.tree.unflatten(jax.tree.structure(earlier), [renamed[name] for name in names])
     if jax.tree.map(np.shape, stored.mean) != jax.tree.map(np.shape, like.mean):
         raise ValueError("the stored state is for parameters of other shapes")
 
