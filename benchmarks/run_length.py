@@ -89,8 +89,9 @@ def run(job: Job, in_full: bool) -> dict[str, float]:
         soap = job.scorer(cosine(job.steps, TUNED["SOAP"]))
         _, found["SOAP"] = tuned(lambda rate: soap(rate, 0), rate)
         found["AdamW, unmasked"] = min(peer(near, DECAY, False) for near in (rate, rate / 2))
-        found["ctw_adam, masked"] = scorers["ctw_adam"](job.steps, DECAY, True)
-        found["ctw_adam, unmasked"] = scorers["ctw_adam"](job.steps, DECAY, False)
+        for name, score in scorers.items():
+            found[f"{name}, masked"] = score(job.steps, DECAY, True)
+            found[f"{name}, unmasked"] = score(job.steps, DECAY, False)
     return found
 
 
@@ -103,7 +104,8 @@ def report(results: dict[str, dict]) -> None:
         rows = {name: (name, "AdamW") for name in CONTENDERS}
         for mask in ("masked", "unmasked"):
             rows[f"cost of decay, {mask}: AdamW"] = f"AdamW, {mask}", "AdamW, no decay"
-            rows[f"cost of decay, {mask}: ctw_adam"] = f"ctw_adam, {mask}", "ctw_adam(steps)"
+            for name in OURS:
+                rows[f"cost of decay, {mask}: {name}"] = f"{name}, {mask}", f"{name}(steps)"
         header("loss over AdamW's", *own, "median", "worst")
         show("AdamW's own loss", [f"{found['AdamW']:.4f}" for found in own.values()] + [""] * 2)
         for title, (name, over) in rows.items():
