@@ -21,6 +21,7 @@ from ctw_jax.models.rule import (
     extent,
     fence,
     priors,
+    spikes,
     splits,
     watch,
 )
@@ -40,7 +41,8 @@ NEVER = 1e15
 # Each of these values switches off the clause that its constant belongs to.
 CONSTANTS = {
     "the line learns none of the trees' part": (number, "HANDOVER", 0),
-    "no ridge on the line": (line, "RIDGE", 0),
+    "almost no least ridge on the line": (line, "RIDGE", 0.01),
+    "the ridges of the line and the words are not learned": (priors, "BRISK", 0),
     "the bettor on its rate never forgets": (line, "_MEMORY", NEVER),
     "no steady rate on the level": (line, "_STEADY", 0),
     "that bettor is no bolder than KT": (line, "_BOLDNESS", 1),
@@ -69,11 +71,13 @@ CONSTANTS = {
     "no ridge on the autoregression": (autoregression, "_RIDGE", 0.01),
     "the errors' unit never forgets": (fence, "_UNIT_MEMORY", 10**8),
     "no bound on a prediction": (extent, "_MARGIN", NEVER),
+    "spikes do not widen the unit": (spikes, "_UNIT", 0),
+    "nor slow the level": (spikes, "_ENOUGH", 0),
     "no jumps": (fence, "_MOST_JUMPS", 0),
     "never lost": (watch, "_LOST", NEVER),
 }
 NO_BETTOR = "no bettor on the line's rate"
-SILENCED = ["line", "tails", "centres", "categories", "pairs", "trees"]
+SILENCED = ["line", "tails", "gaps", "centres", "categories", "pairs", "trees"]
 VARIANTS = [*(f"no {name}" for name in SILENCED), "no autoregression", NO_BETTOR, *CONSTANTS]
 
 

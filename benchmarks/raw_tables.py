@@ -67,20 +67,20 @@ def of_sgd(loss: Callable, start: jax.Array, rows: tuple) -> jax.Array:
 
 
 def of_river(table: Table, bias: float) -> np.ndarray:
-    kind = linear_model.LogisticRegression if table.binary else linear_model.LinearRegression
+    kind = linear_model.LogisticRegression if table.classes else linear_model.LinearRegression
     model, losses = preprocessing.StandardScaler() | kind(intercept_init=bias), []
     for x, y in zip(table.features.to_dict("records"), table.targets.tolist(), strict=True):
-        if table.binary:
+        if table.classes:
             losses.append(-np.log(max(model.predict_proba_one(x)[y > 0], 1e-15)))
         else:
             losses.append(np.square(model.predict_one(x) - y))
-        model.learn_one(x, y > 0 if table.binary else y)
+        model.learn_one(x, y > 0 if table.classes else y)
     return np.array(losses)
 
 
 def of_constant(table: Table) -> np.ndarray:
     y, mean = table.targets, table.targets.mean()
-    return -np.log(np.where(y > 0, mean, 1 - mean)) if table.binary else (y - mean) ** 2
+    return -np.log(np.where(y > 0, mean, 1 - mean)) if table.classes else (y - mean) ** 2
 
 
 def later(losses: jax.Array) -> float:
@@ -90,7 +90,7 @@ def later(losses: jax.Array) -> float:
 
 
 def scores(table: Table, bias: float) -> dict[str, float]:
-    loss = cj.losses.logistic if table.binary else cj.losses.squared
+    loss = cj.losses.logistic if table.classes else cj.losses.squared
     x = np.column_stack([np.ones(len(table.targets)), table.features])
     problem = loss, jnp.zeros(x.shape[1]).at[0].set(bias), (x, table.targets)
     losses = {name: of_learner(learner, *problem) for name, learner in LEARNERS.items()}
@@ -112,7 +112,7 @@ def main(seed: int = 2, count: int = 30) -> None:
     print(f"jax {jax.__version__}")
     from_zero, from_target = [], []
     for table in itertools.islice(numeric_tables(seed), count):
-        typical = 0.0 if table.binary else float(np.median(table.targets[:FIRST_ROWS]))
+        typical = 0.0 if table.classes else float(np.median(table.targets[:FIRST_ROWS]))
         from_zero.append(scores(table, 0.0))
         from_target.append(scores(table, typical) if typical else from_zero[-1])
         if len(from_zero) == 1:

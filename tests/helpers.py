@@ -19,6 +19,7 @@ import ctw_jax as cj
 AXIS = cj.axis_quantizer(0)
 TREE = cj.ctw(2, AXIS)  # A test that needs any one learner takes this, and so shares its programs.
 REPRODUCE = "reproduce {} --out results"  # The docs show this command, and test_cli.py runs it.
+has_outliers = pytest.mark.filterwarnings("ignore:y has .* far beyond the other targets")
 
 
 def gradients(rounds=60, dim=3, seed=0):

@@ -17,6 +17,7 @@ from ctw_jax.models.rule.terms.words import count_places
 from ctw_jax.models.state import ModelState
 
 _MOST_ROWS = 12  # A printed table then fits on one screen.
+_NO_BETTER = 0.99  # A model with this share of the constant's loss may have it by chance.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,6 +84,10 @@ class ModelExplanation:
       words: the words or other sparse features that explain most. The effect of one is that on rows
         which have no other.
       pairs: how far it trusts what pairs of categories add to their own effects, from 0 to 1.
+      loss: its recent mean loss on rows that it had not yet learned, outliers aside. That is the
+        squared error, the log loss or Poisson's deviance. After `fit`, it is that of the held-out
+        rows.
+      baseline_loss: the same for the running mean or the base rate.
     """
 
     names: tuple[str, ...]
@@ -93,6 +98,8 @@ class ModelExplanation:
     labels: tuple[LabelEffect, ...] = ()
     words: tuple[LabelEffect, ...] = ()
     pairs: float = 0.0
+    loss: float = 0.0
+    baseline_loss: float = 0.0
 
     def ranked(self, count: int) -> np.ndarray:
         """Ranks the features by their importance.
@@ -107,7 +114,10 @@ class ModelExplanation:
 
     def __str__(self) -> str:
         single = len(self.slopes) == 1
-        lines = [f"{'importance':>10} {'slope' * single:>10}  feature"]
+        lines = [f"Loss on new rows {self.loss:.4g}, and a constant's {self.baseline_loss:.4g}"]
+        if self.loss >= _NO_BETTER * self.baseline_loss:
+            lines += ["The model is no better than the constant, so what follows may be noise."]
+        lines += ["", f"{'importance':>10} {'slope' * single:>10}  feature"]
         for j in self.ranked(_MOST_ROWS):
             slope = f"{self.slopes[0, j]:+.3g}" if single and np.isfinite(self.slopes[0, j]) else ""
             lines.append(f"{self.importances[j]:>10.3g} {slope:>10}  {self.names[j]}")
@@ -166,9 +176,9 @@ def explain_model(
         words.append(_named(effect, *spell_word(effect.code or 0, places)))
     error, target, _ = probe.parts.autoregression.weights.tolist()
     splits = _best_splits(state.layout, probe.parts, names)
-    return ModelExplanation(
-        names, importances, slopes, splits, (error, target), tuple(labels), tuple(words), pairs
-    )
+    loss, baseline_loss = (miss**2 for miss in probe.parts.floor.misses.tolist())
+    found = names, importances, slopes, splits, (error, target), tuple(labels), tuple(words)
+    return ModelExplanation(*found, pairs, loss, baseline_loss)
 
 
 def _named(effect: Effect, column: str, label: int | str | None) -> LabelEffect:

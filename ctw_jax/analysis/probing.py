@@ -8,6 +8,7 @@ import numpy as np
 from ctw_jax.models import codes
 from ctw_jax.models.model import LONGEST_MEMORY
 from ctw_jax.models.rule.cells import Cells
+from ctw_jax.models.rule.sample import GAP
 from ctw_jax.models.rule.terms import categories
 from ctw_jax.models.rule.terms.words import Entries
 from ctw_jax.models.running import chunks, readings
@@ -107,7 +108,8 @@ class Probe:
         after = self._fits(values, self.codes[rows])
         rises = self.layout.target.unlinked(after) - self.layout.target.unlinked(before)
         runs = values[:, first].astype(float) - self.values[rows, first]
-        return share * self._distance(before, after), np.median(rises / runs[:, None], axis=0)
+        slopes = (rises / runs[:, None])[np.abs(runs) < GAP / 2]
+        return share * self._distance(before, after), np.median(slopes, 0) if len(slopes) else 0.0
 
     def _category(self, k: int) -> float:
         rows, donors, share = self._pairs(self.codes[:, k])
@@ -133,7 +135,8 @@ class Probe:
         flat = np.zeros((len(values), room.row_width + self.sparse_numbers), values.dtype)
         row = room.row(flat)
         row.numbers[:] = self.parts.columns.origin.reading
-        row.numbers[:, 1] += values
+        row.numbers[:, 1] += np.where(values == GAP, 0, values)
+        row.numbers[:, 0][values == GAP] = np.nan
         row.codes[:], row.weight[:], row.memory[:] = limbs, 1, LONGEST_MEMORY
         row.sparse[..., :1] = np.array(word)[:, None]
         return np.asarray(chunks.predict(self.state, flat).fit, float)

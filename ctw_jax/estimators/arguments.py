@@ -19,6 +19,8 @@ def numbers(y: Any, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:
     y, own_weights = _weighed(y, sample_weight)
     if y.dtype.kind in "mM":  # As a plain number, NaT would be the lowest that there is.
         y = np.where(np.isnat(y), np.nan, y.astype(np.float64))
+    if y.dtype.kind == "f":  # A row with no weight is left out, and may be 0 over 0.
+        y = np.where(own_weights > 0, y, 0)
     if y.dtype.kind not in "biuf" or not len(y) or not np.isfinite(y).all():
         y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
     return y.astype(np.float64, copy=False), own_weights

@@ -23,6 +23,7 @@ from ctw_jax.estimators.live import LiveState
 from ctw_jax.estimators.reader import AS_A_WHOLE, Reader
 from ctw_jax.estimators.sparse_reader import MOST_DENSE, SparseReader
 from ctw_jax.models.model import Model
+from ctw_jax.models.running.readings import warn_of_outliers
 from ctw_jax.models.state import ModelState
 
 _ROOM_FOR_COLUMNS = (
@@ -164,8 +165,9 @@ class OnlineEstimator(BaseEstimator):
             X = frames.from_dicts(X, None)
         cells = frames.cells_of(X) if is_new else self._checked(X)
         arguments.check_lengths(cells, y)
-        if not weights.all():
-            cells, y, weights = (values[weights > 0] for values in (cells, y, weights))
+        places = np.flatnonzero(weights)
+        if len(places) < len(y):
+            cells, y, weights = (values[places] for values in (cells, y, weights))
         if not len(y):
             if is_new:
                 raise ValueError("every weight is zero, so there is no row to start from")
@@ -181,12 +183,14 @@ class OnlineEstimator(BaseEstimator):
         examples, passes = Examples(features, y, weights), 1
         if whole and self.shuffle:
             with float64_on_cpu():
-                state, passes = fitting.fitted(self._model, state, examples, max_iter, random)
+                fitter = fitting.Fitter(self._model, state, max_iter, random)
+                (state, is_outlier), passes = fitter.fitted(examples)
             live = LiveState(state)
         else:
             live = LiveState(state) if is_new else self._live
-            live.learn(self._model, examples, as_batch=self.shuffle)
+            is_outlier = live.learn(self._model, examples, as_batch=self.shuffle)
         self._encoder, self._live, self.n_iter_ = encoder, live, passes
+        warn_of_outliers(y, is_outlier, places, stacklevel=4)
         return self
 
     def _answers(self, method: str, X: Any) -> np.ndarray:

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ctw_jax.models.model import Model
 from ctw_jax.models.running.readings import sparse_width
+from ctw_jax.models.state import ModelState
 
 _AT_ONCE = 2**23  # The model gets about this many numbers at a time, so that wide rows fit.
 
@@ -57,6 +59,21 @@ class Features:
         x, words = self.matrices()
         return x[0], words and (words[0][0], words[1][0])
 
+    def columns(self) -> Iterator[np.ndarray]:
+        """Yields each dense column, and then one that is equal where rows have the same words."""
+        dense = sparse.csc_array(self.dense) if sparse.issparse(self.dense) else self.dense
+        for j in range(dense.shape[1]):
+            yield dense[:, [j]].toarray()[:, 0] if sparse.issparse(dense) else dense[:, j]
+        if self.words is not None:
+            keys = np.cos(self.words.indices) * self.words.data
+            rows = np.repeat(np.arange(len(self)), np.diff(self.words.indptr))
+            yield np.bincount(rows, keys, len(self))
+
+    def fingerprint(self) -> int:
+        """A hash of the rows."""
+        x, words = self.matrices()
+        return hash(b"".join(array.tobytes() for array in (x, *(words or ()))))
+
     def answers(self, method: Callable[..., Any], state: Any) -> np.ndarray:
         """Returns what one of a model's methods predicts for each row."""
         if len(self) == 1:
@@ -79,3 +96,12 @@ class Examples:
 
     def __getitem__(self, rows: Any) -> "Examples":
         return Examples(self.features[rows], self.y[rows], self.weights[rows])
+
+    def flat(self, model: Model, state: ModelState) -> np.ndarray:
+        """Returns the rows as the programs take them."""
+        x, words = self.features.matrices()
+        return model._rows(state, x, x, self.y, self.weights, words)
+
+    def pieces(self, model: Model, state: ModelState) -> Iterator[np.ndarray]:
+        """The same, piece by piece."""
+        return (self[rows].flat(model, state) for rows in self.features.pieces())

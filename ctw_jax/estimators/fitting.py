@@ -1,158 +1,173 @@
 """How `fit` learns a whole table: in random orders, and again for as long as that pays."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
 
+from ctw_jax.estimators import calibration, folds
+from ctw_jax.estimators.blending import LEAST_SHARE, Blend, Ridge
 from ctw_jax.estimators.features import Examples
-from ctw_jax.estimators.live import after_batch
+from ctw_jax.estimators.live import Learned, after_batch
 from ctw_jax.models.model import Model
 from ctw_jax.models.running import tables
 from ctw_jax.models.state import ModelState
 
-MAX_ITER = 10
+MAX_ITER = 20
 # A model spends its first rows on finding the scales, so a table with fewer rows is repeated.
 FEWEST_ROWS = 100
 _SHORTEST_STRETCH = 100  # With a memory, at least this many rows are shuffled among themselves.
-_VALIDATION_SHARE = 0.1  # This share of the rows tells when to stop,
-_VALIDATION_ROWS = 100, 3000  # but from so many rows to so many.
-_SHORTEST_VALIDATED = 500  # A table with fewer rows cannot spare them, and gets one pass.
-_LOG_WIDENING = -0.5, 1.5  # The log of the factor on the bands stays within this range.
-_USUAL_SHIFT = 0.1  # A class's logit is about this far off after the last row.
-_PATIENCE = 2  # The passes go on for at least so many after the best.
+_PATIENCE = 3  # The passes end so many after the best.
+_RIDGE_NUMBERS = 2**22  # The ridge is fitted to as many rows as have so many numbers.
+_LONE = 10  # A target is lone if it is this many times as far out as any other.
 
 
 class _Trial(NamedTuple):
-    """The state after some passes, and its loss on each of the validation rows."""
+    """The state of each fold after some passes, and how well their blend does on held-out rows."""
 
-    state: ModelState
+    states: list[ModelState]
     passes: int
-    losses: np.ndarray
-
-    @property
-    def loss(self) -> float:
-        return self.losses.sum()
+    blend: Blend
+    predictions: np.ndarray
+    loss: float
 
 
-def fitted(
-    model: Model, state: ModelState, table: Examples, max_iter: int, random: np.random.RandomState
-) -> tuple[ModelState, int]:
-    """Returns the state after the table, and the number of passes. It needs `float64_on_cpu`."""
-    if max_iter == 1 or model.memory is not None or len(table) < _SHORTEST_VALIDATED:
-        state, passes = _after_one_pass(model, state, table, random), 1
-    else:
-        held_out = int(np.clip(_VALIDATION_SHARE * len(table), *_VALIDATION_ROWS))
-        order = random.permutation(len(table))
-        training, validation = table[order[held_out:]], table[order[:held_out]]
-        best, passes = _best_pass(model, state, training, validation, max_iter, random)
-        state = after_batch(model, best.state, validation)
+class _Split(NamedTuple):
+    """The rows that each fold learns and those that it holds out, and all of the latter."""
+
+    seen: list[Examples]
+    held_out: list[Examples]
+    pooled: Examples
+
+    @staticmethod
+    def of(table: Examples, places: list[np.ndarray]) -> "_Split":
+        seen = [table[np.delete(np.arange(len(table)), rows)] for rows in places]
+        return _Split(seen, [table[rows] for rows in places], table[np.concatenate(places)])
+
+
+class Fitter(NamedTuple):
+    """A model, its first state, and the source of its orders. It needs `float64_on_cpu`."""
+
+    model: Model
+    start: ModelState
+    max_iter: int
+    random: np.random.RandomState
+
+    def fitted(self, table: Examples) -> tuple[Learned, int]:
+        """Returns what it has learned from the table, and the number of passes."""
+        is_lone = np.zeros(len(table), bool) if self.model.target.classes else _lone(table)
+        table = table[~is_lone] if is_lone.any() else table
+        if self.model.memory is not None or len(table) < folds.FEWEST_ROWS:
+            state, passes = self._in_stretches(table), 1
+        else:
+            state, passes = self._validated(table)
+        return (tables.with_outliers(state, is_lone.sum()), is_lone), passes
+
+    def _in_stretches(self, table: Examples) -> ModelState:
+        """Learns the rows in a random order, but for a `memory` those of each stretch in turn."""
+        state, longest = self.start, max((self.model.memory or np.inf) / 2, _SHORTEST_STRETCH)
+        repeats = -(-FEWEST_ROWS // len(table))
+        for rows in np.array_split(np.arange(len(table)), max(int(len(table) / longest), 1)):
+            order = np.concatenate([self.random.permutation(rows) for _ in range(repeats)])
+            state, _ = after_batch(self.model, state, table[order])
+        remembered = table[-int(self.model.memory or 0) :]
+        return calibration.with_true_totals(self.model, state, remembered)
+
+    def _validated(self, table: Examples) -> tuple[ModelState, int]:
+        """Makes as many passes as held-out rows like, and blends the model as they like it."""
+        model, split = self.model, _Split.of(table, folds.folds(table, self.random))
+        constant = np.average(self._outcomes(table), 0, table.weights)
+        constant = constant.clip(LEAST_SHARE) if model.target.classes else constant
+        states = [self._after_pass(self.start, rows) for rows in split.seen]
+        ridge, linear = self._best_ridge(states[0], split)
+
+        best = latest = self._trial(states, 1, split, constant, linear)
+        while latest.passes < min(self.max_iter, best.passes + _PATIENCE):
+            states = list(map(self._after_pass, latest.states, split.seen))
+            latest = self._trial(states, latest.passes + 1, split, constant, linear)
+            best = min(best, latest, key=lambda trial: trial.loss)
+
+        state = self._blended(self._final(table, split, best), table, best.blend, ridge)
+        state = calibration.with_true_totals(model, state, table)
+        state = calibration.with_floor(
+            model, state, table, split.pooled, best.predictions, constant
+        )
         if model.quantiles:
-            state = _with_true_bands(model, state, best.state, validation)
-        state = tables.recounted(state, len(table) / (best.passes * len(training) + held_out))
-    remembered = table[-int(model.memory or 0) :]
-    if model.target.classes:
-        return _with_true_shares(model, state, remembered), passes
-    return tables.levelled(state, _flat(model, state, remembered)), passes
+            unseen = best.states, split.held_out, best.predictions
+            state = calibration.with_true_bands(model, state, *unseen)
+        return state, latest.passes
+
+    def _trial(
+        self,
+        states: list[ModelState],
+        passes: int,
+        split: _Split,
+        constant: np.ndarray,
+        linear: np.ndarray,
+    ) -> _Trial:
+        target, y, weights = self.model.target, split.pooled.y, split.pooled.weights
+        pairs = zip(states, split.held_out, strict=True)
+        answers = [rows.features.answers(self.model.predict, state) for state, rows in pairs]
+        own = np.concatenate(answers).reshape(len(y), -1)
+        blend = Blend.best(target, constant, own, linear, y, weights)
+        predictions = blend.predictions(own, linear)
+        return _Trial(states, passes, blend, predictions, weights @ target.losses(predictions, y))
+
+    def _final(self, table: Examples, split: _Split, best: _Trial) -> ModelState:
+        """Learns all rows. A single fold holds out few of them, so its state need only catch up."""
+        if len(best.states) == 1:
+            state, _ = after_batch(self.model, best.states[0], split.pooled)
+        else:
+            state = self.start
+            for _ in range(best.passes):
+                state = self._after_pass(state, table)
+        return tables.recounted(state, len(table))
+
+    def _after_pass(self, state: ModelState, table: Examples) -> ModelState:
+        repeats = -(-FEWEST_ROWS // len(table)) if state is self.start else 1
+        for _ in range(repeats):
+            shuffled = table[self.random.permutation(len(table))]
+            state = tables.after_pass(state, shuffled.pieces(self.model, state))
+        return state
+
+    def _best_ridge(self, state: ModelState, split: _Split) -> tuple[int, np.ndarray]:
+        """Returns the place of the ridge that the held-out rows like best, and its values there."""
+        pairs, pooled = zip(split.seen, split.held_out, strict=True), split.pooled
+        each = [self._ridge(state, seen).values(self._numbers(state, new)) for seen, new in pairs]
+        values, outcomes = np.concatenate(each, axis=1), self._outcomes(pooled)
+        best = int(np.argmin(np.sum((outcomes - values) ** 2, axis=-1) @ pooled.weights))
+        return best, values[best]
+
+    def _blended(self, state: ModelState, table: Examples, blend: Blend, ridge: int) -> ModelState:
+        found = self._ridge(state, table)
+        slopes = blend.scored(found.slopes[ridge])
+        state = tables.blended(state, blend.own, slopes.T)
+        if not blend.target.classes:  # A regressor's level follows from its totals.
+            return state
+        return tables.tilted(state, blend.level - found.mean @ slopes)
+
+    def _ridge(self, state: ModelState, table: Examples) -> Ridge:
+        most = _RIDGE_NUMBERS // state.layout.numbers
+        sample = table[self.random.permutation(len(table))[:most]]
+        return Ridge.of(self._numbers(state, sample), self._outcomes(sample), sample.weights)
+
+    def _numbers(self, state: ModelState, table: Examples) -> np.ndarray:
+        pieces = table.pieces(self.model, state)
+        return np.concatenate([tables.linear_part(state, rows) for rows in pieces])
+
+    def _outcomes(self, table: Examples) -> np.ndarray:
+        classes, y = self.model.target.classes, table.y[:, None]
+        return y == np.arange(classes) if classes else y
 
 
-def _after_one_pass(
-    model: Model, state: ModelState, table: Examples, random: np.random.RandomState
-) -> ModelState:
-    """Learns the rows in a random order, but for a `memory` those of each stretch in turn."""
-    longest = max((model.memory or np.inf) / 2, _SHORTEST_STRETCH)
-    repeats = -(-FEWEST_ROWS // len(table))
-    for rows in np.array_split(np.arange(len(table)), max(int(len(table) / longest), 1)):
-        order = np.concatenate([random.permutation(rows) for _ in range(repeats)])
-        state = after_batch(model, state, table[order])
-    return state
-
-
-def _best_pass(
-    model: Model,
-    state: ModelState,
-    training: Examples,
-    validation: Examples,
-    max_iter: int,
-    random: np.random.RandomState,
-) -> tuple[_Trial, int]:
-    """Returns the pass that the `validation` rows like best, and how many passes were made.
-
-    The best of several may be so by chance, so it must beat the first by a standard error.
-    """
-
-    def next_trial(state: ModelState, passes: int) -> _Trial:
-        shuffled = training[random.permutation(len(training))]
-        state = tables.after_pass(state, _flat(model, state, shuffled))
-        return _Trial(state, passes + 1, _losses(model, state, validation))
-
-    first = best = latest = next_trial(state, 0)
-    while latest.passes < max_iter:
-        latest = next_trial(latest.state, latest.passes)
-        best = min(best, latest, key=lambda trial: trial.loss)
-        # One pass differs from the next by chance, so only a fall back to the start ends them.
-        if latest.loss >= first.loss and latest.passes >= best.passes + _PATIENCE:
-            break
-    gains = first.losses - best.losses
-    is_clear = gains.mean() > gains.std() / np.sqrt(len(gains))
-    return best if is_clear else first, latest.passes
-
-
-def _with_true_bands(
-    model: Model, state: ModelState, unseen: ModelState, validation: Examples
-) -> ModelState:
-    """Gives the bands the width that suited the `validation` rows while they were `unseen`.
-
-    A model's errors on rows that it knows are too small to set them.
-    """
-    features, levels = validation.features, np.array(model.quantiles)
-
-    def pinball(log_factor: float) -> float:
-        widened = tables.widened(unseen, np.exp(log_factor))
-        errors = validation.y[:, None] - features.answers(model.predict_quantiles, widened)
-        return validation.weights @ (errors * (levels - (errors < 0))).sum(axis=1)
-
-    def width(own: ModelState) -> float:
-        quantiles = features.answers(model.predict_quantiles, own)
-        return np.abs(quantiles - features.answers(model.predict, own)[:, None]).mean()
-
-    found = optimize.minimize_scalar(pinball, bounds=_LOG_WIDENING, options={"xatol": 0.02})
-    wanted, present = width(tables.widened(unseen, np.exp(found.x))), width(state)
-    return tables.widened(state, wanted / present) if min(wanted, present) > 0 else state
-
-
-def _with_true_shares(model: Model, state: ModelState, table: Examples) -> ModelState:
-    """Shifts a classifier's logits, so that each class's probabilities add up to its rows.
-
-    An online level follows the last rows, which can leave a rare class a tenth off. It is seldom
-    further off, and the shifts' prior says so. Without that, a model that knows its rows by heart
-    would be shifted far, for the sake of their last small errors.
-    """
-    logits = np.log(table.features.answers(model.predict, state))
-    weights = table.weights / table.weights.mean()
-    counts = np.bincount(table.y, weights, minlength=logits.shape[1])
-
-    def loss_and_gradient(shifts: np.ndarray) -> tuple[float, np.ndarray]:
-        shifted = logits + shifts
-        loss = weights @ special.logsumexp(shifted, axis=1) - counts @ shifts
-        gradient = weights @ special.softmax(shifted, axis=1) - counts
-        pull = shifts / _USUAL_SHIFT**2
-        return loss + pull @ shifts / 2, gradient + pull
-
-    found = optimize.minimize(loss_and_gradient, np.zeros_like(counts), jac=True, method="L-BFGS-B")
-    return tables.tilted(state, found.x)
-
-
-def _losses(model: Model, state: ModelState, examples: Examples) -> np.ndarray:
-    """The model's own loss on each row, but for a constant, times the row's weight."""
-    predictions = examples.features.answers(model.predict, state)
-    return model.target.losses(predictions, examples.y) * examples.weights
-
-
-def _flat(model: Model, state: ModelState, examples: Examples) -> Iterator[np.ndarray]:
-    """The rows as the programs take them, piece by piece."""
-    for rows in examples.features.pieces():
-        piece = examples[rows]
-        x, words = piece.features.matrices()
-        yield model._rows(state, x, x, piece.y, piece.weights, words)
+def _lone(table: Examples) -> np.ndarray:
+    """Marks the targets that are far further from the median than all the lesser ones."""
+    # One event in a short exposure is a high rate, and no outlier.
+    lightness = np.minimum(table.weights / np.median(table.weights), 1)
+    distances = lightness * np.abs(table.y - np.median(table.y))
+    order = np.argsort(-distances)
+    ranked = distances[order]
+    is_apart = (ranked[:-1] / _LONE > ranked[1:]) & (ranked[1:] > 0)
+    is_lone = np.zeros(len(table), bool)
+    if len(table) >= folds.FEWEST_ROWS:
+        is_lone[order[: np.argmin(is_apart)]] = True
+    return is_lone

@@ -136,6 +136,7 @@ class Model(Frozen):
         *,
         sample_weight: ArrayLike | None = None,
         sparse: Sparse = None,
+        late: ArrayLike = False,
         donate: bool = False,
     ) -> ModelState:
         """Learns the row `x` with the target `y`, or a batch of them.
@@ -149,6 +150,8 @@ class Model(Frozen):
           y: the target of each.
           sample_weight: the weight of each. Only their ratios matter, and 0 leaves a row out.
           sparse: the indices and the values of the sparse features, if the model has any.
+          late: whether the target of one row came only after later rows were predicted. Nothing is
+            then staked on its recency. Those of a batch always count as late.
           donate: whether the new state may take over the memory of the old one, which can then no
             longer be used. That saves copying it, which a loop in Python otherwise does for each
             row.
@@ -159,10 +162,9 @@ class Model(Frozen):
         array = readings.features("x", x, self._features(state), (1, 2))
         state = names.checked(state, x)
         rows = self._rows(state, x, array, y, sample_weight, sparse)
-        if rows.ndim == 2 and len(rows) != 1:
-            return chunks.update(state, rows)
-        program = programs.update_in_place if donate else programs.update
-        return ModelState(state.layout, program(state.packed(), rows.ravel()))
+        state, is_outlier = chunks.update(state, rows, late, donate)
+        readings.warn_of_outliers(y, is_outlier)
+        return state
 
     def run(
         self,
@@ -190,6 +192,7 @@ class Model(Frozen):
         rows = self._rows(state, X, array, y, sample_weight, sparse)
         readings.warn_if_coarse(readings.numbers("y", y), rows.dtype)
         state, answers = chunks.run(state, rows)
+        readings.warn_of_outliers(y, answers.is_outlier)
         return ModelResult(_on_device(answers.prediction), state, _on_device(answers.quantiles))
 
     def _answer(self, state: ModelState, x: ArrayLike, sparse: Sparse) -> Answer:

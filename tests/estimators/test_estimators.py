@@ -13,6 +13,8 @@ from sklearn.utils.estimator_checks import check_estimator
 from ctw_jax import BadInputWarning
 from ctw_jax.estimators import CTWClassifier, CTWRegressor, fitting
 
+from helpers import has_outliers
+
 RNG, ROWS = np.random.default_rng(0), 2000
 RENTS = {"Bath": 30.0, "Leeds": 10.0, "York": 20.0}
 HOUSES = pd.DataFrame(
@@ -62,6 +64,7 @@ def test_in_their_own_order_batches_of_any_size_teach_the_same():
     assert start.state_.skipped == 0
 
 
+@has_outliers
 def test_a_new_category_is_first_a_usual_one_and_then_learned():
     model, hull = CTWRegressor().fit(HOUSES, PRICES), HOUSES.assign(town="Hull")
     prices = PRICES - HOUSES.town.map(RENTS).to_numpy() + 60
@@ -167,6 +170,7 @@ def test_after_fit_the_total_of_rare_claims_is_right(seed):
     assert total == pytest.approx(claims.sum(), rel=0.05)
 
 
+@has_outliers
 def test_an_outlier_does_not_count_toward_that_total():
     model = CTWRegressor().fit(HOUSES, np.where(np.arange(ROWS) == 7, 100 * PRICES, PRICES))
     assert abs(np.mean(model.predict(HOUSES) - PRICES)) < 0.1
@@ -197,7 +201,7 @@ def test_partial_fit_follows_a_new_memory():
 
 def test_the_old_model_serves_during_a_refit_and_after_one_that_fails(monkeypatch):
     model = CTWRegressor().fit(HOUSES, PRICES)
-    old, served, fitted = model.predict(HOUSES[:5]), [], fitting.fitted
+    old, served, fitted = model.predict(HOUSES[:5]), [], fitting.Fitter.fitted
 
     def serving_meanwhile(*arguments):
         """The new reader and the new state are both there by now, but not yet in service."""
@@ -206,7 +210,7 @@ def test_the_old_model_serves_during_a_refit_and_after_one_that_fails(monkeypatc
             served.append(pool.submit(model.predict, HOUSES[:5]).result(timeout=60))
         return result
 
-    monkeypatch.setattr(fitting, "fitted", serving_meanwhile)
+    monkeypatch.setattr(fitting.Fitter, "fitted", serving_meanwhile)
     reordered = HOUSES[["rooms", "town", "built"]]
     expected = model.fit(reordered, PRICES + 100).predict(reordered[:5])
     np.testing.assert_array_equal(served, [old])

@@ -7,7 +7,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 
 import ctw_jax as cj
 
-from helpers import assert_close
+from helpers import assert_close, has_outliers
 from shared_models import COUNTS
 
 ROWS, LATE = 8000, slice(4000, None)
@@ -49,6 +49,7 @@ def test_the_unit_of_the_target_does_not_matter():
     assert_close(small[20:], large[20:], 1e-4)
 
 
+@has_outliers
 def test_neither_a_huge_feature_nor_a_huge_target_overflows_the_link():
     x, y = X.copy(), Y.astype(float)
     x[2000, 0], x[2100, 1], y[2200] = 1e30, -1e30, 1e30

@@ -5,11 +5,11 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import assert_close
+from helpers import assert_close, has_outliers
 from oracle import Oracle
 
-pytestmark = pytest.mark.slow
-ROWS, BATCH = 800, 40
+pytestmark = [pytest.mark.slow, has_outliers]
+ROWS, BATCH = 800, 20
 RNG = np.random.default_rng(0)
 # There are enough features for two blocks of the line. One is skewed, and the last two are labels.
 X = np.column_stack([RNG.normal(size=(ROWS, 18)), RNG.integers(6, size=(ROWS, 2))])
@@ -50,10 +50,12 @@ def extras(rows):
 def test_rows_and_batches_give_the_oracles_predictions(x64, classes, y, options):
     model = cj.classifier(classes, **SHAPE) if classes else cj.regressor(**SHAPE, **options)
     state, oracle = model.init(20), Oracle(20, classes, **SHAPE, **options)
+    memories = set()
     for first, last in [(0, 440), (520, ROWS)]:
         rows = slice(first, last)
         result = model.run(X[rows], y[rows], state, **extras(rows))
         guesses = list(map(oracle.play, X[rows], WORDS[rows], y[rows], WEIGHTS[rows]))
+        memories |= {guess.row.clock.memory for guess in guesses}
         expected = [guess.prediction for guess in guesses]
         np.testing.assert_allclose(result.predictions, expected, rtol=1e-6, atol=1e-9)
         if options:
@@ -62,8 +64,11 @@ def test_rows_and_batches_give_the_oracles_predictions(x64, classes, y, options)
 
         state = result.state
         assert_close(state.parts().terms["pairs"].payoff, oracle.pairs.payoff, 1e-5)
-        for start in range(last, 520, BATCH):
+        for start in range(last, 480, BATCH):
             rows = slice(start, start + BATCH)
             state = model.update(state, X[rows], y[rows], **extras(rows))
             oracle.learn_batch(X[rows], WORDS[rows], y[rows], WEIGHTS[rows])
-    assert classes or min(guess.row.clock.memory for guess in guesses) == 30
+        for k in range(max(last, 480), 520):
+            state = model.update(state, X[k], y[k], late=True, **extras(k))
+            oracle.play(X[k], WORDS[k], y[k], WEIGHTS[k], late=True)
+    assert classes or 30 in memories

@@ -22,11 +22,13 @@ PATHS = """version signature bits names room.used.{numbers,categories,outputs}
 counters.{skipped,refused,outliers} clock.{count,rows,typical,stamp,seed} sample.table
 columns.{mean,last} columns.origin.{seen,reading,low,high} columns.units.{seen,size,least}
 gauge.{signed,base,usual,weight,count} gauge.origin.{seen,reading,low,high}
-gauge.fence.{distance,last,last_error,streak,jumps} gauge.fence.errors.{seen,size,least}
-gauge.extent.{ends,wait} gauge.watch.{means,wait}
+gauge.fence.{distance,last,last_error,streak,jumps,stray} gauge.fence.errors.{seen,size,least}
+gauge.extent.{ends,wait} gauge.watch.{means,wait} gauge.spikes.{last,roots,mean,rows,quiet} surge.errors
+floor.{weight,ends,rounds,pardoned,wealth,misses,usual} floor.mean.{value,residue}
 autoregression.{error,target,tail,weights,products}
-terms.line.{weights,rate,sums,squares} terms.line.covariance.{units,blocks,inverses,members,places}
-terms.tails.{slopes,sizes,largest}
+terms.line.{weights,rate,sums,squares,prior,payoffs,overlap}
+terms.line.covariance.{units,blocks,inverses,members,places}
+terms.tails.{slopes,sizes,largest} terms.gaps.{shares,effects,curvature,prior,payoffs}
 terms.centres.{centres,rows,weight,curvature} terms.centres.units.{seen,size,least}
 terms.categories.{table,priors,payoffs} terms.pairs.{table,payoff,power}
 terms.words.{table,prior,payoffs}

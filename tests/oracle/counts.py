@@ -50,10 +50,12 @@ class Count(Number):
         log_error = np.clip(np.log(abs(self.miss(y, whole)) / typical), -2, 8) if is_sized else 0
         curvature = ratio(self.mean(fit), self.measure(fit))
         handover = 0 if is_wild else 0.1 * guess.trees[0] * min(curvature, 1)
-        unit = recent or abs(error)
+        least_unit, rarity = self.spikes.caution(error, clock)
+        unit = max(recent or abs(error), least_unit)
         self.ends = [min([*self.ends, y]), max([*self.ends, y])]
         if is_fresh and not is_wild:
-            self.watch.add(stopped, stopped - self.mean(fit), clock)
+            rare = self.measure(fit) * self.spikes.weight * self.spikes.mean
+            self.watch.add(stopped, stopped - self.mean(fit), clock, rare)
         if self.is_lost:
             self.ends = [y - self.watch.spread / 2, y + self.watch.spread / 2]
 
@@ -63,21 +65,23 @@ class Count(Number):
         errors.excess = np.array([error / 2, 0])
         errors.weight = np.array([0 if is_wild else calm, is_sized], float)
         errors.unit = 2.5 * np.array([unit, 1])
-        errors.noise = errors.unit / 2
+        errors.noise, errors.spikiness = errors.unit / 2, self.spikes.weight
         errors.large = BODY * np.array([max(unit, typical), 1])
         errors.span = np.array([self.width, 8])
         errors.variance = np.full(2, 0.25)
         errors.target = np.log((stopped + self.usual) / self.base) if self.base else 0
         errors.steepest = 1.0
         errors.roughness = np.array([errors.noise[0], 0])
+        errors.rarity = np.array([rarity, 0])
         errors.wild = is_wild and recent > 0
         errors.is_lost = self.is_lost
 
         if not errors.wild:  # The usual target is the mean since about 100 that were above 0.
-            kept = max(1 - clock.weight / 100, 0) if stopped > 0 else 1
+            kept = max(1 - clock.weight / 100 / (1 + self.spikes.spacing), 0) if stopped > 0 else 1
             self.weight = kept * self.weight + clock.weight
             self.usual += clock.weight / self.weight * (stopped - self.usual)
             self.base = self.base if recent else self.usual
+        self.spikes = self.spikes.added(error, clock)
         if self.fence.has_jumped and y > 0:  # The fit now stands for this target.
             factor = y / self.mean(fit)
             self.base, self.usual, self.fence.streak = factor * self.base, factor * self.usual, 0

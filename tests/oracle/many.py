@@ -1,11 +1,13 @@
 """The terms for pairs of labels and for words. A `row` is a `Seen` from `model.py`."""
 
+import copy
 import itertools
 from types import SimpleNamespace
 
 import numpy as np
 
 from oracle.scales import BODY, ratio
+from oracle.terms import paid
 from oracle.trees import dice, hashed
 
 
@@ -80,16 +82,31 @@ class Words:
         self.prior, self.payoffs = 0.3, 0.0
 
     def find(self, row):
-        """Returns each word's entry, and its value as far as that counts."""
+        """Returns a copy of each word's entry, with its size moved toward its value, and that."""
         found = {}
         for index, value in row.words.items():
-            entry = self.entries.get(index)
+            if not value:
+                continue
+            entry = copy.copy(self.entries.get(index))
             if not entry or abs(entry.slopes[0]) * entry.size > 2 * row.span:
-                entry = SimpleNamespace(slopes=np.zeros(self.outputs), curvature=0, size=0, stamp=0)
-            if value:
-                reach = 3 * entry.size or np.inf
-                found[index] = entry, np.clip(value, -reach, reach)
+                zeros = np.zeros(self.outputs)
+                entry = SimpleNamespace(
+                    slopes=zeros, curvature=zeros, size=abs(value), rows=0, stamp=0
+                )
+            growth = (abs(value) / entry.size) ** (1 / (entry.rows + 1))
+            kept = (self.prior * entry.curvature + 1) / (self.prior * entry.curvature + growth**2)
+            entry.slopes = entry.slopes * np.minimum(kept, 1)
+            entry.size, entry.curvature = growth * entry.size, entry.curvature / growth**2
+            found[index] = entry, value
         return found
+
+    def doubt(self, row, errors):
+        """The variance of the words' effect, over that of the noise."""
+        found = self.find(row).values()
+        variances = (
+            (x / entry.size) ** 2 / (entry.curvature + 1 / self.prior) for entry, x in found
+        )
+        return np.max(errors.curvature[: self.outputs] * sum(variances))
 
     def read(self, row):
         effects = (entry.slopes * value for entry, value in self.find(row).values())
@@ -100,13 +117,12 @@ class Words:
         weight, found = clock.weight * errors.weight[own], self.find(row)
         push = weight * errors.of_fit[own]
         payoff = ratio(push * self.read(row)[own], errors.unit[own] ** 2).sum()
-        self.payoffs += (payoff**2 - self.payoffs) / min(clock.rows, 1000)
-        change = 0.2 * ratio(payoff, np.sqrt(self.payoffs * clock.rows))
-        self.prior = 0.3 if errors.is_lost else np.clip(self.prior * np.exp(change), 1e-5, 3)
+        self.payoffs, factor = paid(self.payoffs, payoff, clock, 0.6)
+        self.prior = 0.3 if errors.is_lost else np.clip(self.prior * factor, 1e-5, 1e6)
 
         added, damping = weight * (errors.curvature + errors.excess)[own], 1
         for entry, value in found.values():
-            entry.size = max(0.9 * entry.size, abs(value))
+            entry.rows = entry.rows * clock.kept_since(entry.stamp) + clock.weight
             entry.curvature *= clock.kept_since(entry.stamp)
             entry.rate = 1 / (entry.curvature + 1 / self.prior)
             damping += added * entry.rate * (value / entry.size) ** 2

@@ -6,9 +6,10 @@ from types import SimpleNamespace
 import numpy as np
 
 from oracle.counts import Count
+from oracle.floor import Floor
 from oracle.many import Pairs, Words
 from oracle.scales import Classes, Clock, Columns, Errors, Number, ratio
-from oracle.terms import Carry, Centres, Labels, Line, Tails
+from oracle.terms import Carry, Centres, Gaps, Labels, Line, Tails
 from oracle.trees import Quantiles, Trees
 
 
@@ -50,10 +51,12 @@ class Oracle:
         self.pairs = Pairs(self.target) if labels > 1 else None
         self.words = Words(self.target) if sparse else None
         self.terms = [self.line, *filter(None, [self.labels, self.pairs, self.words])]
+        self.terms.append(Gaps(self.target, numbers))
         if not self.has_logs:
             self.terms.append(Centres(classes, numbers) if classes else Tails(numbers))
         self.trees = Trees(self.target, trees, depth, numbers, labels + sparse, seed)
         self.carry = Carry(self.target.outputs)
+        self.floor, self.surge = Floor(classes, loss), 0
         self.quantiles = Quantiles(quantiles) if quantiles else None
 
     def guess(self, x, words, weight, served=0.0, batch=None):
@@ -82,7 +85,8 @@ class Oracle:
 
         guess = SimpleNamespace(row=row, seen=seen, ways=ways, trees=trees, quantiles=None)
         guess.learned, guess.fit, guess.whole = learned, fit, whole
-        guess.prediction = self.target.prediction(whole)
+        guess.prediction = self.floor.serve(self.target.prediction(whole))
+        guess.baseline = self.floor.baseline
         if self.quantiles:
             guess.typical = self.target.typical_error(learned)
             guess.offsets = self.quantiles.offsets(ways, whole[0], guess.typical)
@@ -90,7 +94,7 @@ class Oracle:
             guess.quantiles = np.sort(self.target.quantiles(whole[0], wider))
         return guess
 
-    def play(self, x, words, y, weight=1.0, served=0.0, batch=None):
+    def play(self, x, words, y, weight=1.0, served=0.0, batch=None, late=False):
         """Guesses a row, learns from it, and returns the guess. `words` maps indices to values."""
         guess = self.guess(x, words, weight, served, batch)
         if np.isnan(y):
@@ -102,27 +106,40 @@ class Oracle:
             coins = self.quantiles.coins(miss, guess.offsets)
         errors = self.target.judge(y, guess, self.carry.calm)
 
-        lesson = SimpleNamespace(y=y, errors=errors, fit=guess.fit, kept=errors.of_fit, ceiling=1)
+        if not batch:
+            self.floor.pay(guess.prediction, guess.baseline, y, clock.weight)
+            self.floor.close(clock.weight)
+
+        heard = copy.copy(errors)
+        heard.of_fit = errors.of_fit - late * 0.85 * self.surge
+        heard.of_line = errors.of_line - late * 0.85 * self.surge
+        self.surge = late * (errors.rarity == 0) * (self.surge + errors.of_fit) / 2
+        lesson = SimpleNamespace(
+            y=y, errors=heard, fit=guess.fit, kept=heard.of_fit, ceiling=1 - late
+        )
         if batch:
             lesson.kept = errors.of_fit * np.where(errors.of_fit > 0, *batch.kept)
             lesson.ceiling = batch.ceiling
         old_mean = self.columns.mean
         self.columns.add(row.numbers, row.values, row.body, clock)
         lesson.shift, lesson.units = self.columns.mean - old_mean, self.columns.units
+        # What the words are in doubt about is noise to the other terms.
+        noisy = copy.copy(row)
+        noisy.clock = clock.lightened(1 + self.words.doubt(row, errors) if self.words else 1)
         for term in self.terms:
-            term.learn(row, lesson)
+            term.learn(row if term is self.words else noisy, lesson)
 
         scores = self.trees.scores(guess.ways)
-        self.trees.team.learn(guess.ways, (), lesson.kept, errors, clock)
+        self.trees.team.learn(guess.ways, (), lesson.kept, heard, noisy.clock)
         if self.quantiles:
             bounded = Errors(coins, coins, curvature=np.full_like(coins, 0.25))
             bounded.weight = bounded.weight * (guess.typical > 0)
             bounded.span = 30
-            self.quantiles.learn(guess.ways, guess.whole[0], coins, bounded, clock)
-            self.quantiles.shocks *= 1 if batch else 0.99
-        self.trees.grow(guess.seen, guess.ways, scores, errors, clock)
+            self.quantiles.learn(guess.ways, guess.whole[0], coins, bounded, noisy.clock)
+            self.quantiles.shocks *= 1 if batch or late else 0.99
+        self.trees.grow(guess.seen, guess.ways, scores, heard, noisy.clock)
 
-        if not (batch or errors.wild):
+        if not (batch or late or errors.wild):
             evidence = self.carry.evidence(guess.fit, errors, clock.weight * row.trust)
             self.carry.teach(*evidence, clock.weight)
         self.carry.keep(guess.fit, errors)
@@ -131,7 +148,7 @@ class Oracle:
     def learn_batch(self, X, words, y, weights):
         """Pays the bets on recency on what the rows were served, and then learns the rows."""
         rows = winnings = products = push = sizes = shock = 0
-        served, scaled = [], []
+        served, scaled, floor = [], [], copy.deepcopy(self.floor)
         for x, own_words, target, weight in zip(X, words, y, weights, strict=True):
             guess = self.guess(x, own_words, weight)
             clock = guess.row.clock
@@ -140,6 +157,7 @@ class Oracle:
             evidence = self.carry.evidence(guess.fit, errors, trusted)
 
             served.append(guess.whole[0])
+            floor.pay(guess.prediction, guess.baseline, target, clock.weight)
             rows += clock.weight
             winnings += np.log(self.line.winnings(guess.row, guess.row.body, errors))
             products, push = products + evidence[0], push + evidence[1]
@@ -148,6 +166,8 @@ class Oracle:
             if self.quantiles and not errors.wild:
                 scaled.append(ratio(errors.served[0], errors.unit[0] / 2.5))
 
+        floor.close(rows)
+        self.floor = floor
         # A model that has yet to see most of its rows has served nothing like what it will serve.
         share = self.clock.rows / (self.clock.rows + rows + 1)
         self.carry.teach(share / max(rows, 1) * products, share / max(rows, 1) * push, share)

@@ -1,5 +1,7 @@
 """What a model knows of the rows' weights, of each feature and of the target."""
 
+import copy
+
 import numpy as np
 
 BODY = 5  # The body of a distribution is within this many units of its mean.
@@ -36,6 +38,13 @@ class Clock:
         self.weight = weight / self.typical
         self.share = 1 / (self.rows + 1)
         self.heft = max(self.weight / 2, 1)
+
+    def lightened(self, factor):
+        """The same moment for a row that weighs so many times less."""
+        clock = copy.copy(self)
+        clock.weight /= factor
+        clock.heft = max(clock.weight / 2, 1)
+        return clock
 
     def kept_since(self, stamp):
         """The share that is left of a sum which was last touched at `stamp`."""
@@ -125,8 +134,8 @@ class Errors:
         self.weight = self.unit = self.large = self.noise = np.ones_like(of_fit)
         self.excess = np.zeros_like(of_fit)
         self.curvature = self.variance = curvature
-        self.target = 0
-        self.steepest, self.roughness = 0.25, 0
+        self.target = self.spikiness = 0
+        self.steepest, self.roughness, self.rarity = 0.25, 0, 0
         self.span = np.full_like(of_fit, 50)
         self.wild = self.is_lost = False
 
@@ -165,16 +174,60 @@ class Watch:
         self.wait = 300
         self.is_lost = False
 
-    def add(self, target, error, clock):
+    def add(self, target, error, clock, rare):
         share = 1 / max(np.sqrt(clock.rows), 30)
         self.spread += share * (abs(target - self.mean) - self.spread)
         self.mean += share * (target - self.mean)
         self.miss += share * (abs(error) - self.miss)
         if self.wait:
             self.wait -= 1
-        elif self.miss > 2 * self.spread:
+        elif self.miss > 2 * (self.spread + rare):
             self.wait = 500
         self.is_lost = self.wait > 300
+
+
+class Spikes:
+    """Errors that are five times both of their neighbours, and how much of the loss they are."""
+
+    def __init__(self):
+        self.last = self.before = self.mean = self.square = self.all_square = self.rows = (
+            self.quiet
+        ) = 0.0
+
+    def added(self, error, clock):
+        new, share = Spikes(), min(clock.weight * clock.share, 1)
+        spike = self.last * (self.last > BODY * max(self.before, abs(error)))
+        new.last, new.before, new.rows = abs(error), self.last, clock.rows
+        new.quiet = 0 if BODY * spike > self.gap * self.mean else self.quiet + clock.weight
+        new.mean = self.mean + share * (spike - self.mean)
+        new.square = self.square + share * (spike**2 - self.square)
+        new.all_square = self.all_square + share * (self.last**2 - self.all_square)
+        return new
+
+    @property
+    def dominance(self):
+        return max(2 * ratio(self.square, self.all_square) - 1, 0)
+
+    @property
+    def gap(self):
+        return ratio(self.square, self.mean**2)
+
+    @property
+    def weight(self):
+        count = ratio(self.rows, self.gap)
+        overdue = self.quiet * count / max(self.rows - self.quiet, 1)
+        return self.dominance * np.clip(min(count - 1.1, 2 - overdue / 5), 0, 1)
+
+    @property
+    def spacing(self):
+        return self.weight * self.gap
+
+    def caution(self, error, clock):
+        """The least unit and the rarity, whether or not this error turns out to be a spike."""
+        ahead = self.added(error, clock).added(0, clock)
+        spacing = ahead.dominance * ahead.gap * (BODY * abs(error) > ahead.gap * ahead.mean)
+        size = max(self.spacing * self.mean, spacing * ahead.mean)
+        return 0.3 * size, 40 * max(self.spacing, spacing)
 
 
 class Fence:
@@ -183,27 +236,37 @@ class Fence:
     def __init__(self):
         self.errors = Unit(30)
         self.distance = 30.0  # It stands this many typical errors from the prediction.
-        self.last = self.last_error = self.streak = self.jumps = 0
+        self.last = self.last_error = self.streak = self.jumps = self.stray = 0
         self.has_jumped = False
 
     def judge(self, target, prediction, typical):
         """Returns the target as far as it gets, whether it is wild, and whether it is news."""
         error, step = target - prediction, abs(target - self.last)
-        size, reach = abs(error), self.distance * max(typical, self.errors.known)
-        if self.streak and abs(error - self.last_error) < size / BODY:
+        size, typical = abs(error), max(typical, self.errors.known)
+        typical *= max(30 / max(len(self.errors.sizes), 1), 1)
+        recurs, is_far = False, BODY * size > self.distance * typical
+        if self.streak and is_far and abs(error - self.last_error) < size / BODY:
             self.streak += 1
         else:
-            self.streak = int(size > reach)
+            if 0 < self.streak < 6 and BODY * size < abs(self.last_error):
+                self.stray = self.last_error
+            recurs = (
+                self.stray and 1 / 30 < error / self.stray < 30 and size > self.distance * typical
+            )
+            if recurs and typical:
+                self.distance = BODY * size / typical
+            self.streak = int(size > self.distance * typical)
+        reach = self.distance * typical
         is_waiting = 1 < self.streak <= 6 and self.jumps < 3
         self.has_jumped = is_waiting and self.streak == 6
         self.jumps = (1 - 1 / 3000) * self.jumps + (self.streak == 6)
-        is_slip = size > reach and step > reach
+        is_slip = size > reach and step > reach and not recurs
         is_fresh = step > 0 and size > 0 and not is_waiting
 
         if is_slip:
             self.distance = max(self.distance / 2, 30)
         elif BODY * size > reach > 0 and not is_waiting:
-            self.distance = min(self.distance * 2, 1e6)
+            self.distance = min(self.distance * 2, 1e30)
         if is_fresh:
             self.errors.add(size)
         self.last, self.last_error = target, error
@@ -219,7 +282,7 @@ class Number:
     def __init__(self):
         self.origin, self.fence, self.watch = Origin(), Fence(), Watch()
         self.ends = []  # These are the least and the greatest target.
-        self.signed = False
+        self.signed, self.spikes = False, Spikes()
 
     @property
     def is_lost(self):
@@ -266,10 +329,13 @@ class Number:
         log_error = np.clip(np.log(abs(target - whole) / typical), -2, 8) if is_sized else 0
         error, served = (0, 0) if is_wild else (stopped - fit, stopped - whole)
         handover = 0 if is_wild else 0.1 * guess.trees[0]
-        unit = recent or abs(error)
+        spikiness = self.spikes.weight
+        least_unit, rarity = self.spikes.caution(error, guess.row.clock)
+        unit = max(recent or abs(error), least_unit)
         self.ends = [min([*self.ends, y]), max([*self.ends, y])]
         if is_fresh and not is_wild:
-            self.watch.add(stopped, error, guess.row.clock)
+            self.watch.add(stopped, error, guess.row.clock, self.spikes.weight * self.spikes.mean)
+        self.spikes = self.spikes.added(error, guess.row.clock)
         if self.is_lost:
             self.ends = [y - self.watch.spread / 2, y + self.watch.spread / 2]
 
@@ -277,12 +343,12 @@ class Number:
         errors.of_line = errors.of_fit + np.array([handover, 0])
         errors.weight = np.array([0 if is_wild else calm, is_sized], float)
         errors.unit = 2.5 * np.array([unit, 1])
-        errors.noise = errors.unit / 2
+        errors.noise, errors.spikiness = errors.unit / 2, spikiness
         errors.large = BODY * np.array([max(unit, typical), 1])
         errors.span = np.array([self.width, 8])
         errors.variance = np.full(2, 0.25)
         errors.target = whole + served
-        errors.steepest = 1.0
+        errors.steepest, errors.rarity = 1.0, np.array([rarity, 0])
         errors.wild = is_wild and recent > 0
         errors.is_lost = self.is_lost
 

@@ -11,6 +11,12 @@ def bounded(slopes, steps, spans):
     return np.clip(slopes, -steepest, steepest)
 
 
+def paid(payoffs, payoff, clock, rate):
+    """Returns the mean square of a prior's payoffs, and the factor by which it grows."""
+    payoffs = payoffs + (payoff**2 - payoffs) / min(clock.rows, 1000)
+    return payoffs, np.exp(rate * ratio(payoff, np.sqrt(payoffs * clock.rows)))
+
+
 class Line:
     """Newton steps on the features' bodies, at a rate that is a bettor's wealth."""
 
@@ -19,6 +25,7 @@ class Line:
         self.rate = np.zeros(outputs)
         self.sums = np.zeros((outputs, features + 1))
         self.squares = np.zeros(outputs)
+        self.prior, self.payoffs, self.overlap = 1 / max(features, 15), 0.0, 1.0
 
         # Only the features within a block are taken to be correlated.
         count = -(-features // 16)
@@ -57,25 +64,32 @@ class Line:
 
         turn = self.blocks[clock.stamp % len(self.blocks)]
         block = self.covariance[turn, turn]
-        self.ridge = max(15 * clock.share, 1e-4)
+        self.ridge = max(clock.share / self.prior, 1e-4)
         self.inverse[turn, turn] = np.linalg.inv(block + self.ridge * np.eye(len(block)))
 
     def learn(self, row, lesson):
         clock, errors = row.clock, lesson.errors
-        body = row.body - lesson.shift
+        body, old_slopes, old_units = (
+            row.body - lesson.shift,
+            self.weights[:, :-1].copy(),
+            self.units,
+        )
         self.add_to_covariance(row, body, lesson.units)
         features, duals = self.whitened(body)
 
         ceiling = np.minimum(np.maximum(20 * clock.share, lesson.ceiling), 1)
         fastest = 1 / (1 + 20 * errors.roughness)
         slopes_share = errors.weight * clock.rows / (clock.rows + 20 * errors.roughness)
+        slopes_share /= max(self.overlap, 1)
         ceiling = np.clip(fastest, clock.share, ceiling)
-        rate = row.trust * np.clip(self.rate, clock.share, ceiling)
         leverage = max(features @ duals - 1, 0)
+        calmest = np.maximum(1 / (1 + errors.rarity), clock.share)
+        highest = np.minimum(ceiling, calmest * max(leverage / len(body), 1))
+        rate = row.trust * np.clip(self.rate, clock.share, highest)
         excess = clock.weight * errors.oversteep
         reach = (clock.heft + excess) * rate * (1 + slopes_share * leverage)
         move = rate * clock.weight * errors.of_line / errors.steepest / (1 + reach)
-        steady_rate = np.minimum(25 / (clock.rows + 1000), fastest)
+        steady_rate = np.minimum(25 / (clock.rows + 1000), np.minimum(fastest, calmest))
         steady = steady_rate * clock.weight * errors.of_line / (clock.heft + steady_rate * excess)
 
         level = self.weights[:, -1] + self.weights[:, :-1] @ lesson.shift + move + steady
@@ -89,6 +103,23 @@ class Line:
         coin = self.coin(row, errors)
         self.sums = (1 - 1 / 30) * self.sums + np.outer(coin, features)
         self.squares = (1 - 1 / 30) * self.squares + coin**2 * (features @ duals)
+
+        shares = np.array([old_slopes[0, block] @ body[block] for block in self.blocks])
+        overlap = shares.sum() ** 2 / (shares @ shares) if shares.any() else 1
+        self.overlap += (overlap - self.overlap) / np.clip(clock.rows / RECENCY, 1, 100)
+        self.learn_ridge(clock, lesson, (old_slopes * self.units) @ duals[:-1], old_units)
+
+    def learn_ridge(self, clock, lesson, pulls, old_units):
+        """The ridge shrinks while what it takes from the slopes would have paid."""
+        errors, own = lesson.errors, slice(len(lesson.fit))
+        payoffs = ratio(errors.weight * errors.of_fit * self.ridge * pulls, errors.unit**2)
+        self.payoffs, factor = paid(self.payoffs, clock.weight * payoffs[own].sum(), clock, 0.6)
+        self.prior = np.clip(self.prior * factor, 1 / (clock.rows + 15) / len(self.units), 1 / 15)
+
+        variances, change = np.diag(self.covariance), ratio(old_units, self.units)
+        ridge = max(clock.share / self.prior, 1e-4)
+        kept = (variances + self.ridge * change**2) / (variances + ridge)
+        self.weights[:, :-1] *= np.where(change > 0, kept, 1)
 
 
 class Tails:
@@ -109,12 +140,42 @@ class Tails:
         tail = self.within_reach(row) * (weight > 0)
         grown = np.hypot(0.99 * self.sizes, np.sqrt(weight) * tail)
         self.sizes = np.where(tail != 0, grown, self.sizes)
-        scales = np.hypot(self.sizes, BODY * row.units)
+        scales = np.hypot(self.sizes, BODY * row.units * np.sqrt(1 + lesson.errors.rarity[0] / 25))
         scaled = ratio(tail, scales)
         move = weight * lesson.errors.of_line[0] / max(weight * scaled @ scaled, 1)
         self.slopes = self.slopes + move * ratio(scaled, scales)
         self.slopes = bounded(self.slopes, BODY * row.units, lesson.errors.span[0])
         self.largest = np.maximum(self.largest, np.abs(tail))
+
+
+class Gaps:
+    """Newton steps on each number's absence, less its mean."""
+
+    def __init__(self, target, features):
+        self.own, self.spare = slice(target.outputs), target.learned_outputs - target.outputs
+        self.shares = np.zeros(features)
+        self.effects, self.curvature = np.zeros((2, target.outputs, features))
+        self.prior, self.payoffs = 0.05, 0.0
+
+    def read(self, row):
+        return np.pad(self.effects @ (np.isnan(row.numbers) - self.shares), (0, self.spare))
+
+    def learn(self, row, lesson):
+        clock, errors, own = row.clock, lesson.errors, self.own
+        weight, is_gap = clock.weight * errors.weight[own], np.isnan(row.numbers)
+        push = weight * errors.of_fit[own]
+        payoff = ratio(push * self.read(row)[own], errors.unit[own] ** 2).sum()
+        self.payoffs, factor = paid(self.payoffs, payoff, clock, 0.2)
+        self.prior = np.clip(self.prior * factor, 1e-5, 3)
+
+        self.shares += min(clock.weight / clock.rows, 1) * (is_gap - self.shares)
+        features = is_gap - self.shares
+        added = np.outer(weight * (errors.curvature + errors.excess)[own], features**2)
+        self.curvature = self.curvature * clock.memory / (1 + clock.memory) + added
+        rates = 1 / (self.curvature + 1 / self.prior)
+        move = push / np.maximum((rates * added).sum(axis=1), 1)
+        span = errors.span[own, None]
+        self.effects = np.clip(self.effects + move[:, None] * rates * features, -span, span)
 
 
 class Centres:
@@ -124,8 +185,9 @@ class Centres:
         self.centres = np.zeros((classes, features))
         self.rows = np.zeros(classes)
         self.sizes = [Unit(200) for _ in range(features)]
-        self.weight = 0.3 / np.sqrt(features)
-        self.curvature = 10.0
+        crowd = max(features / 16, 1)
+        self.weight = 0.3 / np.sqrt(features) / crowd
+        self.curvature = self.prior = 10 * crowd**2
 
     @property
     def units(self):
@@ -145,7 +207,8 @@ class Centres:
         nearness, fit, weight = self.nearness(row), lesson.fit, row.clock.weight
         push = lesson.kept @ nearness
         expected_square = fit @ nearness**2 - (fit @ nearness) ** 2
-        self.curvature += weight * (expected_square + push**2) / 2 - (self.curvature - 10) / 1000
+        self.curvature -= (self.curvature - self.prior) / 1000
+        self.curvature += weight * (expected_square + push**2) / 2
         self.weight = max(self.weight + weight * push / self.curvature, 0)
 
         own = int(lesson.y)
@@ -205,9 +268,8 @@ class Labels:
         # A prior grows while larger terms would have paid.
         terms = np.array([cell.terms for cell in cells])
         payoff = ratio(push * terms, errors.unit[self.owners] ** 2)
-        self.payoffs += (payoff**2 - self.payoffs) / min(clock.rows, 1000)
-        change = 0.2 * ratio(payoff, np.sqrt(self.payoffs * clock.rows))
-        self.priors = np.clip(self.priors * np.exp(change), 1e-5, 3)
+        self.payoffs, factor = paid(self.payoffs, payoff, clock, 0.2)
+        self.priors = np.clip(self.priors * factor, 1e-5, 3)
         if errors.is_lost:
             self.priors[:] = self.first_priors
 
@@ -260,3 +322,4 @@ class Carry:
         self.error = np.clip(error, -edge, edge)
         self.target = fit + self.error
         self.tail = error - self.error
+        self.weights = self.weights * (1 - errors.spikiness / 100)

@@ -81,7 +81,8 @@ class Team:
         gain = self.mean_over(ways, shared, lambda bettor, f: f @ f / (bettor.squares + 12))
         reach = errors.weight * errors.curvature * ratio(self.wealth * gain, errors.unit)
         damped = weight * coin / (1 + clock.heft * reach)
-        self.wealth = np.maximum(self.wealth * won, 15 * errors.unit * clock.share)
+        least = 15 * errors.unit / (clock.rows + 1 + 20 * errors.roughness)
+        self.wealth = np.maximum(self.wealth * won, least)
         self.wealth /= np.maximum(ratio(self.wealth * np.abs(bet), errors.span), 1)
 
         for way in ways:

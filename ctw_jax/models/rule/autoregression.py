@@ -16,6 +16,8 @@ _RIDGE = (
     5  # The autoregression acts as if it had also seen this many rows on which it was of no use.
 )
 _MEMORY = 10_000  # It remembers about this many rows.
+# A spike is no cue, and the rows between spikes mislead. There it forgets within so many rows.
+_SPIKY_MEMORY = 100
 _LOUDEST = 1e12  # A cue stops at this many units, so that its square is finite.
 
 
@@ -89,7 +91,8 @@ class Autoregression(Frozen):
         outputs = len(fit)
         error, edge = (errors.of_fit / (1 + errors.oversteep))[:outputs], errors.large[:outputs]
         body = jnp.clip(error, -edge, edge)
-        return self.replace(error=body, target=fit + body, tail=error - body)
+        weights = self.weights * (1 - errors.spikiness / _SPIKY_MEMORY)
+        return self.replace(error=body, target=fit + body, tail=error - body, weights=weights)
 
     @property
     def calm(self) -> Array:

@@ -1,6 +1,6 @@
 """The CTW bettors of a model. A row's way down each tree of splits is that tree's context."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from ctw_jax.learners.ctw import Nodes, weigh
 from ctw_jax.models.rule.clock import Moment
 from ctw_jax.models.rule.coins import Coin, FeatureCoins
 from ctw_jax.models.rule.splits import CANDIDATES, Review, Walk, at_level
+from ctw_jax.models.rule.targets import CARE
 
 LEAST_WEALTH = 15  # After n rows, the trees have a wealth of at least this many units over n.
 _PRIOR = 12  # A node starts as if its coins' squares added up to this.
@@ -30,6 +31,7 @@ class Outcome(NamedTuple):
     span: Array
     variance: Array
     curvature: Array
+    roughness: Any = 0.0
     limit: float = 1.0
 
 
@@ -73,9 +75,8 @@ class Bettors(Frozen):
         square = weight * (coin**2 + outcome.variance) / 2
         whole = Coin(weight * coin, square, outcome.limit)
         bet = nodes.bet().mean(axis=0)
-        wealth = jnp.maximum(
-            self.wealth * whole.winnings(bet), LEAST_WEALTH * outcome.unit * now.share
-        )
+        least = LEAST_WEALTH * outcome.unit / (now.rows + 1 + CARE * outcome.roughness)
+        wealth = jnp.maximum(self.wealth * whole.winnings(bet), least)
         # However long it has won, no wealth may stake more than its output's whole span.
         wealth /= jnp.maximum(ratio(wealth * jnp.abs(bet), outcome.span), 1)
 

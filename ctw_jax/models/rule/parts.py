@@ -15,8 +15,10 @@ from jax import Array
 from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax.models.room import Room
 from ctw_jax.models.rule.autoregression import Autoregression
+from ctw_jax.models.rule.batch import Surge
 from ctw_jax.models.rule.clock import Clock
 from ctw_jax.models.rule.columns import Columns
+from ctw_jax.models.rule.floor import Floor
 from ctw_jax.models.rule.sample import Sample
 from ctw_jax.models.rule.term import Term
 from ctw_jax.models.rule.terms import TERMS
@@ -47,6 +49,8 @@ class Parts(Frozen):
       gauge: what it knows of the target.
       terms: those that it has a use for, by name.
       autoregression: the part that follows the last row.
+      surge: the last errors of rows that came late and one by one.
+      floor: what keeps its loss from rising far above a constant's.
       sample: some of the rows.
     """
 
@@ -61,6 +65,8 @@ class Parts(Frozen):
     gauge: Any
     terms: dict[str, Any]
     autoregression: Autoregression
+    surge: Surge
+    floor: Floor
     sample: Sample
 
     @staticmethod
@@ -80,6 +86,8 @@ class Parts(Frozen):
             gauge=room.target.start(room.used.outputs, dtype),
             terms={name: term for name, term in terms.items() if term is not None},
             autoregression=Autoregression.start(room.target.outputs, dtype),
+            surge=Surge.start(room, dtype),
+            floor=Floor.start(room.target, dtype),
             sample=Sample.start(room, dtype),
         )
 

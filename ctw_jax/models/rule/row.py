@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ctw_jax._numerics.pytrees import select
 from ctw_jax.models.room import Row
 from ctw_jax.models.rule.batch import Batch
 from ctw_jax.models.rule.clock import Clock
+from ctw_jax.models.rule.floor import Floor, Served
 from ctw_jax.models.rule.parts import Parts
 from ctw_jax.models.rule.quantiles import Band, Expected
 from ctw_jax.models.rule.targets import Errors, Fits, typical_error
@@ -18,6 +20,7 @@ class Guess(NamedTuple):
     """A row's fits, and what was found on the way to them that learning needs again."""
 
     fits: Fits
+    served: Served
     band: Band | None
     scene: Scene
     readings: dict[str, Reading]
@@ -30,7 +33,7 @@ class Guess(NamedTuple):
 
 
 def guess(parts: Parts, row: Row, batch: Batch | None = None) -> Guess:
-    """Adds up the terms, and then the autoregression."""
+    """Adds up the terms and the autoregression, and serves the sum through the floor."""
     target = parts.room.target
     clock, now = parts.clock.tick(row.weight, target.memory(parts.gauge, row.memory))
     numbers = parts.columns.read(row.numbers)
@@ -47,21 +50,22 @@ def guess(parts: Parts, row: Row, batch: Batch | None = None) -> Guess:
     fit = learned[: target.outputs]
     whole = target.link(parts.gauge, outputs[: target.outputs] + parts.autoregression.value(fit))
     if batch is not None:
-        served = fit + batch.served * (row.served - fit) + batch.shock
-        whole = jnp.where(batch.late, served, whole)
+        earlier = fit + batch.served * (row.served - fit) + batch.shock
+        whole = jnp.where(batch.is_paid, earlier, whole)
     fits = Fits(learned, whole, readings["trees"].share)
+    served = parts.floor.serve(target, parts.gauge, target.prediction(parts.gauge, fits))
 
     band = None
     if parts.room.quantiles:
         fence = parts.gauge.fence
         expected = Expected(whole[0], typical_error(fence, fits), fence.errors.known)
         band = parts.terms["trees"].band(readings["trees"], expected)
-    return Guess(fits, band, scene, readings, clock)
+    return Guess(fits, served, band, scene, readings, clock)
 
 
 def answer(parts: Parts, guessed: Guess) -> tuple[Array, Array | None]:
     """Returns the prediction and the quantiles as the user gets them, but not yet sorted."""
-    prediction = parts.room.target.prediction(parts.gauge, guessed.fits)
+    prediction = guessed.served.prediction
     if guessed.band is None:
         return prediction, None
     band = guessed.band
@@ -76,6 +80,13 @@ def judge(parts: Parts, guessed: Guess) -> tuple[Any, Errors]:
     )
 
 
+def paid(floor: Floor, guessed: Guess, errors: Errors) -> Floor:
+    """Returns the floor once it has seen the row's target."""
+    scene = guessed.scene
+    y, weight = scene.row.target[0], scene.now.weight
+    return floor.add(scene.target, guessed.served, y, weight, errors.is_outlier)
+
+
 def learn(parts: Parts, guessed: Guess, batch: Batch) -> tuple[Parts, Patches, Errors]:
     """Judges the guess, and teaches every part.
 
@@ -87,21 +98,36 @@ def learn(parts: Parts, guessed: Guess, batch: Batch) -> tuple[Parts, Patches, E
     row, numbers, now = scene.row, scene.numbers, scene.now
     gauge, errors = judge(parts, guessed)
     columns = parts.columns.add(row.numbers, numbers, now)
-    kept = errors.of_fit * jnp.where(errors.of_fit > 0, batch.kept[0], batch.kept[1])
-    lesson = Lesson(scene, columns, fit, errors, kept, batch, guessed.band)
-
-    terms, patches = {}, {"sample.table": parts.sample.offer(numbers.values, row.codes, now)}
-    for name, reading in guessed.readings.items():
-        terms[name], own = parts.terms[name].learn(reading, lesson)
-        patches |= {f"terms.{name}.{path}": own[path] for path in own}
+    surge, heard = parts.surge.withhold(errors, batch)
+    kept = heard.of_fit * jnp.where(heard.of_fit > 0, batch.kept[0], batch.kept[1])
+    lesson = Lesson(scene, columns, fit, heard, kept, batch, guessed.band)
+    terms, patches = _taught(parts.terms, guessed.readings, lesson)
+    patches["sample.table"] = parts.sample.offer(row, numbers.values, now)
 
     weight = jnp.where(batch.late | errors.is_outlier, 0, now.weight)
     evidence = parts.autoregression.evidence(fit, errors, weight * numbers.trust)
+    floor = paid(parts.floor, guessed, errors).closed(now.weight)
     new = parts.replace(
         clock=guessed.clock,
         columns=columns,
         gauge=gauge,
         terms=terms,
         autoregression=parts.autoregression.taught(evidence, weight).after(fit, errors),
+        surge=surge,
+        floor=select(batch.is_paid, parts.floor, floor),
     )
     return new, patches, errors
+
+
+def _taught(
+    terms: dict[str, Any], readings: dict[str, Reading], lesson: Lesson
+) -> tuple[dict[str, Any], Patches]:
+    """Teaches each term. An error that may well be another's is noise to it, and weighs less."""
+    doubts = {name: terms[name].doubt(own, lesson.errors) for name, own in readings.items()}
+    scene, taught, patches = lesson.scene, {}, Patches()
+    for name, reading in readings.items():
+        noise = 1 + sum(doubt for other, doubt in doubts.items() if other != name)
+        heard = scene._replace(now=scene.now._replace(weight=scene.now.weight / noise))
+        taught[name], own = terms[name].learn(reading, lesson._replace(scene=heard))
+        patches |= {f"terms.{name}.{path}": own[path] for path in own}
+    return taught, patches

@@ -113,8 +113,19 @@ class Term(Frozen):
         """Returns the term after a row. A field named `table` stays as it was, and gets patches."""
         raise NotImplementedError
 
+    def doubt(self, reading: Reading, errors: Errors) -> Array | float:
+        """Returns the variance of its share over that of the noise, if that can be large."""
+        return 0.0
+
     def for_another_pass(self) -> Self:
         """Returns the term without whatever would know a row's own target when it comes again."""
+        return self
+
+    def blended(self, shares: np.ndarray, slopes: np.ndarray) -> Self:
+        """Multiplies what it adds to each output by its share. Its arrays are in NumPy.
+
+        A term that is linear in the numbers then adds the `slopes` `[outputs, numbers]` to its own.
+        """
         return self
 
     def raised(self, shifts: np.ndarray) -> Self:

@@ -47,11 +47,14 @@ class Watch(Frozen):
         """Returns how many rows the model is to remember at present."""
         return jnp.where(self.is_lost, jnp.minimum(longest, LOST_MEMORY), longest)
 
-    def add(self, target: Array, error: Array, now: Moment) -> "Watch":
-        """Returns the watch after a row on which the sum of the terms had this `error`."""
+    def add(self, target: Array, error: Array, now: Moment, rare: Array) -> "Watch":
+        """Returns the watch after a row on which the sum of the terms had this `error`.
+
+        Spikes add `rare` to the mean of the targets, so a model is off by as much between them.
+        """
         seen = jnp.stack([target, jnp.abs(target - self.means[0]), jnp.abs(error)])
         memory = jnp.maximum(jnp.sqrt(now.rows), LOST_MEMORY)
         means = self.means + (seen - self.means) / memory
         _, spread, miss = means
-        next_wait = jnp.where(miss > _LOST * spread, _SEARCH + _REST, 0)
+        next_wait = jnp.where(miss > _LOST * (spread + rare), _SEARCH + _REST, 0)
         return Watch(means, jnp.where(self.wait > 0, self.wait - 1, next_wait))

@@ -22,9 +22,11 @@ import numpy as np
 from jax import Array
 
 from ctw_jax._numerics.flattening import ratio
+from ctw_jax._numerics.pytrees import select
 from ctw_jax.models.room import Room
 from ctw_jax.models.rule.autoregression import Evidence
 from ctw_jax.models.rule.batch import Batch
+from ctw_jax.models.rule.floor import Floor
 from ctw_jax.models.rule.parts import Parts
 from ctw_jax.models.rule.row import Guess
 from ctw_jax.models.rule.targets import UNIT, Errors
@@ -74,8 +76,11 @@ def tally(parts: Parts, guessed: Guess, errors: Errors) -> Tally:
     return Tally(now.weight, jnp.log(winnings), evidence, now.weight * sizes, shock, moments)
 
 
-def opened(parts: Parts, total: Tally) -> tuple[Parts, Batch]:
-    """Pays the bets on recency, and returns the terms on which the batch's rows are learned."""
+def opened(parts: Parts, total: Tally, floor: Floor) -> tuple[Parts, Batch]:
+    """Pays the bets on recency, and returns the terms on which the batch's rows are learned.
+
+    The `floor` has seen what each of them was served.
+    """
     won = jnp.clip(jnp.exp(total.log_winnings), 1 / _LARGEST_WIN, _LARGEST_WIN)
     ceiling = jnp.minimum(parts.terms["line"].rate * won, 1)
     # The errors' size and the quantiles must be those of served predictions. But a model that has
@@ -96,7 +101,9 @@ def opened(parts: Parts, total: Tally) -> tuple[Parts, Batch]:
         quantiles = trees.quantiles.shocked(_shared_variance(*total.moments), sureness)
         trees = trees.replace(quantiles=quantiles)
     parts = parts.replace(autoregression=autoregression, terms=parts.terms | {"trees": trees})
-    return parts, Batch(jnp.array(True), ceiling, served, kept, shock)
+    floor = select(total.rows > 0, floor.closed(total.rows), floor)
+    yes = jnp.array(True)
+    return parts.replace(floor=floor), Batch(yes, yes, ceiling, served, kept, shock)
 
 
 def _shared_variance(count: Array, total: Array, squares: Array) -> Array:

@@ -13,7 +13,7 @@ from ctw_jax._numerics.pytrees import PyTree, is_traced
 from ctw_jax.models.rule.batch import Batch
 from ctw_jax.models.running import batches, programs
 from ctw_jax.models.running.batches import Tally
-from ctw_jax.models.running.programs import Answer
+from ctw_jax.models.running.programs import Answer, Score
 from ctw_jax.models.state import ModelState
 
 # A chunk has about so many numbers. Learning copies the tables once for each, so it takes more.
@@ -39,30 +39,38 @@ def run(state: ModelState, rows: Any) -> tuple[ModelState, Answer]:
     return state, _used(state, answers)
 
 
-def serve(state: ModelState, rows: Any) -> tuple[Tally, tuple[Any, Any]]:
-    """Returns the tally of a batch, and each row's fit and target as `programs.serve` has them."""
+def serve(state: ModelState, rows: Any) -> tuple[Score, Any]:
+    """Returns the score of a batch, and each row's fit as `programs.serve` has them."""
 
-    def program(carry: tuple[Packed, Tally], *chunk: Any) -> tuple[PyTree, Any]:
-        total, served = programs.serve(*carry, *chunk)
-        return (carry[0], total), served
+    def program(carry: tuple[Packed, Score], *chunk: Any) -> tuple[PyTree, Any]:
+        score, served = programs.serve(*carry, *chunk)
+        return (carry[0], score), served
 
-    start = state.packed(), Tally.none(state.layout.room, rows.dtype)
-    (_, total), served = _fold(program, start, rows, _TO_PREDICT)
-    return total, served
+    score = Tally.none(state.layout.room, rows.dtype), state.parts().floor
+    (_, score), served = _fold(program, (state.packed(), score), rows, _TO_PREDICT)
+    return score, served
 
 
-def update(state: ModelState, rows: Any) -> ModelState:
-    """Learns a batch of rows whose targets came together, as `batches.py` describes."""
+def update(
+    state: ModelState, rows: Any, late: Any = False, donate: bool = False
+) -> tuple[ModelState, Any]:
+    """Learns one row, or a batch as `batches.py` describes, and says which rows were outliers."""
+    if rows.ndim == 1 or len(rows) == 1:
+        program = programs.update_in_place if donate else programs.update
+        late = late.astype(bool) if is_traced(late) else np.bool_(late)
+        packed, is_outlier = program(state.packed(), rows.ravel(), late)
+        return ModelState(state.layout, packed), is_outlier
     if not len(rows):
-        return state
+        return state, np.zeros(0, bool)
 
-    total, (served, _) = serve(state, rows)
-    packed, batch = programs.open_batch(state.packed(), total)
+    score, served = serve(state, rows)
+    packed, batch = programs.open_batch(state.packed(), score)
     xp = jnp if is_traced((rows, served)) else np
     rows = xp.column_stack([rows[:, :-1], served])
     with np.errstate(invalid="ignore"):
         order = batches.mixed_order(programs.is_usable(state.layout.room.row(rows)))
-    return learn(ModelState(state.layout, packed), rows[order], batch)[0]
+    state, answers = learn(ModelState(state.layout, packed), rows[order], batch)
+    return state, answers.is_outlier[xp.argsort(order)]
 
 
 def learn(state: ModelState, rows: Any, batch: Batch) -> tuple[ModelState, Answer]:
@@ -78,7 +86,8 @@ def _used(state: ModelState, answer: Answer) -> Answer:
     classes = state.layout.target.classes
     if classes == state.layout.room.target.classes:
         return answer
-    return jax.tree.map(lambda shares: shares[..., :classes], answer)
+    fit = None if answer.fit is None else answer.fit[..., :classes]
+    return answer._replace(prediction=answer.prediction[..., :classes], fit=fit)
 
 
 def _fold(

@@ -26,20 +26,25 @@ from ctw_jax.models import codes
 from ctw_jax.models.room import Room, Row
 from ctw_jax.models.rule import row as rule
 from ctw_jax.models.rule.batch import Batch
+from ctw_jax.models.rule.floor import Floor
 from ctw_jax.models.rule.parts import Counters, Parts
 from ctw_jax.models.rule.term import Patches
 from ctw_jax.models.running import batches
 from ctw_jax.models.running.batches import Tally
 
-Served = tuple[Array, Array]  # This is the fit of the first output, and `Errors.target`.
+Score = tuple[Tally, Floor]  # This is what the rows of a batch have shown so far.
 
 
 class Answer(NamedTuple):
-    """What a model makes of a row. `fit` is as in `Guess`, and only `predict_each` returns it."""
+    """What a model makes of a row.
+
+    `fit` is as in `Guess`, and only `predict_each` returns it. Only `run` returns `is_outlier`.
+    """
 
     prediction: Any
     quantiles: Any
     fit: Any = None
+    is_outlier: Any = None
 
 
 @functools.partial(jax.jit, static_argnames="dtype")
@@ -92,16 +97,18 @@ def run(
     return Packed.of(parts), _sorted(parts.room, answers)
 
 
-def _update(packed: Packed, flat: Array) -> Packed:
-    def kernel(packed: Packed, flat: Array) -> tuple[Packed, Patches]:
+def _update(packed: Packed, flat: Array, late: Array) -> tuple[Packed, Array]:
+    """Learns one row, and says whether it was an outlier."""
+
+    def kernel(packed: Packed, flat: Array, late: Array) -> tuple[Packed, Patches, Array]:
         parts = packed.unpacked()
-        parts, patches, _ = _play(parts, flat, Batch.none(parts.room, flat.dtype))
-        return Packed.of(parts).changes_from(packed), patches
+        parts, patches, answer = _play(parts, flat, Batch.alone(parts.room, flat.dtype, late))
+        return Packed.of(parts).changes_from(packed), patches, answer.is_outlier
 
     # The tables are written outside the kernel, as XLA copies all that a kernel returns.
-    changes, patches = as_one_kernel(kernel, packed, flat)
+    changes, patches, is_outlier = as_one_kernel(kernel, packed, flat, late)
     tables = _patched(packed.loose, patches, scatter_rows)
-    return packed.with_changes(changes.replace(loose=changes.loose | tables))
+    return packed.with_changes(changes.replace(loose=changes.loose | tables)), is_outlier
 
 
 update, update_in_place = jax.jit(_update), jax.jit(_update, donate_argnums=0)
@@ -109,30 +116,31 @@ update, update_in_place = jax.jit(_update), jax.jit(_update, donate_argnums=0)
 
 @jax.jit
 def serve(
-    packed: Packed, total: Tally, rows: Array, count: Array | None = None
-) -> tuple[Tally, Served]:
-    """Adds the rows of a batch to its tally, and returns what each was served."""
+    packed: Packed, score: Score, rows: Array, count: Array | None = None
+) -> tuple[Score, Array]:
+    """Adds the rows of a batch to its score, and returns the first fit that each was served."""
     parts = packed.unpacked()
 
-    def step(total: Tally, flat: Array) -> tuple[Tally, Served]:
-        row = parts.room.row(flat)
+    def step(score: Score, flat: Array) -> tuple[Score, Array]:
+        row, (total, floor) = parts.room.row(flat), score
         guessed = rule.guess(parts, _screened(row))
         _, errors = rule.judge(parts, guessed)
-        added = jax.tree.map(jnp.add, total, batches.tally(parts, guessed, errors))
-        return select(is_usable(row), added, total), (guessed.fits.whole[0], errors.target)
+        total = jax.tree.map(jnp.add, total, batches.tally(parts, guessed, errors))
+        added = total, rule.paid(floor, guessed, errors)
+        return select(is_usable(row), added, score), guessed.fits.whole[0]
 
-    return loops.scan(step, total, rows, count)
+    return loops.scan(step, score, rows, count)
 
 
-def open_batch(packed: Packed, total: Tally) -> tuple[Packed, Batch]:
+def open_batch(packed: Packed, score: Score) -> tuple[Packed, Batch]:
     """Returns the parts once a batch has paid the bets on recency, and that batch's terms."""
-    changes, batch = _open_batch(packed, total)
+    changes, batch = _open_batch(packed, score)
     return packed.with_changes(changes), batch
 
 
 @jax.jit
-def _open_batch(packed: Packed, total: Tally) -> tuple[Packed, Batch]:
-    parts, batch = batches.opened(packed.unpacked(), total)
+def _open_batch(packed: Packed, score: Score) -> tuple[Packed, Batch]:
+    parts, batch = batches.opened(packed.unpacked(), *score)
     return Packed.of(parts).changes_from(packed), batch
 
 
@@ -169,7 +177,7 @@ def _play(parts: Parts, flat: Array, batch: Batch) -> tuple[Parts, Patches, Answ
     for own in patches.values():
         own[:] = [patch._replace(places=jnp.where(usable, patch.places, 0)) for patch in own]
     new = new.replace(counters=_counted(parts.counters, row, errors.is_outlier))
-    return new, patches, Answer(*rule.answer(parts, guessed))
+    return new, patches, Answer(*rule.answer(parts, guessed), is_outlier=usable & errors.is_outlier)
 
 
 def _counted(counters: Counters, row: Row, is_outlier: Array) -> Counters:

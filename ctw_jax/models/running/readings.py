@@ -19,6 +19,7 @@ from ctw_jax.models.rule.terms import words
 _COARSE = 0.1  # Predictions are too coarse if their spacing is this share of the target's spread.
 # Sparse rows are padded to so many values, or to a power of 8 times that. Each size compiles anew.
 _LEAST_WIDTH = 256
+_NAMED = 5  # A warning names at most so many outliers.
 
 
 def numbers(name: str, values: Any) -> Any:
@@ -222,6 +223,24 @@ def _split(values: Any, dtype: np.dtype) -> tuple[Any, Any]:
     with np.errstate(over="ignore", invalid="ignore"):
         rounded = np.asarray(values, dtype)
         return rounded, values - rounded
+
+
+def warn_of_outliers(y: Any, is_outlier: Any, rows: Any = None, stacklevel: int = 3) -> None:
+    """Names the targets that were left out. `rows` has their places, if those are not as in `y`."""
+    if is_traced((y, is_outlier)) or not (found := np.flatnonzero(is_outlier)).size:
+        return
+    values, places = np.ravel(y)[found], found if rows is None else rows[found]
+    named = [
+        f"{value:.10g} in row {place}"
+        for value, place in zip(values[:_NAMED], places, strict=False)
+    ]
+    others = f" and {len(found) - _NAMED} more" * (len(found) > _NAMED)
+    warnings.warn(
+        f"y has {', '.join(named)}{others}, far beyond the other targets. Such a row is left out, "
+        "until others like it show that it is data or that the level has jumped",
+        BadInputWarning,
+        stacklevel=stacklevel,
+    )
 
 
 def warn_if_coarse(y: Any, dtype: np.dtype) -> None:

@@ -10,7 +10,7 @@ from ctw_jax._numerics.pytrees import by_dotted_path, with_leaves
 from ctw_jax.models.layout import Layout
 from ctw_jax.models.rule.parts import VERSION, Parts
 from ctw_jax.models.running import programs
-from ctw_jax.upgrades.models import first_layout, padding, slots
+from ctw_jax.upgrades.models import first_layout, floor, padding, slots
 from ctw_jax.upgrades.models.inherited import Inherited
 from ctw_jax.upgrades.models.slots import Arrays
 
@@ -52,7 +52,7 @@ def _from_vector(layout: Layout, stored: Arrays) -> Arrays:
         return jax.tree.map(lambda *arrays: np.stack(arrays), *members)
     reader = slots if "sample" in stored else first_layout
     fresh = _fresh(layout, stored["packed"].dtype)
-    return padding.padded(layout, reader.named(layout, stored), fresh)
+    return floor.with_floor(layout, padding.padded(layout, reader.named(layout, stored), fresh))
 
 
 def _completed(layout: Layout, stored: Arrays) -> Parts:

@@ -6,7 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ctw_jax._numerics.flattening import ratio
 from ctw_jax.models.rule.clock import Moment
+
+# Under a log loss the floor's bettor starts with this, which is what the surest miss can cost.
+ENDOWMENT = 14
+# For each unit of roughness, the line averages over at least this many rows, and its slopes and the
+# trees act as if they had seen this many more. Without that, the slow way down from each overshoot
+# would look like a trend that calls for a higher rate.
+CARE = 20
 
 
 class Fits(NamedTuple):
@@ -45,6 +53,8 @@ class Errors(NamedTuple):
       steepest: the curvature by which the line's steps go.
       roughness: the noise of an output that is the log of a mean, and otherwise 0. Noise in a log
         distorts the mean, so the line learns a rough one with more care.
+      rarity: how many rows a level must cover to hold enough of the target's spikes.
+      spikiness: how far those matter, from 0 to 1.
       is_outlier: whether the target was an outlier.
       is_lost: whether the model is, as `Watch` tells.
     """
@@ -64,6 +74,8 @@ class Errors(NamedTuple):
     excess: Array
     steepest: float
     roughness: Any
+    rarity: Any
+    spikiness: Any
     is_outlier: Array
     is_lost: Array
 
@@ -139,8 +151,31 @@ class Target:
         """Returns the gauge after the target `reading`, and the errors of `fits`."""
         raise NotImplementedError
 
+    def outcome(self, y: Array) -> Array:
+        """Returns a target in the form of a prediction."""
+        return y
+
+    def baseline(self, gauge: Any, mean: Array, weight: Array) -> Array:
+        """Returns the prediction that follows from the `mean` of outcomes of this `weight`."""
+        return mean
+
+    def miss(self, prediction: Array, y: Array) -> Array:
+        """Returns the root of the loss, as the loss itself could overflow."""
+        raise NotImplementedError
+
+    def radius(self, ends: Array) -> Array:
+        """Returns the root of the floor's endowment, for targets between these `ends`."""
+        raise NotImplementedError
+
+    def risk(self, prediction: Array, baseline: Array, ends: Array) -> Array:
+        """Returns what the prediction stands to lose beside the baseline, in endowments.
+
+        That is its loss if the target is at the baseline.
+        """
+        return ratio(self.miss(prediction, baseline), self.radius(ends)) ** 2
+
     def losses(self, predictions: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Returns the loss of each prediction, but for a term that depends on `y` alone."""
+        """Returns the loss of each of the `predictions` `[rows, classes or 1]`, in NumPy."""
         raise NotImplementedError
 
     def means(self, gauge: Any, fits: np.ndarray) -> np.ndarray:

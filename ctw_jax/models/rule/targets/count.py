@@ -14,19 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ctw_jax._numerics.flattening import ratio
+from ctw_jax._numerics.flattening import ratio, root
 from ctw_jax._numerics.pytrees import Frozen, select
 from ctw_jax.models.rule.clock import Moment
 from ctw_jax.models.rule.extent import Extent
 from ctw_jax.models.rule.fence import Fence
-from ctw_jax.models.rule.targets.base import Errors, Fits, Target
+from ctw_jax.models.rule.spikes import Spikes
+from ctw_jax.models.rule.targets.base import ENDOWMENT, Errors, Fits, Target
 from ctw_jax.models.rule.targets.number import errors_of_number, typical_error, watched
 from ctw_jax.models.rule.watch import Watch
 
 _SPAN = 15  # No term moves the log of the mean by more than this,
 _LARGEST_LOG = 30  # and their sum stops here.
 _LARGEST = 1e15  # A target stops at this many times the usual one.
-_EVENTS = 100  # The usual target is the mean since about so many targets above 0.
+_TINY = float(np.finfo(np.float32).tiny)  # No prediction is lower.
+_EVENTS = 100  # The usual target is the mean since about so many targets above 0, or spikes.
 
 
 class Scale(Frozen):
@@ -39,6 +41,7 @@ class Scale(Frozen):
       fence: the size of the errors.
       extent: the range of the targets.
       watch: whether the model is lost.
+      spikes: the rare, large errors.
     """
 
     base: Array
@@ -47,6 +50,7 @@ class Scale(Frozen):
     fence: Fence
     extent: Extent
     watch: Watch
+    spikes: Spikes
 
     @property
     def has_started(self) -> Array:
@@ -65,7 +69,7 @@ class Scale(Frozen):
     def shown(self, fit: Array) -> Array:
         """Returns a fit as the user gets it."""
         mean = self.extent.within_reach(self.mean(fit))
-        return jnp.maximum(mean, jnp.finfo(np.float32).tiny)
+        return jnp.maximum(mean, _TINY)
 
     def quantiles(self, mean: Array, offsets: Array) -> Array:
         """Returns them as the user gets them."""
@@ -74,7 +78,8 @@ class Scale(Frozen):
 
     def add(self, target: Array, weight: Array) -> "Scale":
         """Returns the scale after a target of this `weight`, which may be 0."""
-        covered = jnp.where(target > 0, self.weight - weight * self.weight / _EVENTS, self.weight)
+        forgotten = weight * self.weight / (_EVENTS * (1 + self.spikes.spacing))
+        covered = jnp.where(target > 0, self.weight - forgotten, self.weight)
         covered = jnp.maximum(covered, 0) + weight
         usual = self.usual + ratio(weight, covered) * (target - self.usual)
         base = jnp.where(self.has_started, self.base, usual)
@@ -86,11 +91,9 @@ class Scale(Frozen):
         fence = self.fence.replace(streak=jnp.zeros_like(fit))
         return self.replace(base=factor * self.base, usual=factor * self.usual, fence=fence)
 
-    def levelled(self, fits: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> "Scale":
-        """Scales the base, so that the `fits` of some rows add up to their `Errors.target`."""
-        total = weights @ (float(self.base) * np.exp(targets) - float(self.usual))
-        if total <= 0:
-            return self
+    def levelled(self, fits: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "Scale":
+        """Scales the base, so that the `fits` of some rows add up to their targets."""
+        total, fits = weights @ y, np.clip(fits, -_LARGEST_LOG, _LARGEST_LOG)
         return self.replace(base=np.asarray(total / (weights @ np.exp(fits)), self.base.dtype))
 
 
@@ -120,7 +123,8 @@ class Count(Target):
 
     def start(self, outputs: Array, dtype: np.dtype) -> Scale:
         zero = jnp.zeros((), dtype)
-        return Scale(zero, zero, zero, Fence.start(dtype), Extent.start(dtype), Watch.start(dtype))
+        fence, extent, watch = Fence.start(dtype), Extent.start(dtype), Watch.start(dtype)
+        return Scale(zero, zero, zero, fence, extent, watch, Spikes.start(dtype))
 
     def memory(self, gauge: Scale, longest: Array) -> Array:
         return gauge.watch.memory(longest)
@@ -145,10 +149,12 @@ class Count(Target):
         stopped = jnp.where(gauge.has_started, verdict.target * measures[1], reading[0])
         teaches = gauge.has_started & ~verdict.is_outlier
         error, served = jnp.where(teaches, ratio(stopped - means, measures), 0)
-        watch, extent = watched(gauge, verdict, reading[0], stopped, stopped - means[0], now)
+        watch, extent = watched(
+            gauge, verdict, reading[0], stopped, stopped - means[0], now, measures[0]
+        )
 
         miss = target - expected
-        errors = errors_of_number(gauge.fence, verdict, fits, (error, served, miss), calm, _SPAN)
+        errors = errors_of_number(gauge, verdict, fits, (error, served, miss), calm, _SPAN, now)
         curvature = ratio(means[0], measures[0])
         # Where the mean is tiny no error could undo a handover, so there is less of it.
         handover = errors.of_line - errors.of_fit
@@ -162,12 +168,26 @@ class Count(Target):
         )
         is_isolated = verdict.is_outlier & gauge.has_started
         gauge = gauge.add(stopped, jnp.where(is_isolated, 0, now.weight))
-        gauge = gauge.replace(fence=fence, extent=extent, watch=watch)
+        gauge = gauge.replace(
+            fence=fence, extent=extent, watch=watch, spikes=gauge.spikes.add(error, now)
+        )
         jumped = gauge.after_jump(reading[0], fits.learned[0])
         return select(verdict.jumped & (reading[0] > 0), jumped, gauge), errors
 
+    def baseline(self, gauge: Scale, mean: Array, weight: Array) -> Array:
+        return jnp.maximum(mean, _TINY)
+
+    def miss(self, prediction: Array, y: Array) -> Array:
+        """The loss is the deviance."""
+        logs = jnp.log(jnp.maximum(y, _TINY)) - jnp.log(prediction)
+        return root(2 * (y * logs - y + prediction))
+
+    def radius(self, ends: Array) -> Array:
+        return root(2 * ENDOWMENT * ends[1])
+
     def losses(self, predictions: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return predictions - y * np.log(predictions)
+        means = np.maximum(predictions[:, 0], _TINY)
+        return 2 * np.maximum(y * np.log(np.maximum(y, _TINY) / means) - y + means, 0)
 
     def means(self, gauge: Scale, fits: np.ndarray) -> np.ndarray:
         return float(gauge.base) * np.exp(np.clip(fits, -_LARGEST_LOG, _LARGEST_LOG))

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ctw_jax._numerics.flattening import root
 from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax.models.rule.clock import Moment
-from ctw_jax.models.rule.targets.base import Errors, Fits, Target
+from ctw_jax.models.rule.targets.base import ENDOWMENT, Errors, Fits, Target
 
 _LOGIT_SPAN = 50
 _LEAST_PROBABILITY = 1e-6  # With this much for each class, no probability rounds to 0 or 1.
@@ -94,9 +95,30 @@ class Label(Target):
             excess=jnp.zeros_like(ones),
             steepest=0.25,
             roughness=0.0,
+            rarity=0.0,
+            spikiness=0.0,
             is_outlier=jnp.zeros((), bool),
             is_lost=jnp.zeros((), bool),
         )
+
+    def outcome(self, y: Array) -> Array:
+        return (jnp.arange(self.classes, dtype=y.dtype) == y).astype(y.dtype)
+
+    def baseline(self, gauge: Classes, mean: Array, weight: Array) -> Array:
+        """It is KT's estimate, so that no class is taken to be impossible."""
+        is_used = jnp.arange(self.classes, dtype=mean.dtype) < gauge.count
+        shares = (weight * mean + 0.5) / (weight + gauge.count / 2)
+        return jnp.where(is_used, shares, _LEAST_PROBABILITY)
+
+    def miss(self, prediction: Array, y: Array) -> Array:
+        return root(-jnp.log(jnp.sum(self.outcome(y) * prediction)))
+
+    def radius(self, ends: Array) -> Array:
+        return jnp.full_like(ends[0], ENDOWMENT**0.5)
+
+    def risk(self, prediction: Array, baseline: Array, ends: Array) -> Array:
+        """It is the most that any class can cost, as a rare one is never at the baseline."""
+        return jnp.abs(jnp.log(prediction / baseline)).max() / ENDOWMENT
 
     def losses(self, predictions: np.ndarray, y: np.ndarray) -> np.ndarray:
         return -np.log(predictions[np.arange(len(y)), y])

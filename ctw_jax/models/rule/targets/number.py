@@ -15,6 +15,7 @@ from ctw_jax.models.rule.clock import Moment
 from ctw_jax.models.rule.columns import BODY, Origin
 from ctw_jax.models.rule.extent import Extent
 from ctw_jax.models.rule.fence import Fence, Verdict
+from ctw_jax.models.rule.spikes import Spikes
 from ctw_jax.models.rule.targets.base import Errors, Fits, Target
 from ctw_jax.models.rule.watch import Watch
 
@@ -32,35 +33,53 @@ def typical_error(fence: Fence, fits: Fits) -> Array:
 
 
 def watched(
-    gauge: Any, verdict: Verdict, raw: Array, target: Array, error: Array, now: Moment
+    gauge: Any,
+    verdict: Verdict,
+    raw: Array,
+    target: Array,
+    error: Array,
+    now: Moment,
+    unit: Any = 1,
 ) -> tuple[Watch, Extent]:
-    """Returns a regressor's watch and range after a `raw` target, which was fenced to `target`."""
-    watch = gauge.watch.add(target, error, now)
+    """Returns a regressor's watch and range after a `raw` target, which was fenced to `target`.
+
+    The spikes are measured in this `unit`.
+    """
+    watch = gauge.watch.add(target, error, now, unit * gauge.spikes.weight * gauge.spikes.mean)
     watch = select(verdict.fresh & ~verdict.is_outlier, watch, gauge.watch)
     extent = gauge.extent.add(raw)
     return watch, select(watch.is_lost, extent.around(raw, watch.spread), extent)
 
 
 def errors_of_number(
-    fence: Fence, verdict: Verdict, fits: Fits, found: tuple[Array, ...], calm: Array, span: Any
+    gauge: Any,
+    verdict: Verdict,
+    fits: Fits,
+    found: tuple[Array, ...],
+    calm: Array,
+    span: Any,
+    now: Moment,
 ) -> Errors:
     """Returns the errors of a regressor's two outputs.
 
     Args:
-      fence: the fence before the row.
-      verdict: what it made of the row.
+      gauge: the gauge before the row.
+      verdict: what its fence made of the row.
       fits: the row's fits.
       found: the fenced errors without the autoregression and with it, and the latter with no fence.
       calm: as in `Autoregression`.
       span: that of the first output.
+      now: the row's moment.
     """
     error, served, miss = found
-    recent, typical = fence.errors.known, typical_error(fence, fits)
+    recent, typical = gauge.fence.errors.known, typical_error(gauge.fence, fits)
     sized = verdict.fresh & (typical > 0)
     log_error = jnp.log(jnp.where(sized, ratio(jnp.abs(miss), typical), 1))
     of_fit = jnp.stack([error, jnp.clip(log_error, *_LOG_ERRORS)])
     handover = jnp.where(verdict.is_outlier, 0, HANDOVER * fits.trees[0])
     unit = jnp.where(recent > 0, recent, jnp.abs(error))
+    least_unit, rarity = gauge.spikes.caution(error, now)
+    unit = jnp.maximum(unit, least_unit)
     return Errors(
         target=fits.whole[0] + served,
         of_fit=of_fit,
@@ -77,6 +96,8 @@ def errors_of_number(
         excess=jnp.zeros_like(of_fit),
         steepest=1.0,
         roughness=0.0,
+        rarity=jnp.append(rarity, 0),
+        spikiness=gauge.spikes.weight,
         is_outlier=verdict.is_outlier & (recent > 0),
         is_lost=jnp.zeros((), bool),
     )
@@ -91,6 +112,7 @@ class Gauge(Frozen):
       extent: the range of the targets.
       watch: whether the model is lost.
       signed: whether a target that was no outlier has been negative. Until then, no prediction is.
+      spikes: the rare, large errors.
     """
 
     origin: Origin
@@ -98,6 +120,7 @@ class Gauge(Frozen):
     extent: Extent
     watch: Watch
     signed: Array
+    spikes: Spikes
 
     def after_jump(self, reading: Array, fit: Array) -> "Gauge":
         """Moves the origin so that `fit` stands for the target. No term then needs to change."""
@@ -119,8 +142,9 @@ class Gauge(Frozen):
         width = self.extent.width
         return self.shown(self.floored(mean) + jnp.clip(offsets, -width, width))
 
-    def levelled(self, fits: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> "Gauge":
-        """Moves the origin, so that the `fits` of some rows add up to their `Errors.target`."""
+    def levelled(self, fits: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "Gauge":
+        """Moves the origin, so that the `fits` of some rows add up to their targets."""
+        targets = y - float(self.origin.reading[0]) - float(self.origin.reading[1])
         floor, shift = float(self.floored(-np.inf)), 0.0
         for _ in range(_STEPS):
             shift += np.average(targets - np.maximum(fits + shift, floor), weights=weights)
@@ -149,7 +173,8 @@ class Number(Target):
 
     def start(self, outputs: Array, dtype: np.dtype) -> Gauge:
         origin, signed = Origin.unknown((), dtype), jnp.zeros((), bool)
-        return Gauge(origin, Fence.start(dtype), Extent.start(dtype), Watch.start(dtype), signed)
+        fence, extent, watch = Fence.start(dtype), Extent.start(dtype), Watch.start(dtype)
+        return Gauge(origin, fence, extent, watch, signed, Spikes.start(dtype))
 
     def memory(self, gauge: Gauge, longest: Array) -> Array:
         return gauge.watch.memory(longest)
@@ -174,13 +199,21 @@ class Number(Target):
         watch, extent = watched(gauge, verdict, reading[0], verdict.target, error, now)
 
         found = error, served, target - whole
-        errors = errors_of_number(gauge.fence, verdict, fits, found, calm, extent.width)
+        errors = errors_of_number(gauge, verdict, fits, found, calm, extent.width, now)
         shown = target - gauge.floored(fits.whole[0])
         errors = errors._replace(target=whole + served, shown=shown, is_lost=watch.is_lost)
         fence = select(gauge.origin.seen < FIRST, gauge.fence, fence)
         signed = gauge.signed | ((reading[0] < 0) & ~errors.is_outlier)
-        gauge = Gauge(gauge.origin.add(reading), fence, extent, watch, signed)
+        gauge = Gauge(
+            gauge.origin.add(reading), fence, extent, watch, signed, gauge.spikes.add(error, now)
+        )
         return select(verdict.jumped, gauge.after_jump(reading, fits.learned[0]), gauge), errors
 
+    def miss(self, prediction: Array, y: Array) -> Array:
+        return jnp.abs(y - prediction)
+
+    def radius(self, ends: Array) -> Array:
+        return ends[1] / 2 - ends[0] / 2
+
     def losses(self, predictions: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return (predictions - y) ** 2
+        return (predictions[:, 0] - y) ** 2

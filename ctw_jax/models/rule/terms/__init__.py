@@ -3,6 +3,7 @@
 from ctw_jax.models.rule.term import Term
 from ctw_jax.models.rule.terms.categories import Categories
 from ctw_jax.models.rule.terms.centres import Centres
+from ctw_jax.models.rule.terms.gaps import Gaps
 from ctw_jax.models.rule.terms.line import Line
 from ctw_jax.models.rule.terms.pairs import Pairs
 from ctw_jax.models.rule.terms.tails import Tails
@@ -13,6 +14,7 @@ from ctw_jax.models.rule.terms.words import Words
 TERMS: dict[str, type[Term]] = {
     "line": Line,
     "tails": Tails,
+    "gaps": Gaps,
     "centres": Centres,
     "categories": Categories,
     "pairs": Pairs,

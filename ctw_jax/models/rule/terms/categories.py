@@ -15,6 +15,7 @@ from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene, Term
 
 SLOPES = 8  # A category has its own slope on each of so many numeric features, from the first.
 NUMBERS = 2_400_000  # The table has at most about this many numbers, for all columns together.
+_COMMON = 50  # From one pass to the next, a category with so many rows keeps as much evidence.
 _FIRST_PRIORS = 0.05, 0.001  # The variance of effects and of slopes at first, over the noise's.
 
 
@@ -79,7 +80,25 @@ class Categories(Term):
         return Reading(share, Found(places, found, features), offers=(effects.ravel(),))
 
     def for_another_pass(self) -> Self:
-        return self.replace(table=jnp.zeros_like(self.table))
+        """A common category hardly knows its own rows. It keeps its terms, and counts anew.
+
+        If it started from 0, the trees would learn to make up for that, and would then be thrown by
+        each small change in its effect.
+        """
+        table = np.array(self.table)
+        found = Cells.of(table)
+        table[found.rows < _COMMON] = 0
+        outputs = table.shape[1] - cells.HEAD - self.priors.shape[1]
+        curvature, _ = contents(found, outputs)
+        curvature *= _COMMON / np.maximum(found.rows, _COMMON)[:, None]
+        found.rows[:] = 0
+        return self.replace(table=table)
+
+    def blended(self, shares: np.ndarray, slopes: np.ndarray) -> Self:
+        table = self.table.copy()
+        _, terms = contents(Cells.of(table), len(shares))
+        terms *= np.append(shares, np.full(terms.shape[1] - len(shares), shares[0]))
+        return self.replace(table=table)
 
     def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
         """Returns the priors after a row, and its cells after a Newton step."""

@@ -14,7 +14,7 @@ from jax import Array
 from ctw_jax._numerics.flattening import ratio
 from ctw_jax._xla.solving import dot
 from ctw_jax.learners.units import Units
-from ctw_jax.models.room import Room
+from ctw_jax.models.room import Room, Used
 from ctw_jax.models.rule.clock import RECENCY, Moment
 from ctw_jax.models.rule.columns import BODY, UNIT_MEMORY
 from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene, Term
@@ -22,6 +22,7 @@ from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene, Term
 _FIRST_WEIGHT = 0.3  # The weight starts at this over the root of the number of features.
 _PRIOR = 10  # Its curvature starts at this,
 _MEMORY = 1000  # and covers about this many rows.
+_FEW = 16  # Many features may all say the same, so the weight is for so many of them.
 _HALF_SURE = 2  # A centre counts half when its class has had this many rows.
 
 
@@ -47,21 +48,25 @@ class Centres(Term):
         if not room.target.classes:
             return None
         classes, numbers = room.target.classes, room.numbers
+        crowd = _crowd(room.used, dtype)
         return cls(
             jnp.zeros((classes, numbers), dtype),
             jnp.zeros(classes, dtype),
             Units.unknown((numbers,), dtype),
-            _FIRST_WEIGHT / jnp.sqrt(room.used.numbers.astype(dtype)),
-            jnp.full((), _PRIOR, dtype),
+            _FIRST_WEIGHT / jnp.sqrt(room.used.numbers.astype(dtype)) / crowd,
+            _PRIOR * crowd**2,
         )
 
     def read(self, scene: Scene) -> Reading:
         nearness = self._nearness(scene.numbers.values)
         return Reading(self.weight * nearness, nearness)
 
+    def blended(self, shares: np.ndarray, slopes: np.ndarray) -> Self:
+        return self.replace(weight=shares[0] * self.weight)
+
     def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
         scene = lesson.scene
-        weighed = self._weighed(reading.notes, lesson.fit, lesson.kept, scene.now)
+        weighed = self._weighed(reading.notes, lesson.fit, lesson.kept, scene)
         return weighed._moved(scene.numbers.values, scene.row.target[0], scene.now), {}
 
     def _nearness(self, values: Array) -> Array:
@@ -73,12 +78,13 @@ class Centres(Term):
         logits = sureness * (logs - usual)
         return logits[1:] - logits[:1] if len(logits) == 2 else logits
 
-    def _weighed(self, nearness: Array, fit: Array, error: Array, now: Moment) -> Self:
+    def _weighed(self, nearness: Array, fit: Array, error: Array, scene: Scene) -> Self:
         """Returns the term after the weight's step on a row."""
+        now, prior = scene.now, _PRIOR * _crowd(scene.used, fit.dtype) ** 2
         push = jnp.sum(error * nearness)
         expected_square = jnp.sum(fit * nearness**2) - jnp.sum(fit * nearness) ** 2
         added = now.weight * (expected_square + push**2) / 2
-        curvature = self.curvature + added - (self.curvature - _PRIOR) / _MEMORY
+        curvature = self.curvature + added - (self.curvature - prior) / _MEMORY
         weight = jnp.maximum(self.weight + now.weight * push / curvature, 0)
         return self.replace(weight=weight, curvature=curvature)
 
@@ -97,3 +103,8 @@ class Centres(Term):
             rows=rows,
             units=self.units.add(jnp.abs(away), BODY, UNIT_MEMORY, RECENCY),
         )
+
+
+def _crowd(used: Used, dtype: np.dtype) -> Array:
+    """How many times smaller the weight and its first steps are than with a few features."""
+    return jnp.maximum(used.numbers.astype(dtype) / _FEW, 1)

@@ -10,26 +10,26 @@ from ctw_jax._numerics.flattening import ratio, root
 from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._xla.solving import dot, inverse
 from ctw_jax.models.room import Room
-from ctw_jax.models.rule.clock import Moment
+from ctw_jax.models.rule import priors
+from ctw_jax.models.rule.clock import RECENCY, Moment
 from ctw_jax.models.rule.coins import Coin, FeatureCoins
 from ctw_jax.models.rule.columns import BODY, Numbers
-from ctw_jax.models.rule.targets import Errors
+from ctw_jax.models.rule.targets import CARE, Errors
 from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene, Term
 
 BLOCK = 16  # The line knows the correlations within blocks of at most this many features.
-RIDGE = 15  # It acts as if it had also seen this many rows in which no feature mattered.
+# It acts as if it had also seen some rows in which no feature mattered. It starts with one for each
+# feature and learns their number, which is at least this.
+RIDGE = 15
 _BOLDNESS = 4  # The bettor on its rate bets this many times what KT would.
 # Under any ceiling, the rate may rise to this many times that of least squares. The line needs that
 # much to keep up with the trees, and it is too little to chase a batch.
 HASTE = 20
 _STEADY, _STEADY_DELAY = 25, 1000  # After n rows, the level has a further rate of 25 / (n + 1000).
-# For each unit of roughness, the line averages over at least this many rows, and its slopes have
-# this many more rows of ridge. Without that, the slow way down from each overshoot of a log would
-# look like a trend that calls for a higher rate.
-_CARE = 20
 _LEAST_RIDGE = 1e-4  # With less, float32 could not invert the covariance of equal features.
 _PRIOR = 4  # The bettor starts as if its coins' squares added up to this,
 _MEMORY = 30  # and it remembers about this many rows.
+_OVERLAP_MEMORY = 100  # The overlap of the blocks covers at most about this many rows.
 
 
 class Covariance(Frozen):
@@ -64,11 +64,12 @@ class Covariance(Frozen):
         zeros = jnp.zeros((count, width, width), dtype)
         return Covariance(jnp.zeros(features, dtype), zeros, zeros, members, places)
 
-    def add(self, body: Array, units: Array, weight: Array, now: Moment) -> "Covariance":
+    def add(
+        self, body: Array, units: Array, weight: Array, ridge: Array, now: Moment
+    ) -> "Covariance":
         """Returns the covariance after a row of this `weight`, in the new `units`."""
         # No body is wider than BODY units. If the past was, it is out of date, and is scaled down.
-        count, width, _ = self.blocks.shape
-        deviations = root(lax.slice_in_dim(self.blocks.reshape(count, -1), 0, None, width + 1, 1))
+        deviations = root(self._diagonals)
         change = self._in_blocks(ratio(self.units, units))
         change = change / jnp.maximum(change * deviations / BODY, 1)
         old = self.blocks * change[:, None] * change[..., None]
@@ -78,7 +79,7 @@ class Covariance(Frozen):
         blocks = old + share * (row[:, None] * row[..., None] - old)
 
         turn = lax.rem(now.stamp.astype(np.int32), jnp.sum(self.members[:, 0] >= 0, dtype=np.int32))
-        renewed = inverse(blocks[turn], _ridge(now))
+        renewed = inverse(blocks[turn], ridge)
         inverses = lax.dynamic_update_index_in_dim(self.inverses, renewed, turn, 0)
         return self.replace(units=units, blocks=blocks, inverses=inverses)
 
@@ -87,6 +88,22 @@ class Covariance(Frozen):
         row = ratio(body, self.units)
         duals = _picked(dot(self.inverses, self._in_blocks(row)[:, None]).ravel(), self.places)
         return jnp.append(row, 1), jnp.append(duals, 1)
+
+    @property
+    def variances(self) -> Array:
+        """That of each feature, in its unit."""
+        return _picked(self._diagonals.ravel(), self.places)
+
+    def overlap(self, effects: Array) -> Array:
+        """Says how many blocks move an output as one, from the `effects` of a row's features."""
+        shares = self._in_blocks(effects).sum(axis=-1)
+        shares = ratio(shares, jnp.abs(shares).max())
+        return jnp.where(jnp.any(shares != 0), ratio(shares.sum() ** 2, dot(shares, shares)), 1)
+
+    @property
+    def _diagonals(self) -> Array:
+        count, width, _ = self.blocks.shape
+        return lax.slice_in_dim(self.blocks.reshape(count, -1), 0, None, width + 1, 1)
 
     def _in_blocks(self, vector: Array) -> Array:
         return _picked(vector, self.members)
@@ -105,6 +122,10 @@ class Line(Term):
       rate: the bettor's wealth.
       sums: the bettor's statistics, as in `FeatureCoins`.
       squares: the same.
+      prior: that of the slopes, as in `priors.py`.
+      payoffs: the mean square of its payoffs.
+      overlap: how many blocks have lately moved the first output as one. Each takes a whole step
+        on what they share, so their steps are divided by this.
     """
 
     covariance: Covariance
@@ -112,6 +133,9 @@ class Line(Term):
     rate: Array
     sums: Array
     squares: Array
+    prior: Array
+    payoffs: Array
+    overlap: Array
 
     @classmethod
     def start(cls, room: Room, key: Array, dtype: np.dtype) -> Self:
@@ -119,7 +143,9 @@ class Line(Term):
         vectors = jnp.zeros((outputs, features + 1), dtype)
         numbers = jnp.zeros(outputs, dtype)
         covariance = Covariance.start(features, room.used.numbers, dtype)
-        return cls(covariance, vectors, numbers, vectors, numbers)
+        prior = 1 / jnp.maximum(room.used.numbers.astype(dtype), RIDGE)
+        zero = jnp.zeros((), dtype)
+        return cls(covariance, vectors, numbers, vectors, numbers, prior, zero, zero + 1)
 
     def read(self, scene: Scene) -> Reading:
         return Reading(self.value(scene.numbers.body))
@@ -139,18 +165,23 @@ class Line(Term):
         units = lesson.columns.units.known
         shift = lesson.columns.mean - lesson.scene.columns.mean
         ceiling = jnp.clip(HASTE * now.share, lesson.batch.ceiling, 1)
-        fastest = 1 / (1 + _CARE * errors.roughness)
+        fastest = 1 / (1 + CARE * errors.roughness)
         ceiling = jnp.clip(fastest, now.share, ceiling)
         weight = numbers.trust * now.weight
-        body = numbers.body - shift
-        line = self.replace(covariance=self.covariance.add(body, units, weight, now))
+        body, ridge = numbers.body - shift, _ridge(self.prior, now)
+        line = self.replace(covariance=self.covariance.add(body, units, weight, ridge, now))
         bettor = line._bettor(body)
+        leverage = jnp.maximum(dot(bettor.features, bettor.duals) - 1, 0)
+        # A quick line would chase each spike. But a row as odd as a rare flag's may explain one.
+        calmest = jnp.maximum(1 / (1 + errors.rarity), now.share)
+        oddness = jnp.maximum(leverage / lesson.scene.used.numbers.astype(leverage.dtype), 1)
+        highest = jnp.minimum(ceiling, oddness * calmest)
 
         # The step has the rate that was staked. If it had the new one, large errors would count for
         # less than small ones, and the line would miss the mean of a skewed target.
-        rate = numbers.trust * jnp.clip(self.rate, now.share, ceiling)
-        slopes_rate = rate * errors.weight * now.rows / (now.rows + _CARE * errors.roughness)
-        leverage = jnp.maximum(dot(bettor.features, bettor.duals) - 1, 0)
+        rate = numbers.trust * jnp.clip(self.rate, now.share, highest)
+        slopes_rate = rate * errors.weight * now.rows / (now.rows + CARE * errors.roughness)
+        slopes_rate /= jnp.maximum(self.overlap, 1)
         # The divisor keeps a step from passing the target, however unusual the row is.
         excess = now.weight * errors.oversteep
         reach = (now.heft + excess) * (rate + slopes_rate * leverage)
@@ -158,20 +189,48 @@ class Line(Term):
         slopes = (slopes_rate * moves)[:, None] * ratio(bettor.duals[:-1], units)
         # The staked rate is high when the trees happen to have overshot, which on a skewed target
         # is mostly one way. A steady rate beside it keeps the total of the errors near 0.
-        steady = jnp.minimum(_STEADY / (now.rows + _STEADY_DELAY), fastest)
+        steady = jnp.minimum(_STEADY / (now.rows + _STEADY_DELAY), jnp.minimum(fastest, calmest))
         steady_move = now.weight * errors.of_line / (now.heft + steady * excess)
         at_mean = self.value(shift) + rate * moves + steady * steady_move
         centre = lesson.scene.widened(errors.target[None])
         at_mean = jnp.clip(at_mean, centre - errors.span, centre + errors.span)
         # Features that are nearly the same may need large slopes, as far as the ridge allows.
-        slopes = lesson.bounded(self.weights[:, :-1] + slopes, units * jnp.sqrt(_ridge(now)))
+        slopes = lesson.bounded(self.weights[:, :-1] + slopes, units * jnp.sqrt(ridge))
         weights = jnp.column_stack([slopes, at_mean])
 
         won = self.rate * line.winnings(numbers._replace(body=body), errors, now)
         bettor = bettor.add(_coin(errors.of_line, errors, weight), _MEMORY)
         rate = jnp.clip(won, now.share, ceiling)
         line = line.replace(weights=weights, rate=rate, sums=bettor.sums, squares=bettor.squares)
-        return line, {}
+        overlap = self.covariance.overlap(self.weights[0, :-1] * body)
+        span = jnp.clip(now.rows / RECENCY, 1, _OVERLAP_MEMORY)
+        line = line.replace(overlap=self.overlap + (overlap - self.overlap) / span)
+        return line._with_next_ridge(self, bettor.duals, lesson), {}
+
+    def _with_next_ridge(self, old: Self, duals: Array, lesson: Lesson) -> Self:
+        """Learns the ridge, and moves the slopes to where that would have left them.
+
+        The ridge is in the features' units, so it grows with those. A slope that was learned while
+        its feature hardly varied is then not stretched over its real range.
+        """
+        errors, now, units = lesson.errors, lesson.scene.now, self.covariance.units
+        outputs, ridge = len(lesson.fit), _ridge(old.prior, now)
+        shrunk = ridge * dot(old.weights[:outputs, :-1] * units[None], duals[None, :-1])
+        push, unit = (errors.weight * errors.of_fit)[:outputs], errors.unit[:outputs]
+        payoff = now.weight * jnp.sum(ratio(push, unit) * ratio(shrunk, unit))
+        least = 1 / (now.rows + RIDGE) / lesson.scene.used.numbers.astype(ridge.dtype)
+        limits = least, 1 / RIDGE
+        prior, payoffs = priors.paid(old.prior, old.payoffs, payoff, now, priors.BRISK, limits)
+
+        variances, change = self.covariance.variances, ratio(old.covariance.units, units)
+        kept = (variances + ridge * change**2) / (variances + _ridge(prior, now))
+        kept = jnp.where(change > 0, kept, 1)
+        weights = self.weights * jnp.append(kept, 1)[None]
+        return self.replace(weights=weights, prior=prior, payoffs=payoffs)
+
+    def blended(self, shares: np.ndarray, slopes: np.ndarray) -> Self:
+        added = np.pad(slopes, [(0, 0), (0, 1)])
+        return self.replace(weights=shares[:, None] * self.weights + added)
 
     def raised(self, shifts: np.ndarray) -> Self:
         weights = np.array(self.weights)
@@ -187,8 +246,8 @@ def _picked(vector: Array, places: Array) -> Array:
     return jnp.where(places >= 0, vector[jnp.maximum(places, 0)], 0)
 
 
-def _ridge(now: Moment) -> Array:
-    return jnp.maximum(RIDGE * now.share, _LEAST_RIDGE)
+def _ridge(prior: Array, now: Moment) -> Array:
+    return jnp.maximum(now.share / prior, _LEAST_RIDGE)
 
 
 def _coin(error: Array, errors: Errors, weight: Array) -> Coin:

@@ -87,6 +87,9 @@ class Pairs(Term):
     def for_another_pass(self) -> Self:
         return self.replace(table=jnp.zeros_like(self.table))
 
+    def blended(self, shares: np.ndarray, slopes: np.ndarray) -> Self:
+        return self.replace(payoff=shares[0] * np.minimum(self.payoff, self.power + _DOUBT))
+
     def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
         places, found, products = reading.notes
         errors, now, outputs = lesson.errors, lesson.scene.now, len(lesson.fit)

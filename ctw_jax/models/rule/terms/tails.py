@@ -45,6 +45,9 @@ class Tails(Term):
         tail = jnp.clip(scene.numbers.tail, -reach, reach)
         return Reading(scene.widened(jnp.sum(self.slopes * tail)[None]), tail)
 
+    def blended(self, shares: np.ndarray, slopes: np.ndarray) -> Self:
+        return self.replace(slopes=shares[0] * self.slopes + slopes[0])
+
     def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
         """Takes a step of least squares."""
         units, error = lesson.scene.units, lesson.errors.of_line[0]
@@ -52,7 +55,8 @@ class Tails(Term):
         tail = jnp.where(weight > 0, reading.notes, 0)
         grown = jnp.hypot(_FADING * self.sizes, jnp.sqrt(weight) * tail)
         sizes = jnp.where(tail != 0, grown, self.sizes)
-        scales = jnp.hypot(sizes, BODY * units)
+        ridge = BODY * units * jnp.sqrt(1 + lesson.errors.rarity[0] / BODY**2)
+        scales = jnp.hypot(sizes, ridge)
         scaled = ratio(tail, scales)
         move = weight * error / jnp.maximum(weight * jnp.sum(scaled**2), 1)
         slopes = lesson.bounded((self.slopes + move * ratio(scaled, scales))[None], BODY * units)[0]

@@ -12,7 +12,7 @@ from ctw_jax.models.room import Room
 from ctw_jax.models.rule.bettors import Bettors, Outcome
 from ctw_jax.models.rule.columns import BODY
 from ctw_jax.models.rule.quantiles import Band, Expected, Quantiles
-from ctw_jax.models.rule.splits import CANDIDATES, Splits, Walk
+from ctw_jax.models.rule.splits import CANDIDATES, Node, Splits, Walk
 from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene, Term
 
 
@@ -59,6 +59,15 @@ class Trees(Term):
             return None
         return self.quantiles.band(reading.notes.walk, self.splits.shape, expected)
 
+    def blended(self, shares: np.ndarray, slopes: np.ndarray) -> Self:
+        """The other terms then offer smaller effects, so the cuts on those shrink too."""
+        table = self.splits.table.copy()
+        nodes = Node.of(table)
+        for anchors in (nodes.first, nodes.second):
+            anchors[nodes.columns >= self.splits.offered.numbers] *= shares[0]
+        bettors = self.bettors.replace(wealth=shares * self.bettors.wealth)
+        return self.replace(splits=self.splits.replace(table=table), bettors=bettors)
+
     def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
         seen, walk, nodes = reading.notes
         errors, now, outputs = lesson.errors, lesson.scene.now, len(lesson.fit)
@@ -72,7 +81,13 @@ class Trees(Term):
         )
 
         outcome = Outcome(
-            lesson.kept, errors.weight, errors.unit, errors.span, errors.variance, errors.curvature
+            lesson.kept,
+            errors.weight,
+            errors.unit,
+            errors.span,
+            errors.variance,
+            errors.curvature,
+            errors.roughness,
         )
         bettors, patches["bettors.table"] = self.bettors.learn(nodes, walk, outcome, review, now)
 

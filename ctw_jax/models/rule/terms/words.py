@@ -4,6 +4,7 @@ A feature's index gives its place in a table, and features that share a place sh
 takes Newton steps as if the others were known, but together they never pass the target.
 """
 
+import math
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -15,13 +16,14 @@ from ctw_jax._numerics.sums import faded
 from ctw_jax._xla.rows import Patch, read_rows_now
 from ctw_jax.models.room import Room
 from ctw_jax.models.rule import priors
+from ctw_jax.models.rule.targets import Errors
 from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene, Term
 
 NUMBERS = 5_300_000  # The table has about this many numbers. That is 2**20 places for one output.
 LARGEST = 1e30  # Values stop here, so that float32 can hold them.
+_FURTHEST = 14  # The log of a value over its size stops here, so that its square is finite.
 _FIRST_PRIOR = 0.3
-_REACH = 3  # A value counts as at most this many times its feature's size,
-_FADING = 0.9  # which is the largest of late, and keeps this share at each visit.
+_PRIORS = 1e-5, 1e6  # Amounts can explain a target almost exactly, so the prior may be large.
 
 
 class Entries(NamedTuple):
@@ -30,7 +32,7 @@ class Entries(NamedTuple):
     Attributes:
       stamp: when it was last seen.
       rows: how often it has been seen.
-      size: that of its values.
+      size: the geometric mean of its values' sizes.
       curvature: the loss's second derivative in each output, for values in units of that size.
       slopes: what a value of 1 adds to each output.
     """
@@ -83,13 +85,22 @@ class Words(Term):
         stored = Entries.of(rows)
         is_sound = jnp.abs(stored.slopes[:, 0]) * stored.size <= 2 * scene.span
         entries = Entries.of(jnp.where(is_sound[:, None], rows, 0))
-        reach = jnp.where(entries.size > 0, _REACH * entries.size, jnp.inf)
-        values = jnp.clip(values, -reach, reach)
+        entries = self._resized(entries, values)
         effect = jnp.sum(entries.slopes * values[:, None], axis=0)
         return Reading(scene.widened(effect), (entries, values), offers=(effect,))
 
+    def doubt(self, reading: Reading, errors: Errors) -> Array:
+        entries, values = reading.notes
+        variances = _features(entries, values) ** 2 / (entries.curvature + 1 / self.prior)
+        return jnp.max(errors.curvature[: variances.shape[1]] * variances.sum(axis=0))
+
     def for_another_pass(self) -> Self:
         return self.replace(table=jnp.zeros_like(self.table))
+
+    def blended(self, shares: np.ndarray, slopes: np.ndarray) -> Self:
+        table = self.table.copy()
+        Entries.of(table).slopes[:] *= shares[0]
+        return self.replace(table=table)
 
     def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
         entries, values = reading.notes
@@ -97,11 +108,10 @@ class Words(Term):
         weight, unit = now.weight * errors.weight[:outputs], errors.unit[:outputs]
         push = weight * errors.of_fit[:outputs]
         payoff = jnp.sum(ratio(push, unit) * ratio(reading.offers[0], unit))
-        prior, payoffs = priors.paid(self.prior, self.payoffs, payoff, now)
+        prior, payoffs = priors.paid(self.prior, self.payoffs, payoff, now, priors.BRISK, _PRIORS)
         prior = jnp.where(errors.is_lost, _FIRST_PRIOR, prior)
 
-        size = jnp.maximum(_FADING * entries.size, jnp.abs(values))
-        features = ratio(values, size)[:, None]
+        size, features = entries.size, _features(entries, values)
         span = now.span_since(entries.stamp)
         curvature = faded(entries.curvature, span[:, None])
         rates = 1 / (curvature + 1 / prior)
@@ -111,9 +121,32 @@ class Words(Term):
         steepest = ratio(errors.span[:outputs], size[:, None])
         slopes = jnp.clip(slopes, -steepest, steepest)
         # A row says less of one feature while it is in doubt about the others.
-        curvature += added * features**2 / (damping - added * rates * features**2)
+        others = jnp.maximum(damping - added * rates * features**2, 1)
+        curvature += added * features**2 / others
 
         stamps, rows = jnp.full_like(size, now.stamp), faded(entries.rows, span) + now.weight
         places = lesson.scene.row.sparse[0].astype(np.int32)
         patch = Patch(places, (jnp.column_stack([stamps, rows, size]), curvature, slopes))
         return self.replace(prior=prior, payoffs=payoffs), {"table": [patch]}
+
+    def _resized(self, entries: Entries, values: Array) -> Entries:
+        """Moves each feature's size toward its value.
+
+        The prior is on a value of that size. So as it grows the ridge does, and a slope that rests
+        on a few small values is not stretched over a large one.
+        """
+        old = jnp.where(entries.size > 0, entries.size, jnp.abs(values))
+        step = jnp.log(jnp.where(values != 0, ratio(jnp.abs(values), old), 1))
+        step = jnp.clip(step, -_FURTHEST, _FURTHEST)
+        growth = jnp.exp(step / (entries.rows + 1))
+        curvature = entries.curvature / growth[:, None] ** 2
+        evidence = self.prior * curvature
+        kept = jnp.minimum((evidence + 1 / growth[:, None] ** 2) / (evidence + 1), 1)
+        slopes = kept * entries.slopes
+        return entries._replace(size=old * growth, curvature=curvature, slopes=slopes)
+
+
+def _features(entries: Entries, values: Array) -> Array:
+    """The values in the units of their sizes, `[values, 1]`."""
+    furthest = math.exp(_FURTHEST)
+    return jnp.clip(ratio(values, entries.size), -furthest, furthest)[:, None]
