@@ -113,14 +113,23 @@ class Fitter(NamedTuple):
         return _Trial(states, passes, blend, predictions, weights @ target.losses(predictions, y))
 
     def _final(self, table: Examples, split: _Split, best: _Trial) -> ModelState:
-        """Learns all rows. A single fold holds out few of them, so its state need only catch up."""
-        if len(best.states) == 1:
-            state, _ = after_batch(self.model, best.states[0], split.pooled)
-        else:
-            state = self.start
+        """Learns all rows anew, unless a fold's state has few to catch up on or does better.
+
+        Nothing has vouched for a new state, so it must do better on rows that it knows than that
+        fold's did without them.
+        """
+        state, rows = best.states[0], split.held_out[0]
+        if len(best.states) > 1:
+            anew = self.start
             for _ in range(best.passes):
-                state = self._after_pass(state, table)
-        return tables.recounted(state, len(table))
+                anew = self._after_pass(anew, table)
+            if self._loss(anew, rows) <= self._loss(state, rows):
+                return tables.recounted(anew, len(table))
+        return tables.recounted(after_batch(self.model, state, rows)[0], len(table))
+
+    def _loss(self, state: ModelState, table: Examples) -> float:
+        predictions = table.features.answers(self.model.predict, state).reshape(len(table), -1)
+        return table.weights @ self.model.target.losses(predictions, table.y)
 
     def _after_pass(self, state: ModelState, table: Examples) -> ModelState:
         repeats = -(-FEWEST_ROWS // len(table)) if state is self.start else 1

@@ -5,9 +5,10 @@ import pytest
 
 import ctw_jax as cj
 
+from helpers import has_outliers
 from streams import mishaps
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, has_outliers]
 
 
 @pytest.mark.parametrize("way", mishaps.WAYS)

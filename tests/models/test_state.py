@@ -23,7 +23,8 @@ counters.{skipped,refused,outliers} clock.{count,rows,typical,stamp,seed} sample
 columns.{mean,last} columns.origin.{seen,reading,low,high} columns.units.{seen,size,least}
 gauge.{signed,base,usual,weight,count} gauge.origin.{seen,reading,low,high}
 gauge.fence.{distance,last,last_error,streak,jumps,stray} gauge.fence.errors.{seen,size,least}
-gauge.extent.{ends,wait} gauge.watch.{means,wait} gauge.spikes.{last,roots,mean,rows,quiet} surge.errors
+gauge.extent.{ends,wait} gauge.watch.{means,wait} gauge.spikes.{last,roots,mean,rows,quiet}
+surge.errors
 floor.{weight,ends,rounds,pardoned,wealth,misses,usual} floor.mean.{value,residue}
 autoregression.{error,target,tail,weights,products}
 terms.line.{weights,rate,sums,squares,prior,payoffs,overlap}

@@ -56,3 +56,12 @@ def test_a_line_over_sparse_and_skewed_amounts(seed):
     y = np.sum(rng.normal(size=200)[indices] * values, axis=1) + 0.3 * rng.normal(size=8000)
     found = unfloored(cj.regressor(sparse=True), np.zeros((8000, 0)), y, sparse=(indices, values))
     assert np.std((found - y)[6000:]) < 0.05 * y.std()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_tails_of_many_skewed_columns_do_not_add_up_to_a_wild_number(seed):
+    rng = np.random.default_rng(seed)
+    causes = rng.normal(size=(400, 10))
+    x = np.exp(causes @ rng.normal(0, 0.7, (10, COLUMNS)) + rng.normal(size=(400, COLUMNS)))
+    y = causes[:, 0] + 0.3 * rng.normal(size=400)
+    assert np.square(unfloored(cj.regressor(), x, y) - y)[150:].mean() < 1.5 * y.var()

@@ -144,6 +144,11 @@ class Tails:
         scaled = ratio(tail, scales)
         move = weight * lesson.errors.of_line[0] / max(weight * scaled @ scaled, 1)
         self.slopes = self.slopes + move * ratio(scaled, scales)
+        later = np.hypot(
+            self.sizes,
+            BODY * lesson.units * (row.units > 0) * np.sqrt(1 + lesson.errors.rarity[0] / 25),
+        )
+        self.slopes *= np.where(later > 0, ratio(scales, later) ** 2, 1)
         self.slopes = bounded(self.slopes, BODY * row.units, lesson.errors.span[0])
         self.largest = np.maximum(self.largest, np.abs(tail))
 

@@ -44,7 +44,7 @@ class Spikes(Frozen):
 
     @property
     def weight(self) -> Array:
-        """How far they matter, from 0 to 1. A single one does not, nor do those that have ceased."""
+        """How far they matter, from 0 to 1. A single one does not, nor do any that ceased."""
         count = ratio(self.rows, self._gap)
         overdue = ratio(self.quiet * count, jnp.maximum(self.rows - self.quiet, 1))
         recurrence = jnp.minimum(count - _FEWEST, 2 - overdue / _OVERDUE)

@@ -59,6 +59,10 @@ class Tails(Term):
         scales = jnp.hypot(sizes, ridge)
         scaled = ratio(tail, scales)
         move = weight * error / jnp.maximum(weight * jnp.sum(scaled**2), 1)
-        slopes = lesson.bounded((self.slopes + move * ratio(scaled, scales))[None], BODY * units)[0]
+        slopes = self.slopes + move * ratio(scaled, scales)
+        # The ridge grows with the unit, as the line's does, and the slope then shrinks.
+        later = jnp.hypot(sizes, ridge * ratio(lesson.columns.units.known, units))
+        slopes *= jnp.where(later > 0, ratio(scales, later) ** 2, 1)
+        slopes = lesson.bounded(slopes[None], BODY * units)[0]
         largest = jnp.maximum(self.largest, jnp.abs(tail))
         return self.replace(slopes=slopes, sizes=sizes, largest=largest), {}
