@@ -19,7 +19,7 @@ from ctw_jax.estimators import CTWClassifier, CTWRegressor
 from drawn_tables import Table, draw
 from printing import header, show
 
-SEED = 7  # No choice was made on this draw.
+SEED = 7  # No choice was made on the tables of any kind in this draw.
 WIDE = 60  # A wide table has at least so many columns.
 # A loss counts as at least this share of the constant's, as some targets are sums of other columns.
 EXACT = 0.01

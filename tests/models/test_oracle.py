@@ -9,7 +9,7 @@ from helpers import assert_close, has_outliers
 from oracle import Oracle
 
 pytestmark = [pytest.mark.slow, has_outliers]
-ROWS, BATCH = 800, 20
+ROWS, BATCH = 1000, 20
 RNG = np.random.default_rng(0)
 # There are enough features for two blocks of the line. One is skewed, and the last two are labels.
 X = np.column_stack([RNG.normal(size=(ROWS, 18)), RNG.integers(6, size=(ROWS, 2))])
