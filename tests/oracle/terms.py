@@ -123,7 +123,7 @@ class Line:
 
 
 class Tails:
-    """Least squares on the part of each feature that lies beyond its body."""
+    """Least squares on the part of each feature that lies beyond its body, for up to 32."""
 
     def __init__(self, features):
         self.slopes, self.sizes, self.largest = np.zeros((3, features))

@@ -16,6 +16,7 @@ from ctw_jax.models.rule.columns import BODY
 from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene, Term
 
 _REACH = 3  # A value counts as at most this many times the largest that has been learned from.
+_FEW = 32  # With more features, a row has many tails that could each explain it, so they go slowly.
 _FADING = 0.99  # A tail's size keeps this share at each visit, since the body's edge moves.
 
 
@@ -55,10 +56,11 @@ class Tails(Term):
         tail = jnp.where(weight > 0, reading.notes, 0)
         grown = jnp.hypot(_FADING * self.sizes, jnp.sqrt(weight) * tail)
         sizes = jnp.where(tail != 0, grown, self.sizes)
-        ridge = BODY * units * jnp.sqrt(1 + lesson.errors.rarity[0] / BODY**2)
+        crowd = jnp.maximum(lesson.scene.used.numbers.astype(error.dtype) / _FEW, 1)
+        ridge = crowd * BODY * units * jnp.sqrt(1 + lesson.errors.rarity[0] / BODY**2)
         scales = jnp.hypot(sizes, ridge)
         scaled = ratio(tail, scales)
-        move = weight * error / jnp.maximum(weight * jnp.sum(scaled**2), 1)
+        move = weight * error / crowd / jnp.maximum(weight * jnp.sum(scaled**2), 1)
         slopes = self.slopes + move * ratio(scaled, scales)
         # The ridge grows with the unit, as the line's does, and the slope then shrinks.
         later = jnp.hypot(sizes, ridge * ratio(lesson.columns.units.known, units))
