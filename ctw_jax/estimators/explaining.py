@@ -35,7 +35,7 @@ def importances(state: ModelState, reader: Any, directory: Directory, columns: i
     probe = Probe(state, groups=columns)
     if isinstance(reader, SparseReader):
         leading = map(directory.index, (probe.drawn.words - 1).tolist())
-        sources += [Source(index, [], [index]) for index in leading]
+        sources += [Source(index, [], [index]) for index in leading if index < columns]
     for source in sources:
         found[source.column] += probe.importance(source.features, _places(source, directory))
     return found / (found.sum() or 1)

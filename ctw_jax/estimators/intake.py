@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
@@ -42,9 +41,10 @@ class Intake(BaseEstimator):
         validate_data(self, _named(X, cells), skip_check_array=True, reset=True)
         names = self._names() or [f"x{j}" for j in range(cells.shape[1])]
         declared, wordy = self._chosen(names, is_open=False)
-        if sparse.issparse(cells) and cells.shape[1] > frames.MOST_DENSE:
-            return cells, SparseReader.of(cells, self._names(), declared)
-        return cells, Reader().with_columns(names, declared | frames.declared_categorical(X), wordy)
+        declared |= frames.declared_categorical(X)
+        if frames.is_wide_and_sparse(cells):
+            return cells, SparseReader.of(cells, self._names(), declared, wordy)
+        return cells, Reader().with_columns(names, declared, wordy)
 
     def _more_cells(self, X: Any) -> tuple[Any, Any]:
         """The same for a later batch that is to be learned. Its new keys become columns."""

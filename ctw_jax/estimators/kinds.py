@@ -50,6 +50,7 @@ class Column:
       day_first: whether 01/02/2024 is in February, once a cell has shown that.
       zoned: whether its first time had a time zone.
       had_only_words: whether it has only categories because its values have all been words.
+      had_only_zeros: whether its first values were all 0 or False, which may stand for no text.
       had_dicts: whether its first values had dicts, which are then not read by their paths.
       zone: the time zone on whose clocks its times are read, if its first ones all had the same
         named zone. Otherwise each is read on its own clock.
@@ -63,12 +64,13 @@ class Column:
     had_only_words: bool = False
     zone: datetime.tzinfo | None = None
     had_dicts: bool = False
+    had_only_zeros: bool = False
 
     def settled(self, cells: np.ndarray) -> "Column":
         """Returns the column with whatever `cells` show of it that was not yet known."""
         if cells.dtype != object:
             is_new = self.kind == "empty" and not np.isnan(cells).all()
-            return dataclasses.replace(self, kind="numbers") if is_new else self
+            return self._of_numbers(cells) if is_new else self
         column = self._with_kind(cells) if self.kind == "empty" else self
         if column.kind in ("empty", "labels", "durations") or not _has_text(cells):
             return column
@@ -80,8 +82,10 @@ class Column:
                 spelling.settle([column._series(hashable(_not_plain(cells)))], ",")
         return dataclasses.replace(column, decimal=spelling.decimal, day_first=spelling.day_first)
 
-    def with_amounts(self, cells: np.ndarray) -> "Column":
-        """Adds the numbers to a column that has had only words, such as "unknown", if any come."""
+    def widened(self, cells: np.ndarray) -> "Column":
+        """Reads a column as both if numbers come after only words, or words after only zeros."""
+        if self.had_only_zeros and _has_text(cells) and self._words(_not_plain(cells)):
+            return dataclasses.replace(self, kind="numbers and labels", had_only_zeros=False)
         if not self.had_only_words:
             return self
         numbers = (cell for cell in cells if isinstance(cell, _NUMBERS) and type(cell) is not bool)
@@ -142,7 +146,13 @@ class Column:
             had_dicts = any(isinstance(cell, dict) for cell in cells)
             shown: Any = {"had_only_words": "number" not in kinds, "had_dicts": had_dicts}
             return dataclasses.replace(self, kind="labels", **shown)
-        return dataclasses.replace(self, kind=self._kind_of_numerals(cells))
+        if (kind := self._kind_of_numerals(cells)) == "numbers":
+            return self._of_numbers(_plain_numbers(np.array(sample, object)))
+        return dataclasses.replace(self, kind=kind)
+
+    def _of_numbers(self, values: np.ndarray) -> "Column":
+        had_only_zeros = (values == 0).any() and not np.nan_to_num(values).any()
+        return dataclasses.replace(self, kind="numbers", had_only_zeros=bool(had_only_zeros))
 
     def _order(self, cells: np.ndarray) -> bool | None:
         return dataclasses.replace(self, kind="times").settled(cells).day_first

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from ctw_jax.estimators import calendar, categories, odd_cells, words
 from ctw_jax.estimators.features import Features
+from ctw_jax.estimators.frames import PartlySparse
 from ctw_jax.estimators.glossary import Glossary, Mention
 from ctw_jax.estimators.kinds import FEATURES, Column
 from ctw_jax.estimators.plain import PlainRows
@@ -160,6 +161,7 @@ class Reader:
     def _read(
         self, cells: Any, is_taught: bool, is_strict: bool
     ) -> tuple[Self, Features, Mentions]:
+        cells = cells.toarray() if isinstance(cells, PartlySparse) else cells
         reader = self._with_numbers() if sparse.issparse(cells) and is_taught else self
         if sparse.issparse(cells):
             if list(reader.places) == [(j, "value") for j in range(cells.shape[1])]:
@@ -171,7 +173,7 @@ class Reader:
         for j, column in enumerate(reader.columns):
             if (j, "value") in found or (column.kind == "empty" and not is_taught):
                 continue
-            column = column.with_amounts(cells[:, j]) if is_taught else column
+            column = column.widened(cells[:, j]) if is_taught else column
             columns[j], own, values = _values(column, cells[:, j], is_strict)
             is_first = is_taught and column.kind == "empty"
             found |= reader._roles(j, columns[j], own, values, is_first)

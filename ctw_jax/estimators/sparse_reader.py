@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ctw_jax.estimators.features import Features
-from ctw_jax.estimators.frames import MOST_DENSE
+from ctw_jax.estimators.frames import MOST_DENSE, PartlySparse
 from ctw_jax.estimators.reader import Mentions, Reader, Source
 
 
@@ -21,29 +21,37 @@ class SparseReader:
 
     Attributes:
       full: the places of the columns that are read as those of a dense table, so that the line and
-        the trees see them. They are the categories, and the columns that most of the first rows
-        fill.
+        the trees see them. They are the categories, the columns that are not of numbers, and those
+        that most of the first rows fill.
       dense: the reader of those.
       titles: the names of all columns, if they have any.
+      width: how many there are. The words of a text have their usual indices, far beyond that.
     """
 
     full: np.ndarray
     dense: Reader
     titles: Sequence[str] = ()
+    width: int = 0
     has_words = True
     can_grow = True
     plain_rows = None
     whole = ()
 
     @staticmethod
-    def of(cells: Any, titles: Sequence[str], declared: Collection[int]) -> "SparseReader":
-        columns, counts = np.unique(_tidy(cells).indices, return_counts=True)
+    def of(
+        cells: Any, titles: Sequence[str], declared: Collection[int], wordy: Collection[int] | None
+    ) -> "SparseReader":
+        cells = PartlySparse.of(cells, np.zeros(0, int))
+        columns, counts = np.unique(_tidy(cells.numbers).indices, return_counts=True)
         fullest = np.argsort(-counts, kind="stable")[:MOST_DENSE]
         filled = columns[fullest][2 * counts[fullest] > cells.shape[0]]
-        full = np.union1d(filled, list(declared)).astype(np.int64)
+        full = np.union1d(filled, [*declared, *cells.places]).astype(np.int64)
         places = np.searchsorted(full, list(declared)).tolist()
+        texts = None if wordy is None else np.flatnonzero(np.isin(full, list(wordy))).tolist()
         names = [titles[j] if titles else f"x{j}" for j in full]
-        return SparseReader(full, Reader().with_columns(names, places, ()), titles)
+        return SparseReader(
+            full, Reader().with_columns(names, places, texts), titles, cells.shape[1]
+        )
 
     @property
     def names(self) -> list[str]:
@@ -64,11 +72,13 @@ class SparseReader:
         return self.dense.spell(feature, code)
 
     def spell_word(self, index: int) -> tuple[str, int | str]:
+        if self.dense.has_words and index >= self.width:
+            return self.dense.spell_word(index)
         return "column", self.titles[index] if index < len(self.titles) else index
 
     def read(self, cells: Any) -> Features:
         full, rest = self._split(cells)
-        return Features(self.dense.read(full).dense, rest)
+        return _joined(self.dense.read(full), rest)
 
     def taught(
         self, cells: Any, y: Any, is_strict: bool = False
@@ -76,21 +86,38 @@ class SparseReader:
         full, rest = self._split(cells)
         dense, features, mentions = self.dense.taught(full, y, is_strict)
         reader = self if dense is self.dense else dataclasses.replace(self, dense=dense)
-        return reader, Features(features.dense, rest), mentions
+        return reader, _joined(features, rest), mentions
 
     def note(self, mentions: Mentions) -> None:
         self.dense.note(mentions)
 
     def _split(self, cells: Any) -> tuple[np.ndarray, Any]:
         """SciPy would pick out the full columns at a cost in proportion to the width."""
-        rest = _tidy(cells)
+        cells = PartlySparse.of(cells, self.full)
+        rest = _tidy(cells.numbers)
         is_full = np.isin(rest.indices, self.full)
         rows = np.repeat(np.arange(rest.shape[0]), np.diff(rest.indptr))
         full = np.zeros((rest.shape[0], len(self.full)))
         full[rows[is_full], np.searchsorted(self.full, rest.indices[is_full])] = rest.data[is_full]
         rest.data[is_full | ~np.isfinite(rest.data)] = 0
         rest.eliminate_zeros()
+        if strays := np.setdiff1d(cells.places, self.full).tolist():
+            name = self.titles[strays[0]] if self.titles else strays[0]
+            raise ValueError(f"column {name!r} was sparse at first, so it must have only numbers")
+        if cells.places.size:
+            full = full.astype(object)
+            full[:, np.searchsorted(self.full, cells.places)] = cells.others
         return full, rest
+
+
+def _joined(features: Features, rest: Any) -> Features:
+    """Puts the sparse columns beside the words of any text."""
+    if features.words is None:
+        return Features(features.dense, rest)
+    words = features.words
+    words.sum_duplicates()  # SciPy would otherwise add at a cost in proportion to the width.
+    rest.resize(words.shape)
+    return Features(features.dense, rest + words)
 
 
 def _tidy(cells: Any) -> Any:

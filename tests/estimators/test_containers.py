@@ -183,3 +183,30 @@ def test_one_long_cell_goes_to_the_model_by_itself():
     _, features, _ = Reader().with_columns(["note"], (), [0]).taught(cells, None)
     assert list(features.pieces()) == [slice(0, 7), slice(7, 8), slice(8, 5000)]
     assert [len(rows) for rows in features.mixed_pieces()] == [1, 4999]
+
+
+@pytest.mark.slow
+def test_sparse_columns_stay_sparse_beside_text():
+    rng = np.random.default_rng(0)
+    amounts = 1.0 * (rng.random((2000, 100)) < 0.05)
+    frame = pd.DataFrame(amounts).add_prefix("item").astype(pd.SparseDtype(float, 0))
+    is_far, is_late = rng.random((2, 2000)) < 0.5
+    frame.insert(3, "town", np.where(is_far, "Hull", "Bath"))
+    frame["note"] = [
+        f"parcel {k} came {('early', 'late')[int(own)]}" for k, own in enumerate(is_late)
+    ]
+    y = 4 * amounts[:, 7] + 2 * is_far + 3 * is_late
+    assert sparse.issparse(frames.cells_of(frame).numbers)
+
+    model = CTWRegressor().partial_fit(frame[:1500], y[:1500], sample_weight=np.arange(1500) > 0)
+    predictions = model.predict(frame[1500:])
+    assert np.std(predictions - y[1500:]) < 0.5  # Without any of the three, it is over 0.8.
+    assert {"item7", "late"} <= {word.label for word in model.explain().words}
+    assert set(frame.columns[model.feature_importances_.argsort()[-3:]]) == {
+        "item7",
+        "town",
+        "note",
+    }
+    np.testing.assert_allclose(model.predict(frame[1500:].to_dict("records")), predictions)
+    with pytest.raises(ValueError, match="column 'item0' was sparse at first"):
+        model.predict(frame.assign(item0="none"))

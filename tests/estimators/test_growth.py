@@ -146,3 +146,14 @@ def test_the_importances_are_those_of_the_columns(taught):
     # Two rows differ by 1.13 in their sizes' effect, and by 2 * 4 / 9 in their towns'.
     assert found == pytest.approx({"size": 0.56, "town": 0.44, "note": 0}, abs=0.06)
     assert not hasattr(CTWRegressor(), "feature_importances_")
+
+
+@pytest.mark.parametrize("nothing", [0, False])
+def test_a_key_that_begins_with_a_zero_may_turn_out_to_be_text(nothing):
+    coupons = [nothing, nothing, "SPRING", "STAFF"] * 75
+    discounts = [0.0, 0.0, 5.0, 20.0] * 75
+    model = CTWRegressor()
+    for k in [0, *np.random.default_rng(0).permutation(300)]:
+        model.partial_fit({"coupon": coupons[k]}, discounts[k])
+    predictions = [model.predict({"coupon": coupon}).item() for coupon in coupons[1:4]]
+    assert predictions == pytest.approx(discounts[1:4], abs=1)
