@@ -37,10 +37,19 @@ def test_a_pickle_has_only_the_texts_of_ten_rows_or_more(teach):
         assert secret.encode() not in stored
 
 
-def test_rows_do_not_stand_in_a_state():
-    """A node that has had only one row may hold some of its numbers, so a few do."""
-    x = np.vstack([np.zeros((3, 3)), RNG.integers(20_000, 200_000, (1000, 3))])
-    state = shared_models.PLAIN.run(x, RNG.normal(size=len(x))).state
-    flat = np.concatenate([np.ravel(own).astype(float) for own in jax.tree.leaves(state)])
-    stored = set(zip(flat, flat[1:], flat[2:], strict=False))
-    assert np.mean([tuple(row) in stored for row in x[3:]]) < 0.05
+@pytest.mark.parametrize("model", [shared_models.BANDED, shared_models.SEVERAL], ids=repr)
+def test_no_number_of_a_row_stands_in_a_state(model):
+    """That goes for the last row, a row that is alone in a node, and the only one of its class.
+
+    The first three rows make the origin 0, so the others are measured as they are. A few of them
+    are found by chance, as often as numbers that no row had.
+    """
+    x, unseen = RNG.lognormal(10, 1, (2, 1000, 4)).astype(np.float32)
+    x[:3], x[:, 0], y = 0, np.arange(1000) % 2, RNG.integers(0, 4, 1000)
+    y[500] = 4
+    state = model.run(x, y).state
+    stored = np.concatenate([np.ravel(own).astype(np.float32) for own in jax.tree.leaves(state)])
+    is_found = np.isin(x[3:, 1:], stored)
+    assert not is_found[[497, -1]].any()
+    assert not is_found.all(axis=1).any()
+    assert is_found.mean() < np.isin(unseen, stored).mean() + 0.005

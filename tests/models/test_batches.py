@@ -51,6 +51,19 @@ def test_forty_frauds_together_do_not_double_the_scores():
     assert old < new < 2 * old
 
 
+@pytest.mark.parametrize("order", [(False, True), (True, False)], ids=["frauds last", "first"])
+def test_days_that_come_class_by_class_do_not_swing_the_scores(order):
+    """A model that keeps no row cannot be exact on them, but it must not be several times off."""
+    state, factors = BINARY.init(5), []
+    for x, frauds in zip(X, FRAUDS, strict=True):
+        for label in order:
+            state = BINARY.update(state, x[frauds == label], frauds[frauds == label])
+        shares = np.asarray(BINARY.predict(state, X[-1]))[:, 1]
+        factors.append(shares.mean() / CHANCES[-1].mean())
+    assert np.abs(np.log(factors)).max() < np.log(2)
+    assert np.corrcoef(shares, CHANCES[-1])[0, 1] > 0.8
+
+
 def test_a_level_that_moves_is_still_followed_from_block_to_block():
     model, y = PLAIN, NOISE[0].cumsum()[:1920].reshape(-1, 24)
     state, errors = model.init(5), []

@@ -68,6 +68,11 @@ def test_rows_and_batches_give_the_oracles_predictions(x64, classes, y, options)
             rows = slice(start, start + BATCH)
             state = model.update(state, X[rows], y[rows], **extras(rows))
             oracle.learn_batch(X[rows], WORDS[rows], y[rows], WEIGHTS[rows])
+        if classes and last < ROWS:
+            for rows in np.flatnonzero(y == 1)[:150], np.arange(BATCH):
+                state = model.update(state, X[rows], y[rows], **extras(rows))
+                oracle.learn_batch(X[rows], [WORDS[k] for k in rows], y[rows], WEIGHTS[rows])
+            assert 0 < oracle.sortedness.max() < 1
         for k in range(max(last, 480), 520):
             state = model.update(state, X[k], y[k], late=True, **extras(k))
             oracle.play(X[k], WORDS[k], y[k], WEIGHTS[k], late=True)

@@ -151,3 +151,12 @@ def test_a_split_earns_what_its_children_won_beyond_their_parent():
 def test_inverse_agrees_with_lapack(x64):
     matrix = X[:3].T @ X[:3]  # The matrix alone is singular.
     np.testing.assert_allclose(inverse(matrix, 1.0), np.linalg.inv(matrix + np.eye(5)), atol=1e-9)
+
+
+def test_the_slope_of_a_trend_does_not_wither_as_its_unit_grows():
+    rng, time = np.random.default_rng(0), np.arange(6000)
+    x = np.column_stack([rng.normal(size=(6000, 4)), time])
+    means = x @ [2, -1, 1, 3, 0.05]
+    model = cj.regressor()
+    state = model.run(x[:5000], means[:5000] + rng.normal(size=5000)).state
+    assert np.abs(model.predict(state, x[5000:]) - means[5000:]).mean() < 0.5

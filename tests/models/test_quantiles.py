@@ -75,10 +75,10 @@ def test_each_level_keeps_its_place_and_a_live_call_agrees_with_run():
     assert_close(now, model.run(X[500:510], NOISE[500:510], first.state).quantiles[0])
 
 
-def coverage_in_batches(shock):
-    """The share of each batch of 500 rows that lies in the band that was served for it."""
-    shocks = shock * np.random.default_rng(1).normal(size=ROWS // 500)
-    y = TARGETS["a spread of its own"](NOISE) + np.repeat(shocks, 500)
+def coverage_in_batches(shock, size=500):
+    """The share of each batch that lies in the band that was served for it."""
+    shocks = shock * np.random.default_rng(1).normal(size=ROWS // size)
+    y = TARGETS["a spread of its own"](NOISE) + np.repeat(shocks, size)
     model = cj.regressor(quantiles=LEVELS)
     state, inside = model.init(5), []
     for rows in np.split(np.arange(ROWS), len(shocks)):
@@ -89,8 +89,9 @@ def coverage_in_batches(shock):
 
 
 @pytest.mark.slow
-def test_a_band_that_is_served_for_a_batch_holds_its_share():
-    assert coverage_in_batches(shock=0) == pytest.approx(0.9, abs=0.02)
+@pytest.mark.parametrize("size", [4, 500])
+def test_a_band_that_is_served_for_a_batch_holds_its_share(size):
+    assert coverage_in_batches(0, size) == pytest.approx(0.9, abs=0.02)
 
 
 @pytest.mark.slow

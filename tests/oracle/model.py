@@ -56,7 +56,7 @@ class Oracle:
             self.terms.append(Centres(classes, numbers) if classes else Tails(numbers))
         self.trees = Trees(self.target, trees, depth, numbers, labels + sparse, seed)
         self.carry = Carry(self.target.outputs)
-        self.floor, self.surge = Floor(classes, loss), 0
+        self.floor, self.surge, self.sortedness = Floor(classes, loss), 0, 0
         self.quantiles = Quantiles(quantiles) if quantiles else None
 
     def guess(self, x, words, weight, served=0.0, batch=None):
@@ -115,10 +115,11 @@ class Oracle:
         heard.of_line = errors.of_line - late * 0.85 * self.surge
         self.surge = late * (errors.rarity == 0) * (self.surge + errors.of_fit) / 2
         lesson = SimpleNamespace(
-            y=y, errors=heard, fit=guess.fit, kept=heard.of_fit, ceiling=1 - late
+            y=y, errors=heard, fit=guess.fit, kept=heard.of_fit, level=1, ceiling=1 - late
         )
         if batch:
             lesson.kept = errors.of_fit * np.where(errors.of_fit > 0, *batch.kept)
+            lesson.level = np.where(errors.of_fit > 0, *batch.level)
             lesson.ceiling = batch.ceiling
         old_mean = self.columns.mean
         self.columns.add(row.numbers, row.values, row.body, clock)
@@ -130,14 +131,16 @@ class Oracle:
             term.learn(row if term is self.words else noisy, lesson)
 
         scores = self.trees.scores(guess.ways)
-        self.trees.team.learn(guess.ways, (), lesson.kept, heard, noisy.clock)
+        self.trees.team.learn(guess.ways, (), lesson.kept, heard, noisy.clock, lesson.level)
         if self.quantiles:
             bounded = Errors(coins, coins, curvature=np.full_like(coins, 0.25))
             bounded.weight = bounded.weight * (guess.typical > 0)
             bounded.span = 30
             self.quantiles.learn(guess.ways, guess.whole[0], coins, bounded, noisy.clock)
             self.quantiles.shocks *= 1 if batch or late else 0.99
-        self.trees.grow(guess.seen, guess.ways, scores, heard, noisy.clock)
+        units = np.zeros(len(guess.seen))
+        units[: len(row.values)] = [size.so_far for size in self.columns.sizes]
+        self.trees.grow(guess.seen, units, guess.ways, scores, heard, noisy.clock)
 
         if not (batch or errors.wild):
             products, push = self.carry.evidence(guess.fit, errors, clock.weight * row.trust)
@@ -169,6 +172,7 @@ class Oracle:
             if self.quantiles and not errors.wild:
                 scaled.append(ratio(errors.served[0], errors.unit[0] / 2.5))
 
+        is_sorted = self.is_sorted(y, rows)
         floor.close(rows)
         self.floor = floor
         # A model that has yet to see most of its rows has served nothing like what it will serve.
@@ -176,13 +180,25 @@ class Oracle:
         self.carry.teach(share / max(rows, 1) * products, share / max(rows, 1) * push, share)
         batch = SimpleNamespace(served_share=share)
         batch.ceiling = np.minimum(self.line.rate * np.clip(np.exp(winnings), 0.5, 2), 1)
-        batch.kept = 1 - 0.75 * share * ratio(np.maximum(sizes - sizes[::-1], 0), sizes)
+        self.sortedness = np.maximum(self.sortedness * share**4, is_sorted)
+        batch.ceiling *= 1 - self.sortedness
+        surplus = ratio(np.maximum(sizes - sizes[::-1], 0), sizes)
+        withheld = 0.75 * np.maximum(share, self.sortedness) * surplus
+        batch.kept, batch.level = 1 - withheld, 1 - self.sortedness * withheld
         sureness = share * rows / (rows + 10)
         batch.shock = sureness * shock / rows
         if self.quantiles:
             self.quantiles.shock(scaled, sureness)
         for i in mixed_order(len(y)):
             self.play(X[i], words[i], y[i], weights[i], served[i], batch)
+
+    def is_sorted(self, y, rows):
+        """Whether a batch has only each output's class, or none of it, beyond all chance."""
+        if not self.floor.classes:
+            return False
+        has = np.arange(self.floor.classes) == np.array(y)[:, None]
+        chances = np.where(has[0], self.floor.baseline, 1 - self.floor.baseline) ** rows
+        return ((has == has[0]).all(axis=0) & (chances < 1e-10))[-self.target.outputs :]
 
 
 def mixed_order(count):

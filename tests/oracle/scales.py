@@ -14,6 +14,19 @@ def ratio(numerator, denominator):
     return np.where(is_known, numerator / np.where(is_known, denominator, 1), 0)
 
 
+def rounded(numbers, units=1):
+    """Keeps three binary digits of each number in its unit, if it has one."""
+    fractions, powers = np.frexp(ratio(numbers, units))
+    return np.where(units > 0, units * np.ldexp(np.round(8 * fractions) / 8, powers), numbers)
+
+
+def bracketed(values, middles, units):
+    """The ends of a bracket that moves from its middle to a value."""
+    steps = rounded(values - middles, units)
+    ends = middles + steps + np.array([-np.abs(steps), np.abs(steps)]) / 8
+    return np.minimum(ends[0], values), np.maximum(ends[1], values)
+
+
 class Clock:
     """Counts the rows, and measures each one's weight against the typical one."""
 
@@ -59,6 +72,10 @@ class Unit:
         self.sizes = []
         self.known = 0.0
 
+    @property
+    def so_far(self):
+        return self.known or max(self.sizes, default=0)
+
     def add(self, size):
         if size == 0:
             return
@@ -98,7 +115,7 @@ class Columns:
         self.origins = [Origin() for _ in range(count)]
         self.sizes = [Unit(200) for _ in range(count)]
         self.mean = np.zeros(count)
-        self.last = np.zeros(count)
+        self.last = np.zeros((2, count))  # These are the ends of a bracket.
 
     @property
     def units(self):
@@ -111,16 +128,18 @@ class Columns:
         deviations = values - self.mean
         edge = BODY * self.units
         body = np.clip(deviations, -edge, edge)
-        expected = np.where(edge > 0, edge + np.abs(self.last - self.mean), 0)
+        expected = np.where(edge > 0, edge + np.abs(self.last.mean(axis=0) - self.mean), 0)
         surprise = ratio(np.abs(deviations), expected).max()
         return values, body, deviations - body, 1 / max(surprise, 1)
 
     def add(self, x, values, body, clock):
         for j, value in enumerate(values):
             self.origins[j].add(x[j])
-            if np.isfinite(x[j]) and value != self.last[j]:
-                self.sizes[j].add(abs(value - self.mean[j]))
-                self.last[j] = value
+            if np.isfinite(x[j]):
+                low, high = self.last[:, j]
+                if not low <= value <= high:
+                    self.sizes[j].add(abs(value - self.mean[j]))
+                self.last[:, j] = bracketed(value, (low + high) / 2, self.sizes[j].so_far)
         share = min(RECENCY * clock.weight / (clock.rows + RECENCY), 1)
         self.mean = self.mean + share * body
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from oracle.scales import BODY, RECENCY, Unit, ratio
+from oracle.scales import BODY, RECENCY, Unit, ratio, rounded
 
 
 def bounded(slopes, steps, spans):
@@ -88,9 +88,10 @@ class Line:
         rate = row.trust * np.clip(self.rate, clock.share, highest)
         excess = clock.weight * errors.oversteep
         reach = (clock.heft + excess) * rate * (1 + slopes_share * leverage)
-        move = rate * clock.weight * errors.of_line / errors.steepest / (1 + reach)
+        push = clock.weight * lesson.level * errors.of_line
+        move = rate * push / errors.steepest / (1 + reach)
         steady_rate = np.minimum(25 / (clock.rows + 1000), np.minimum(fastest, calmest))
-        steady = steady_rate * clock.weight * errors.of_line / (clock.heft + steady_rate * excess)
+        steady = steady_rate * push / (clock.heft + steady_rate * excess)
 
         level = self.weights[:, -1] + self.weights[:, :-1] @ lesson.shift + move + steady
         centre = errors.target * (np.arange(len(level)) == 0)
@@ -117,6 +118,7 @@ class Line:
         self.prior = np.clip(self.prior * factor, 1 / (clock.rows + 15) / len(self.units), 1 / 15)
 
         variances, change = np.diag(self.covariance), ratio(old_units, self.units)
+        change /= np.clip(change, 1 / (1 + 2 * clock.share), 1 + 2 * clock.share)
         ridge = max(clock.share / self.prior, 1e-4)
         kept = (variances + self.ridge * change**2) / (variances + ridge)
         self.weights[:, :-1] *= np.where(change > 0, kept, 1)
@@ -219,10 +221,12 @@ class Centres:
         own = int(lesson.y)
         away, edge = row.values - self.centres[own], BODY * self.units
         step = np.where((self.rows[own] == 0) | (edge == 0), away, np.clip(away, -edge, edge))
-        self.centres[own] += RECENCY * weight / (self.rows[own] + RECENCY * weight) * step
-        self.rows[own] = min(self.rows[own] + weight, row.clock.memory)
         for size, distance in zip(self.sizes, np.abs(away), strict=True):
             size.add(distance)
+        if self.rows[own] == 0:
+            step = rounded(step, np.array([size.so_far for size in self.sizes]))
+        self.centres[own] += RECENCY * weight / (self.rows[own] + RECENCY * weight) * step
+        self.rows[own] = min(self.rows[own] + weight, row.clock.memory)
 
 
 class Cell:
@@ -266,9 +270,10 @@ class Labels:
     def learn(self, row, lesson):
         clock, errors = row.clock, lesson.errors
         cells, features = self.find(row)
+        features = rounded(features)
         self.cells.update(zip(enumerate(map(str, row.codes)), cells, strict=True))
         weight = (clock.weight * errors.weight)[self.owners]
-        push = weight * errors.of_fit[self.owners] * features
+        push = weight * errors.of_line[self.owners] * features
 
         # A prior grows while larger terms would have paid.
         terms = np.array([cell.terms for cell in cells])

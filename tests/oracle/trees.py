@@ -4,7 +4,7 @@ import statistics
 
 import numpy as np
 
-from oracle.scales import BODY, ratio
+from oracle.scales import BODY, bracketed, ratio
 
 CANDIDATES = 8
 
@@ -71,7 +71,7 @@ class Team:
     def winnings(self, coin, bet):
         return 1 + np.clip(np.clip(coin, -self.limit, self.limit) * bet, -0.9, 0.9)
 
-    def learn(self, ways, shared, error, errors, clock):
+    def learn(self, ways, shared, error, errors, clock, level=1):
         weight, coin = clock.weight * errors.weight, ratio(error, errors.unit)
         square = weight * (coin**2 + errors.variance) / 2
         bet = self.mean_over(ways, shared, Bettor.bet)
@@ -93,6 +93,7 @@ class Team:
                 kept = clock.kept_since(way[k][0].stamp)
                 bettor.log_beta = kept * bettor.log_beta + np.log(own[k] / below[k])
                 bettor.sums = kept * bettor.sums + np.outer(damped, f)
+                bettor.sums[:, -1] -= (1 - level) * damped
                 bettor.squares = kept * bettor.squares + square * (f @ f)
 
 
@@ -102,6 +103,7 @@ class Node:
     def __init__(self, columns):
         self.columns = columns.copy()
         self.first, self.second = np.zeros((2, CANDIDATES))
+        self.has_cut = np.zeros(CANDIDATES, bool)  # Until then, those are the ends of a bracket.
         self.centres = np.zeros(CANDIDATES)
         self.mass = self.waited = self.stamp = 0
         self.split = self.children = None
@@ -110,24 +112,29 @@ class Node:
     def way(self, x):
         """The nodes from this one down to a leaf, each with the row's side of its candidates."""
         values, cuts = x[self.columns], (self.first + self.second) / 2
-        sides = np.clip(ratio(3 * (values - cuts), np.abs(self.first - self.second)), -1, 1)
+        sides = np.clip(
+            ratio(3 * (values - cuts), self.has_cut * (self.second - self.first)), -1, 1
+        )
         here = [(self, sides - self.centres)]
         if self.split is None:
             return here
         return here + self.children[int(values[self.split] > cuts[self.split])].way(x)
 
-    def visit(self, x, sides, mass, draws, clock):
-        if not self.stamp:
-            self.first, self.second = x[self.columns], x[self.columns]
-        gap = np.where(self.first == self.second, x[self.columns] - self.first, 0)
-        blur = 0.15 * (2 * draws - 1)
-        self.first, self.second = self.first + gap * blur[0], self.second + gap * (1 + blur[1])
+    def visit(self, x, units, sides, mass, draws, clock):
+        for k in np.flatnonzero(~self.has_cut):
+            value, middle = x[self.columns[k]], (self.first[k] + self.second[k]) / 2
+            ends = bracketed(value, middle, units[self.columns[k]])
+            if self.stamp and not self.first[k] <= value <= self.second[k]:
+                ends = np.sort([middle, np.mean(ends)])
+                ends += 0.15 * (2 * draws[:, k] - 1) * np.ptp(ends)
+                self.has_cut[k] = True
+            self.first[k], self.second[k] = ends
         self.centres += min(clock.weight, 1) / min(self.mass + 4, 300) * sides
         self.mass = clock.kept_since(self.stamp) * self.mass + mass
         self.waited += mass
         self.stamp = clock.stamp
 
-    def review(self, x, scores, columns, may_split):
+    def review(self, x, units, scores, columns, may_split):
         """Splits on the best candidate if that is far better, and else replaces the worst."""
         self.waited = 0
         present = 0 if self.split is None else scores[self.split]
@@ -139,8 +146,9 @@ class Node:
             return
         worst = min((k for k in range(CANDIDATES) if k != self.split), key=lambda k: scores[k])
         self.columns[worst] = columns[0, worst]
-        self.first[worst] = self.second[worst] = x[self.columns[worst]]
-        self.centres[worst] = 0
+        column = self.columns[worst]
+        self.first[worst], self.second[worst] = bracketed(x[column], 0, units[column])
+        self.centres[worst], self.has_cut[worst] = 0, False
         for bettor in self.bettors.values():
             bettor.sums[:, worst] = 0
 
@@ -177,7 +185,7 @@ class Trees:
         sums = [[bettor.sums[: self.outputs, :CANDIDATES] for bettor in own] for own in bettors]
         return [np.sum(np.square(own), axis=1) for own in sums]
 
-    def grow(self, x, ways, scores, errors, clock):
+    def grow(self, x, units, ways, scores, errors, clock):
         """Shows a row to the nodes on its ways, and reviews the first one on each that is due."""
         coins = np.abs(ratio(errors.of_fit, errors.unit))[: self.outputs]
         mass = clock.weight * min(coins.sum() / min(self.outputs, 2), BODY)
@@ -185,13 +193,14 @@ class Trees:
         columns = self.favoured_column(draws[:3])
         for tree, way in enumerate(ways):
             for node, sides in way:
-                node.visit(x, sides, mass, draws[4:, tree], clock)
+                node.visit(x, units, sides, mass, draws[4:, tree], clock)
             for level, (node, _) in enumerate(way):
                 if node.waited >= max(0.1 * node.mass, 1.5):
                     if node.mass > 5:
                         winner = node.columns[scores[tree][level].argmax()]
                         self.favourites[tree, draws[3, tree] < 1 / CANDIDATES] = winner
-                    node.review(x, scores[tree][level], columns[:, tree], level < self.depth)
+                    may_split = level < self.depth
+                    node.review(x, units, scores[tree][level], columns[:, tree], may_split)
                     break
 
 
@@ -226,5 +235,5 @@ class Quantiles:
 
     def shock(self, errors, sureness):
         """Learns from a batch's served errors, in units of the typical one."""
-        shared = np.mean(errors) ** 2 - np.var(errors, ddof=1) / len(errors)
+        shared = sureness * (2 - sureness) * np.mean(errors) ** 2
         self.shocks += sureness * (min(shared, 25) - self.shocks) / 10

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import ctw_jax as cj
+from ctw_jax.models.rule.splits import Node
 
 from helpers import assert_close, assert_same
 from stored import FIXTURES, from_orbax, unzipped
@@ -62,6 +63,16 @@ def test_a_model_of_the_same_shapes_is_told_from_the_right_one(tmp_path):
 def test_a_model_predicts_as_it_did(name, states):
     predictions = MODELS[name].predict(states[name], X[NEW], sparse=sparse(name, NEW))
     assert_close(predictions, RELEASED[f"{name} frozen"], 1e-5)
+
+
+def test_a_model_forgets_its_last_row_and_the_rows_that_were_alone_in_a_node(states):
+    for state in states.values():
+        parts = state.parts()
+        last, nodes = parts.columns.last, Node.of(np.asarray(parts.terms["trees"].splits.table))
+        assert (np.less(last.low, last.high) | np.equal(last.high, 0)).all()
+        is_number = nodes.columns < state.layout.numbers
+        assert not nodes.first[is_number & (nodes.first == nodes.second)].any()
+        assert not np.any(parts.columns.origin.low)
 
 
 def test_orbax_gives_the_same_models(fresh, states, tmp_path):

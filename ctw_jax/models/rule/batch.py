@@ -23,6 +23,7 @@ class Batch(NamedTuple):
       ceiling: the highest rate that each output of the line may have.
       served: how far the fit that the row was served stands in for the model's present one.
       kept: the shares of a positive and of a negative error that the trees learn, `[2, outputs]`.
+      level: the further shares that the line and the nodes' levels learn of theirs.
       shock: the error that all rows of the batch share.
     """
 
@@ -31,13 +32,14 @@ class Batch(NamedTuple):
     ceiling: Any
     served: Any
     kept: Any
+    level: Any
     shock: Any
 
     @staticmethod
     def none(room: Room, dtype: np.dtype) -> "Batch":
         """The terms for a row whose target came at once."""
         zero, ones = np.zeros((), dtype), np.ones((2, room.target.learned_outputs), dtype)
-        return Batch(np.False_, np.False_, ones[0], zero, ones, zero)
+        return Batch(np.False_, np.False_, ones[0], zero, ones, ones, zero)
 
     @staticmethod
     def alone(room: Room, dtype: np.dtype, late: Any) -> "Batch":

@@ -23,7 +23,7 @@ _PRIOR = 12  # A node starts as if its coins' squares added up to this.
 
 
 class Outcome(NamedTuple):
-    """What a row shows to the bettors of each output. The fields are as in `Errors` and `Coin`."""
+    """What a row shows to the bettors of each output, as in `Errors`, `Coin` and `Lesson`."""
 
     error: Array
     weight: Array
@@ -33,6 +33,7 @@ class Outcome(NamedTuple):
     curvature: Array
     roughness: Any = 0.0
     limit: float = 1.0
+    level: Any = 1.0
 
 
 class Bettors(Frozen):
@@ -84,9 +85,12 @@ class Bettors(Frozen):
         gain = ratio(self.wealth * _gain(nodes), outcome.unit)
         reach = now.heft * outcome.weight * outcome.curvature * gain
         span = now.span_since(walk.nodes.stamp)[..., None]
-        nodes, _ = nodes.settle(whole._replace(value=whole.value / (1 + reach)), span)
+        damped = whole.value / (1 + reach)
+        nodes, _ = nodes.settle(whole._replace(value=damped), span)
 
         sums, squares, log_betas = nodes.coins.sums, nodes.coins.squares, nodes.log_betas.value
+        is_level = np.arange(sums.shape[-1]) == sums.shape[-1] - 1
+        sums -= jnp.where(is_level, ((1 - outcome.level) * damped)[:, None], 0)
         on_way = Patch(walk.places, (sums, jnp.stack([squares, log_betas], axis=-1)))
         sums, squares, log_betas = at_level(review.level, (sums, squares, log_betas))
         swapped = jnp.pad(review.swapped, [(0, 0), (0, sums.shape[-1] - CANDIDATES)])

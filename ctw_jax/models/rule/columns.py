@@ -9,6 +9,7 @@ from jax import Array
 from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.pytrees import Frozen, select
 from ctw_jax.learners.units import FIRST, Units
+from ctw_jax.models.rule.brackets import Bracket
 from ctw_jax.models.rule.clock import RECENCY, Moment
 
 BODY = 5  # The body of a distribution is within this many units of its mean. The rest is its tail.
@@ -25,7 +26,7 @@ class Origin(Frozen):
     Attributes:
       seen: how many values each column has had, up to three.
       reading: the origin. Until there is a median, it is the last value.
-      low: the least of the first two values.
+      low: the least of the first two values, until there is a median.
       high: the greatest of them.
     """
 
@@ -55,13 +56,15 @@ class Origin(Frozen):
     def add(self, reading: Array) -> "Origin":
         """Returns the origin after a reading, in which a value that is not finite is missing."""
         value = reading[0]
-        is_first = self.seen == 0
-        median = jnp.where(self.seen == FIRST - 1, jnp.clip(value, self.low, self.high), value)
+        is_first, is_last = self.seen == 0, self.seen == FIRST - 1
+        median = jnp.where(is_last, jnp.clip(value, self.low, self.high), value)
+        low = jnp.where(is_first, value, jnp.minimum(self.low, value))
+        high = jnp.where(is_first, value, jnp.maximum(self.high, value))
         new = Origin(
             self.seen + 1,
             jnp.stack([median, jnp.where(median == value, reading[1], 0)]),
-            jnp.where(is_first, value, jnp.minimum(self.low, value)),
-            jnp.where(is_first, value, jnp.maximum(self.high, value)),
+            jnp.where(is_last, 0, low),
+            jnp.where(is_last, 0, high),
         )
         return select(jnp.isfinite(value) & (self.seen < FIRST), new, self)
 
@@ -89,20 +92,19 @@ class Columns(Frozen):
       origin: the point from which it is measured.
       mean: its running mean.
       units: how far from the mean it has lately been.
-      last: its last value.
+      last: where its last value was.
     """
 
     origin: Origin
     mean: Array
     units: Units
-    last: Array
+    last: Bracket
 
     @staticmethod
     def start(count: int, dtype: np.dtype) -> "Columns":
         zeros = jnp.zeros(count, dtype)
-        return Columns(
-            Origin.unknown((count,), dtype), zeros, Units.unknown((count,), dtype), zeros
-        )
+        origin, units = Origin.unknown((count,), dtype), Units.unknown((count,), dtype)
+        return Columns(origin, zeros, units, Bracket(zeros, zeros))
 
     def read(self, reading: Array) -> Numbers:
         """Splits a row's numbers into their bodies and their tails."""
@@ -110,19 +112,17 @@ class Columns(Frozen):
         deviations = values - self.mean
         edge = BODY * self.units.known
         body = jnp.clip(deviations, -edge, edge)
-        expected = jnp.where(edge > 0, edge + jnp.abs(self.last - self.mean), 0)
+        expected = jnp.where(edge > 0, edge + jnp.abs(self.last.middle - self.mean), 0)
         surprise = jnp.max(ratio(jnp.abs(deviations), expected))
         return Numbers(values, body, deviations - body, 1 / jnp.maximum(surprise, 1))
 
     def add(self, reading: Array, numbers: Numbers, now: Moment) -> "Columns":
         """Returns the statistics after a row."""
         # A repeated value says nothing of the unit, or that of a rare flag would shrink to 0.
-        fresh = jnp.isfinite(reading[0]) & (numbers.values != self.last)
+        is_there = jnp.isfinite(reading[0])
+        fresh = is_there & ~self.last.holds(numbers.values)
         sizes = jnp.where(fresh, jnp.abs(numbers.values - self.mean), 0)
+        units = self.units.add(sizes, BODY, UNIT_MEMORY, RECENCY)
+        last = select(is_there, self.last.moved_to(numbers.values, units.size), self.last)
         share = jnp.minimum(RECENCY * now.weight / (now.rows + RECENCY), 1)
-        return Columns(
-            self.origin.add(reading),
-            self.mean + share * numbers.body,
-            self.units.add(sizes, BODY, UNIT_MEMORY, RECENCY),
-            jnp.where(fresh, numbers.values, self.last),
-        )
+        return Columns(self.origin.add(reading), self.mean + share * numbers.body, units, last)

@@ -15,6 +15,7 @@ from ctw_jax._numerics.hashing import EXACT
 from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._numerics.sums import faded
 from ctw_jax._xla.rows import Patch, read_rows_now
+from ctw_jax.models.rule.brackets import rounded
 from ctw_jax.models.rule.clock import Moment
 
 _POWERS = 16
@@ -56,7 +57,7 @@ class Histograms(Frozen):
         places = _places(values, is_gap)
         old = Bins.of(read_rows_now(self.table, places))
         weight = faded(old.weight, now.span_since(old.stamp))
-        values = jnp.where(is_gap, 0, values)
+        values = jnp.where(is_gap, 0, rounded(values))
         sizes = jnp.abs(values), jnp.abs(old.mean)
         is_near = jnp.maximum(*sizes) <= _NEAR * jnp.minimum(*sizes)
 

@@ -22,6 +22,7 @@ from ctw_jax._numerics.sums import faded
 from ctw_jax._xla.rows import Patch, read_rows
 from ctw_jax.contexts.shape import TreeShape
 from ctw_jax.models.room import Room, Used
+from ctw_jax.models.rule.brackets import Bracket
 from ctw_jax.models.rule.clock import Moment
 
 CANDIDATES = 8
@@ -31,20 +32,20 @@ RESPLIT = 10  # It splits anew if a candidate has become this many times as good
 FAVOUR = 0.85  # This share of the draws go to the columns that have lately won reviews.
 _SURE = 5  # A node with less mass than this names no favourite.
 _STEEPNESS = 3  # A side passes from -1 to 1 over 2 / this of the way between its two anchors.
-_BLUR = 0.15  # Each anchor moves at random by up to this share of that way, to hide its row.
+_JITTER = 0.15  # Each anchor moves at random by up to this share of that way, so no two are alike.
 _CENTRE_ROWS = 4, 300  # The mean of a side covers from so many rows to so many.
 
 
 class Node(NamedTuple):
     """One node, or several along leading axes. The table holds each as one row of floats.
 
-    A candidate is a column, and a cut halfway between two values that the column has had.
+    A candidate is a column, and a cut halfway between two anchors. Those are the first two
+    different values that the node sees there, as closely as a `Bracket` keeps them.
 
     Attributes:
       columns: the column of each candidate.
-      first: the value that it had when it was drawn, or on a new node's first visit.
-      second: the next other value in this node. Until then it is `first`, and there is no cut.
-        When it comes, both anchors are blurred.
+      first: its lower anchor.
+      second: its higher one. Until there is a cut, the two are a bracket the wrong way round.
       centres: the running mean of its side.
       mass: the sum of the sizes of the node's coins. So trees grow where the model errs.
       waited: the mass that has come since its last review.
@@ -79,6 +80,11 @@ class Node(NamedTuple):
     @property
     def cuts(self) -> Array:
         return (self.first + self.second) / 2
+
+    @property
+    def bracket(self) -> Bracket:
+        """That of each candidate which has no cut yet. The others' hold nothing."""
+        return Bracket(self.second, self.first)
 
     @property
     def is_split(self) -> Array:
@@ -214,17 +220,18 @@ class Splits(Frozen):
         roots = jnp.arange(1, len(self.table), self.shape.firsts[-1], dtype=np.int32)
         _, (index, rows, values) = lax.scan(descend, roots, jnp.array(self.shape.widths, np.int32))
         nodes = Node.of(rows)
-        sides = ratio(_STEEPNESS * (values - nodes.cuts), jnp.abs(nodes.first - nodes.second))
+        sides = ratio(_STEEPNESS * (values - nodes.cuts), nodes.second - nodes.first)
         return Walk(index, nodes, values, jnp.clip(sides, -1, 1) - nodes.centres)
 
     def grow(
-        self, walk: Walk, x: Array, sums: Array, mass: Array, used: Used, now: Moment
+        self, walk: Walk, x: Array, units: Array, sums: Array, mass: Array, used: Used, now: Moment
     ) -> tuple["Splits", list[Patch], Review]:
         """Shows the row `x` to the nodes on its way, and reviews at most one node of each tree.
 
         Args:
           walk: the row's way.
           x: the row.
+          units: that of each of its columns, or 0 where a value need not be hidden.
           sums: each node's sums of coins times sides, `[levels, trees, outputs, candidates]`.
           mass: the size of the row's coin.
           used: what is in use of the row.
@@ -234,7 +241,7 @@ class Splits(Frozen):
           The new favourites, the patches for the table, and the review.
         """
         draws = dice(now.key, (6, len(self.favourites), CANDIDATES), x.dtype)
-        nodes = _visited(walk, mass, draws[4:], now)
+        nodes = _visited(walk, units, mass, draws[4:], now)
         is_due = nodes.waited >= jnp.maximum(GROWTH * nodes.mass, FIRST_REVIEW)
         level = lax.argmax(is_due, 0, np.int32)  # This is the one nearest to the root.
         node, index, due, own_sums = at_level(level, (nodes, walk.places, is_due, sums))
@@ -243,11 +250,11 @@ class Splits(Frozen):
         swapped = ~splits[:, None] & is_worst
 
         columns = self._favoured_column(draws[:3], used)
-        values = read_rows(x, columns[0].astype(np.int32))
+        drawn = Bracket(0, 0).moved_to(*read_rows((x, units), columns[0].astype(np.int32)))
         reviewed = node._replace(
             columns=jnp.where(swapped, columns[0], node.columns),
-            first=jnp.where(swapped, values, node.first),
-            second=jnp.where(swapped, values, node.second),
+            first=jnp.where(swapped, drawn.high, node.first),
+            second=jnp.where(swapped, drawn.low, node.second),
             centres=jnp.where(swapped, 0, node.centres),
             waited=jnp.zeros_like(node.waited),
             split=jnp.where(splits, (best + 1).astype(x.dtype), node.split),
@@ -282,19 +289,21 @@ def _drawn(lots: Array, count: Array, draws: Array) -> Array:
     return read_rows(lots, jnp.minimum((draws * count).astype(np.int32), count - 1))
 
 
-def _visited(walk: Walk, mass: Array, draws: Array, now: Moment) -> Node:
+def _visited(walk: Walk, units: Array, mass: Array, draws: Array, now: Moment) -> Node:
     """The nodes on a row's way, once they have seen it."""
     nodes = walk.nodes
     fewest, most = _CENTRE_ROWS
     share = jnp.minimum(now.weight, 1) / jnp.minimum(nodes.mass + fewest, most)
-    first, second = select(
-        nodes.stamp[..., None] == 0, [walk.values] * 2, [nodes.first, nodes.second]
-    )
-    gap = jnp.where(first == second, walk.values - first, 0)
-    blur = _BLUR * (2 * draws[:, None] - 1)
+    old = nodes.bracket
+    new = old.moved_to(walk.values, read_rows(units, nodes.columns.astype(np.int32)))
+    ends = jnp.stack([jnp.minimum(old.middle, new.middle), jnp.maximum(old.middle, new.middle)])
+    anchors = ends + _JITTER * (2 * draws[:, None] - 1) * (ends[1] - ends[0])
+    waits = old.holds(walk.values) | (nodes.stamp[..., None] == 0)
+    first, second = select(waits, (new.high, new.low), tuple(anchors))
+    has_cut = nodes.first < nodes.second
     return nodes._replace(
-        first=first + gap * blur[0],
-        second=second + gap * (1 + blur[1]),
+        first=jnp.where(has_cut, nodes.first, first),
+        second=jnp.where(has_cut, nodes.second, second),
         centres=nodes.centres + share[..., None] * walk.sides,
         mass=faded(nodes.mass, now.span_since(nodes.stamp)) + mass,
         waited=nodes.waited + mass,

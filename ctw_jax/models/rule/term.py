@@ -79,6 +79,7 @@ class Lesson(NamedTuple):
       fit: the sum of the terms through the link, for the outputs that stand for the target.
       errors: the errors of that sum.
       kept: the part of each error that a quick term may learn. In a batch it is not the whole.
+      level: the share that the line and the nodes' levels may learn, as in `Batch`.
       batch: the terms of the batch that the row is in.
       band: the row's quantiles, if the model has any.
     """
@@ -88,6 +89,7 @@ class Lesson(NamedTuple):
     fit: Array
     errors: Errors
     kept: Array
+    level: Array
     batch: Batch
     band: Band | None
 

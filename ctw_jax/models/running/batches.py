@@ -9,6 +9,10 @@ The trees follow a level quickly too, so forty frauds in a batch of their own wo
 So the errors of the sign that prevails in a batch are scaled down for them, until only a fixed
 share of the batch's total error is left. As all batches have the same share, it causes no bias.
 
+If the frauds keep coming apart from the rest, even that would swing all scores up and down. So once
+a batch is sorted by class, the line and the nodes' levels learn only that share of what they would.
+The sides of the splits still learn theirs, as they tell the classes apart and hardly move a level.
+
 The rows of a batch may share a shock that no feature foretells, such as a day's weather.
 The size of the errors and the quantiles are learned without it, and the quantiles are served wider
 by as much as such shocks have been.
@@ -26,6 +30,7 @@ from ctw_jax._numerics.pytrees import select
 from ctw_jax.models.room import Room
 from ctw_jax.models.rule.autoregression import Evidence
 from ctw_jax.models.rule.batch import Batch
+from ctw_jax.models.rule.clock import RECENCY
 from ctw_jax.models.rule.floor import Floor
 from ctw_jax.models.rule.parts import Parts
 from ctw_jax.models.rule.row import Guess
@@ -33,6 +38,7 @@ from ctw_jax.models.rule.targets import UNIT, Errors
 
 _LARGEST_WIN = 2  # A batch moves the ceiling by at most this factor, as one row could the rate.
 _WITHHELD = 0.75  # The trees do not learn this share of a batch's total error.
+_LEAST_CHANCE = 1e-10  # A batch that is less likely than this is no fair sample.
 _FEW = 10  # A batch of this many rows says half as much of its shock as a large one.
 _ODD = np.uint32(0x9E3779B1)
 
@@ -46,7 +52,7 @@ class Tally(NamedTuple):
       evidence: that for the autoregression.
       errors: the sizes of the positive errors, and those of the negative ones, `[2, outputs]`.
       shock: the sum of the errors as they were served.
-      moments: the sums of 1, of those errors in typical errors, and of their squares.
+      moments: the sums of 1, and of those errors in typical errors.
     """
 
     rows: Array
@@ -61,7 +67,7 @@ class Tally(NamedTuple):
         zeros: Any = functools.partial(np.zeros, dtype=dtype)
         evidence = Evidence(zeros((3, 3)), zeros(3))
         outputs = room.target.learned_outputs
-        return Tally(zeros(()), zeros(outputs), evidence, zeros((2, outputs)), zeros(()), zeros(3))
+        return Tally(zeros(()), zeros(outputs), evidence, zeros((2, outputs)), zeros(()), zeros(2))
 
 
 def tally(parts: Parts, guessed: Guess, errors: Errors) -> Tally:
@@ -72,7 +78,7 @@ def tally(parts: Parts, guessed: Guess, errors: Errors) -> Tally:
     evidence = parts.autoregression.evidence(guessed.fit, errors, weight)
     sizes = jnp.maximum(jnp.stack([errors.of_fit, -errors.of_fit]), 0)
     shock, scaled = now.weight * errors.served[0], ratio(errors.served[0], errors.unit[0] / UNIT)
-    moments = jnp.stack([jnp.ones_like(scaled), scaled, scaled**2]) * ~errors.is_outlier
+    moments = jnp.stack([jnp.ones_like(scaled), scaled]) * ~errors.is_outlier
     return Tally(now.weight, jnp.log(winnings), evidence, now.weight * sizes, shock, moments)
 
 
@@ -91,26 +97,36 @@ def opened(parts: Parts, total: Tally, floor: Floor) -> tuple[Parts, Batch]:
     autoregression = parts.autoregression.taught(
         Evidence(*(share * x for x in total.evidence)), served
     )
+    sortedness = jnp.maximum(parts.sortedness * served**RECENCY, _is_sorted(parts, total))
+    ceiling *= 1 - sortedness
     surplus = jnp.maximum(total.errors - total.errors[::-1], 0)
-    kept = 1 - served * _WITHHELD * ratio(surplus, total.errors)
+    withheld = _WITHHELD * jnp.maximum(served, sortedness) * ratio(surplus, total.errors)
+    kept, level = 1 - withheld, 1 - sortedness * withheld
     # In a batch of a few rows, the mean error is mostly their own noise.
     sureness = served * total.rows / (total.rows + _FEW)
     shock = sureness * ratio(total.shock, total.rows)
     trees = parts.terms["trees"]
     if trees.quantiles is not None:
-        quantiles = trees.quantiles.shocked(_shared_variance(*total.moments), sureness)
+        # The errors lose this much of their variance when the shock is taken from them.
+        variance = sureness * (2 - sureness) * ratio(total.moments[1], total.moments[0]) ** 2
+        quantiles = trees.quantiles.shocked(variance, sureness)
         trees = trees.replace(quantiles=quantiles)
     parts = parts.replace(autoregression=autoregression, terms=parts.terms | {"trees": trees})
     floor = select(total.rows > 0, floor.closed(total.rows), floor)
     yes = jnp.array(True)
-    return parts.replace(floor=floor), Batch(yes, yes, ceiling, served, kept, shock)
+    parts = parts.replace(floor=floor, sortedness=sortedness)
+    return parts, Batch(yes, yes, ceiling, served, kept, level, shock)
 
 
-def _shared_variance(count: Array, total: Array, squares: Array) -> Array:
-    """The variance of what some errors have in common."""
-    mean = ratio(total, count)
-    within = ratio(squares - mean * total, count - 1)
-    return mean**2 - ratio(within, count)
+def _is_sorted(parts: Parts, total: Tally) -> Any:
+    """Whether a batch has only an output's class, or lacks it, beyond all chance."""
+    target, floor = parts.room.target, parts.floor
+    if not target.classes:
+        return False
+    shares = target.baseline(parts.gauge, floor.mean.value, floor.weight)[-target.outputs :]
+    has_class, has_other = total.errors > 0
+    chance = jnp.where(has_class, shares, 1 - shares) ** total.rows
+    return (has_class != has_other) & (chance < _LEAST_CHANCE)
 
 
 def mixed_order(usable: Any) -> Any:

@@ -11,7 +11,7 @@ from ctw_jax.models import growth
 from ctw_jax.models.layout import Layout
 from ctw_jax.models.rule.parts import VERSION, Parts
 from ctw_jax.models.running import programs
-from ctw_jax.upgrades.models import first_layout, floor, padding, sample, slots
+from ctw_jax.upgrades.models import anchors, first_layout, floor, padding, sample, slots
 from ctw_jax.upgrades.models.inherited import Inherited
 from ctw_jax.upgrades.models.slots import Arrays
 
@@ -52,7 +52,7 @@ def _from_vector(layout: Layout, stored: Arrays) -> Arrays:
         ]
         return jax.tree.map(lambda *arrays: np.stack(arrays), *members)
     reader = slots if "sample" in stored else first_layout
-    arrays = sample.summarized(layout, reader.named(layout, stored))
+    arrays = anchors.hidden(sample.summarized(layout, reader.named(layout, stored)))
     fresh = growth.fresh(layout, stored["packed"].dtype)
     return floor.with_floor(layout, padding.padded(layout, arrays, fresh))
 

@@ -38,7 +38,7 @@ class Errors(NamedTuple):
       target: that of the first output, as the fence lets it be learned. A count has the usual
         one added before its log is taken.
       of_fit: the negative gradient of the loss, without the autoregression.
-      of_line: the same, as the line is to learn from it.
+      of_line: the same, as the line and the categories are to learn from it.
       served: the same with the autoregression, for the outputs that stand for the target.
       shown: the error of the first output as the user got it, with no fence.
       weight: how much the row should teach. It is 0 for an outlier.

@@ -19,7 +19,9 @@ from ctw_jax.models.rule.spikes import Spikes
 from ctw_jax.models.rule.targets.base import Errors, Fits, Target
 from ctw_jax.models.rule.watch import Watch
 
-HANDOVER = 0.1  # The line also learns this share of the trees' part, so that they keep no trend.
+# The line and the categories also learn this share of the trees' part. So the trees keep no trend,
+# and do not go on cancelling an effect that has changed.
+HANDOVER = 0.1
 UNIT = 2.5  # A coin of 1 is this many typical errors, which is two deviations of normal noise.
 _LOG_ERRORS = -2, 8  # The error of a log size is cut to this range. A tiny size says little.
 _LARGEST_LOG = 30

@@ -10,6 +10,7 @@ from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.sums import faded
 from ctw_jax.models.room import Room
 from ctw_jax.models.rule import cells, priors
+from ctw_jax.models.rule.brackets import rounded
 from ctw_jax.models.rule.cells import Cells
 from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene, Term
 
@@ -102,6 +103,7 @@ class Categories(Term):
     def learn(self, reading: Reading, lesson: Lesson) -> tuple[Self, Patches]:
         """Returns the priors after a row, and its cells after a Newton step."""
         places, found, features = reading.notes
+        features = rounded(features)  # The slopes of a category of one row are in proportion to it.
         errors, now = lesson.errors, lesson.scene.now
         outputs = len(errors.of_fit)
         curvature, terms = contents(found, outputs)
@@ -112,7 +114,7 @@ class Categories(Term):
             return jnp.concatenate([values, slopes], axis=-1)
 
         weight = now.weight * errors.weight
-        push, unit = by_term(weight * errors.of_fit) * features, by_term(errors.unit)
+        push, unit = by_term(weight * errors.of_line) * features, by_term(errors.unit)
         payoff = ratio(push, unit) * ratio(terms, unit)
         variances, payoffs = priors.paid(self.priors, self.payoffs, payoff, now)
         first_priors = _first_priors(len(features), outputs, variances.dtype)

@@ -15,6 +15,7 @@ from ctw_jax._numerics.flattening import ratio
 from ctw_jax._xla.solving import dot
 from ctw_jax.learners.units import Units
 from ctw_jax.models.room import Room
+from ctw_jax.models.rule.brackets import rounded_in
 from ctw_jax.models.rule.clock import RECENCY, Moment
 from ctw_jax.models.rule.columns import BODY, UNIT_MEMORY
 from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene, Term
@@ -97,9 +98,12 @@ class Centres(Term):
         edge = BODY * self.units.known
         is_first = (self.rows[label] == 0) | (edge == 0)
         step = jnp.where(is_first, away, jnp.clip(away, -edge, edge))
+        units = self.units.add(jnp.abs(away), BODY, UNIT_MEMORY, RECENCY)
+        # A centre would otherwise be the first row of its class.
+        step = jnp.where(self.rows[label] == 0, rounded_in(units.size, step), step)
         share = RECENCY * now.weight / (self.rows[label] + RECENCY * now.weight)
         return self.replace(
             centres=self.centres + jnp.where(is_own[:, None], share * step, 0),
             rows=rows,
-            units=self.units.add(jnp.abs(away), BODY, UNIT_MEMORY, RECENCY),
+            units=units,
         )

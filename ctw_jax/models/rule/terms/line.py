@@ -27,6 +27,7 @@ _BOLDNESS = 4  # The bettor on its rate bets this many times what KT would.
 HASTE = 20
 _STEADY, _STEADY_DELAY = 25, 1000  # After n rows, the level has a further rate of 25 / (n + 1000).
 _LEAST_RIDGE = 1e-4  # With less, float32 could not invert the covariance of equal features.
+_DRIFT = 2  # A unit that changes by under this over the rows so far moves no slope.
 _PRIOR = 4  # The bettor starts as if its coins' squares added up to this,
 _MEMORY = 30  # and it remembers about this many rows.
 _OVERLAP_MEMORY = 100  # The overlap of the blocks covers at most about this many rows.
@@ -185,12 +186,13 @@ class Line(Term):
         # The divisor keeps a step from passing the target, however unusual the row is.
         excess = now.weight * errors.oversteep
         reach = (now.heft + excess) * (rate + slopes_rate * leverage)
-        moves = now.weight * errors.of_line / errors.steepest / (1 + reach)
+        push = now.weight * lesson.level * errors.of_line
+        moves = push / errors.steepest / (1 + reach)
         slopes = (slopes_rate * moves)[:, None] * ratio(bettor.duals[:-1], units)
         # The staked rate is high when the trees happen to have overshot, which on a skewed target
         # is mostly one way. A steady rate beside it keeps the total of the errors near 0.
         steady = jnp.minimum(_STEADY / (now.rows + _STEADY_DELAY), jnp.minimum(fastest, calmest))
-        steady_move = now.weight * errors.of_line / (now.heft + steady * excess)
+        steady_move = push / (now.heft + steady * excess)
         at_mean = self.value(shift) + rate * moves + steady * steady_move
         centre = lesson.scene.widened(errors.target[None])
         at_mean = jnp.clip(at_mean, centre - errors.span, centre + errors.span)
@@ -211,7 +213,8 @@ class Line(Term):
         """Learns the ridge, and moves the slopes to where that would have left them.
 
         The ridge is in the features' units, so it grows with those. A slope that was learned while
-        its feature hardly varied is then not stretched over its real range.
+        its feature hardly varied is then not stretched over its real range. But a time's unit grows
+        with every row, and its slope must not wither.
         """
         errors, now, units = lesson.errors, lesson.scene.now, self.covariance.units
         outputs, ridge = len(lesson.fit), _ridge(old.prior, now)
@@ -223,6 +226,8 @@ class Line(Term):
         prior, payoffs = priors.paid(old.prior, old.payoffs, payoff, now, priors.BRISK, limits)
 
         variances, change = self.covariance.variances, ratio(old.covariance.units, units)
+        drift = 1 + _DRIFT * now.share
+        change /= jnp.clip(change, 1 / drift, drift)
         kept = (variances + ridge * change**2) / (variances + _ridge(prior, now))
         kept = jnp.where(change > 0, kept, 1)
         weights = self.weights * jnp.append(kept, 1)[None]

@@ -76,8 +76,10 @@ class Trees(Term):
         coins = jnp.abs(ratio(errors.of_fit, errors.unit))[:outputs]
         mass = now.weight * jnp.minimum(coins.sum() / min(outputs, 2), BODY)
         sums = nodes.coins.sums[:, :, :outputs, :CANDIDATES]
+        units = lesson.columns.units.size
+        units = jnp.pad(units, (0, len(seen) - len(units)))
         splits, patches["splits.table"], review = self.splits.grow(
-            walk, seen, sums, mass, lesson.scene.used, now
+            walk, seen, units, sums, mass, lesson.scene.used, now
         )
 
         outcome = Outcome(
@@ -88,6 +90,7 @@ class Trees(Term):
             errors.variance,
             errors.curvature,
             errors.roughness,
+            level=lesson.level,
         )
         bettors, patches["bettors.table"] = self.bettors.learn(nodes, walk, outcome, review, now)
 
