@@ -13,6 +13,7 @@ import numpy as np
 from ctw_jax.estimators.events import Event
 
 MOST_AWAITED = 4096
+_ASKINGS = 3  # An event may be asked about so many times in a row, as for its class and its odds.
 
 
 class Claim(NamedTuple):
@@ -38,7 +39,7 @@ class Awaited:
         self._checksums = np.zeros(MOST_AWAITED, np.uint32)
         self._answers = np.zeros((MOST_AWAITED, 2, width))
         self._newest = self._claimed = 0  # These are places in the ring.
-        self._is_fresh = False  # Whether the last call was a prediction of one event.
+        self._asked = 0  # So many of the last calls were predictions of one event.
 
     def __getstate__(self) -> dict[str, Any]:
         """Most places are free, and a pickle leaves those out."""
@@ -51,21 +52,22 @@ class Awaited:
         self._checksums = self._checksums.copy()  # joblib may have mapped it for reading only.
 
     def add(self, event: Event, baseline: np.ndarray, prediction: np.ndarray) -> None:
-        """Notes a prediction. Asking again for the same event, as for its quantiles, is none."""
+        """Notes a prediction. A few in a row for an equal event are one, and more are one each."""
         checksum = _checksum(event)
-        if not (self._is_fresh and self._checksums[self._newest] == checksum):
+        self._asked = self._asked + 1 if self._checksums[self._newest] == checksum else 1
+        places = 0 if 1 < self._asked <= _ASKINGS else 1
+        for _ in range(_ASKINGS if self._asked == _ASKINGS + 1 else places):
             self._newest = (self._newest + 1) % MOST_AWAITED
-        answer = self._answers[self._newest]
-        self._checksums[self._newest], answer[0], answer[1] = checksum, baseline, prediction
-        self._is_fresh = True
+            answer = self._answers[self._newest]
+            self._checksums[self._newest], answer[0], answer[1] = checksum, baseline, prediction
 
     def add_batch(self) -> None:
         """Notes that a batch was predicted or learned, which makes the next target late."""
-        self._is_fresh = False
+        self._asked = 0
 
     def claim(self, event: Event) -> Claim:
         """Frees an event's place. Equal events are taken to get their targets in turn."""
-        is_fresh, self._is_fresh = self._is_fresh, False
+        is_fresh, self._asked = self._asked > 0, 0
         if self.owed:
             self.owed -= 1
             return Claim()

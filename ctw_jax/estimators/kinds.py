@@ -50,7 +50,7 @@ class Column:
       day_first: whether 01/02/2024 is in February, once a cell has shown that.
       zoned: whether its first time had a time zone.
       had_only_words: whether it has only categories because its values have all been words.
-      had_only_zeros: whether its first values were all 0 or False, which may stand for no text.
+      had_only_flags: whether its first values were all 0 or 1, as False is for no coupon.
       had_dicts: whether its first values had dicts, which are then not read by their paths.
       zone: the time zone on whose clocks its times are read, if its first ones all had the same
         named zone. Otherwise each is read on its own clock.
@@ -64,7 +64,7 @@ class Column:
     had_only_words: bool = False
     zone: datetime.tzinfo | None = None
     had_dicts: bool = False
-    had_only_zeros: bool = False
+    had_only_flags: bool = False
 
     def settled(self, cells: np.ndarray) -> "Column":
         """Returns the column with whatever `cells` show of it that was not yet known."""
@@ -83,9 +83,9 @@ class Column:
         return dataclasses.replace(column, decimal=spelling.decimal, day_first=spelling.day_first)
 
     def widened(self, cells: np.ndarray) -> "Column":
-        """Reads a column as both if numbers come after only words, or words after only zeros."""
-        if self.had_only_zeros and _has_text(cells) and self._words(_not_plain(cells)):
-            return dataclasses.replace(self, kind="numbers and labels", had_only_zeros=False)
+        """Reads a column as both if numbers come after only words, or words after only flags."""
+        if self.had_only_flags and _has_text(cells) and self._words(_not_plain(cells)):
+            return dataclasses.replace(self, kind="numbers and labels", had_only_flags=False)
         if not self.had_only_words:
             return self
         numbers = (cell for cell in cells if isinstance(cell, _NUMBERS) and type(cell) is not bool)
@@ -151,8 +151,8 @@ class Column:
         return dataclasses.replace(self, kind=kind)
 
     def _of_numbers(self, values: np.ndarray) -> "Column":
-        had_only_zeros = (values == 0).any() and not np.nan_to_num(values).any()
-        return dataclasses.replace(self, kind="numbers", had_only_zeros=bool(had_only_zeros))
+        had_only_flags = set(values[~np.isnan(values)]) in ({0}, {1}, {0, 1})
+        return dataclasses.replace(self, kind="numbers", had_only_flags=had_only_flags)
 
     def _order(self, cells: np.ndarray) -> bool | None:
         return dataclasses.replace(self, kind="times").settled(cells).day_first

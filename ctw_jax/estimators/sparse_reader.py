@@ -26,12 +26,14 @@ class SparseReader:
       dense: the reader of those.
       titles: the names of all columns, if they have any.
       width: how many there are. The words of a text have their usual indices, far beyond that.
+      zeroed: the places of the full columns that had zeros. A dict may leave those out.
     """
 
     full: np.ndarray
     dense: Reader
     titles: Sequence[str] = ()
     width: int = 0
+    zeroed: Sequence[int] = ()
     has_words = True
     can_grow = True
     plain_rows = None
@@ -49,9 +51,9 @@ class SparseReader:
         places = np.searchsorted(full, list(declared)).tolist()
         texts = None if wordy is None else np.flatnonzero(np.isin(full, list(wordy))).tolist()
         names = [titles[j] if titles else f"x{j}" for j in full]
-        return SparseReader(
-            full, Reader().with_columns(names, places, texts), titles, cells.shape[1]
-        )
+        zeroed = np.intersect1d(filled, columns[counts < len(cells)]).tolist()
+        dense = Reader().with_columns(names, places, texts)
+        return SparseReader(full, dense, titles, cells.shape[1], zeroed)
 
     @property
     def names(self) -> list[str]:
@@ -93,6 +95,11 @@ class SparseReader:
 
     def _split(self, cells: Any) -> tuple[np.ndarray, Any]:
         """SciPy would pick out the full columns at a cost in proportion to the width."""
+        if isinstance(cells, np.ndarray) and cells.dtype == object:
+            cells, own = cells.copy(), cells[:, self.zeroed]
+            cells[:, self.zeroed] = np.where(
+                np.vectorize(lambda cell: cell is None, [bool])(own), 0, own
+            )
         cells = PartlySparse.of(cells, self.full)
         rest = _tidy(cells.numbers)
         is_full = np.isin(rest.indices, self.full)

@@ -190,6 +190,7 @@ def test_sparse_columns_stay_sparse_beside_text():
     rng = np.random.default_rng(0)
     amounts = 1.0 * (rng.random((2000, 100)) < 0.05)
     frame = pd.DataFrame(amounts).add_prefix("item").astype(pd.SparseDtype(float, 0))
+    frame["item9"] = pd.arrays.SparseArray(1.0 * (rng.random(2000) < 0.7), fill_value=0)
     is_far, is_late = rng.random((2, 2000)) < 0.5
     frame.insert(3, "town", np.where(is_far, "Hull", "Bath"))
     frame["note"] = [
@@ -207,6 +208,9 @@ def test_sparse_columns_stay_sparse_beside_text():
         "town",
         "note",
     }
-    np.testing.assert_allclose(model.predict(frame[1500:].to_dict("records")), predictions)
+    events = frame[1500:].to_dict("records")
+    np.testing.assert_allclose(model.predict(events), predictions)
+    events = [{key: cell for key, cell in event.items() if cell != 0} for event in events]
+    np.testing.assert_allclose(model.predict(events), predictions)
     with pytest.raises(ValueError, match="column 'item0' was sparse at first"):
         model.predict(frame.assign(item0="none"))

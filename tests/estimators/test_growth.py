@@ -148,8 +148,8 @@ def test_the_importances_are_those_of_the_columns(taught):
     assert not hasattr(CTWRegressor(), "feature_importances_")
 
 
-@pytest.mark.parametrize("nothing", [0, False])
-def test_a_key_that_begins_with_a_zero_may_turn_out_to_be_text(nothing):
+@pytest.mark.parametrize("nothing", [0, False, True])
+def test_a_key_that_begins_with_a_flag_may_turn_out_to_be_text(nothing):
     coupons = [nothing, nothing, "SPRING", "STAFF"] * 75
     discounts = [0.0, 0.0, 5.0, 20.0] * 75
     model = CTWRegressor()

@@ -34,6 +34,16 @@ def test_with_a_delay_it_is_no_worse_than_the_constant_and_says_so(name):
     assert model.explain().loss > 0.9 * model.explain().baseline_loss
 
 
+def test_events_that_are_all_equal_wait_for_their_targets_one_by_one():
+    model, event, errors = CTWRegressor().partial_fit({"shop": "a"}, 0.0), {"shop": "a"}, []
+    for k, target in enumerate(WAVES):
+        errors.append(model.predict(event).item() - target)
+        if k >= DELAY:
+            model.partial_fit(event, WAVES[k - DELAY])
+    assert np.mean(np.square(errors)) < 1.15 * WAVES.var()
+    assert model.explain().loss > 0.9 * model.explain().baseline_loss
+
+
 def test_a_long_delay_does_not_shut_the_gate_on_a_good_model():
     x = RNG.normal(size=ROWS)
     events, y = [{"x": own} for own in x.tolist()], 3 * x + np.arange(ROWS) / ROWS
