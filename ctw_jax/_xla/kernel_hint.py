@@ -31,8 +31,9 @@ _ANY_SIZE = frozenset(
     reshape rev scan slice split squeeze stack stop_gradient transpose unstack while
 
     abs add add_any and bitcast_convert_type clamp div eq exp expm1 floor ge gt integer_pow
-    is_finite le log log1p logistic lt lt_to le_to max min mul ne neg not or pow rem rsqrt select_n
-    shift_left shift_right_arithmetic shift_right_logical sign sqrt square sub tanh xor""".split()
+    is_finite le log log1p logistic lt lt_to le_to max min mul ne neg not or pow reduce_precision
+    rem rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sqrt square sub
+    tanh xor""".split()
 )
 # These operations add up or search, and are safe on at most `LARGEST_SUM` elements.
 _SUMS = frozenset(

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 
 import jax
@@ -86,7 +87,8 @@ class ModelExplanation:
       loss: its recent mean loss on rows that it had not yet learned, outliers aside. That is the
         squared error, the log loss or Poisson's deviance. After `fit`, it is that of the held-out
         rows.
-      baseline_loss: the same for the running mean or the base rate.
+      baseline_loss: the same for the running mean or the base rate. Both are NaN until a model
+        has had rows after its first batch.
     """
 
     names: tuple[str, ...]
@@ -114,6 +116,8 @@ class ModelExplanation:
     def __str__(self) -> str:
         single = len(self.slopes) == 1
         lines = [f"Loss on new rows {self.loss:.4g}, and a constant's {self.baseline_loss:.4g}"]
+        if math.isnan(self.loss):
+            lines = ["It has had no new rows yet by which to judge its loss."]
         if self.loss >= _NO_BETTER * self.baseline_loss:
             lines += ["The model is no better than the constant, so what follows may be noise."]
         lines += ["", f"{'importance':>10} {'slope' * single:>10}  feature"]
@@ -180,6 +184,8 @@ def explain_model(
     splits = _best_splits(layout, parts, names)
     loss, baseline_loss = (miss**2 for miss in parts.floor.misses.tolist())
     found = names, importances, slopes, splits, (error, target), tuple(labels), tuple(words)
+    if parts.floor.rounds <= 1 and math.isclose(loss, baseline_loss, rel_tol=1e-4):
+        loss = baseline_loss = math.nan  # A first batch is served before anything is learned.
     return ModelExplanation(*found, pairs, loss, baseline_loss)
 
 

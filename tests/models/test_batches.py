@@ -87,3 +87,16 @@ def test_a_batch_is_the_same_under_jit():
     state = model.run(x, y).state
     traced = jax.jit(model.update)(state, x, y)
     assert_close(model.predict(traced, x), model.predict(model.update(state, x, y), x), 1e-3)
+
+
+@pytest.mark.slow
+def test_small_days_that_come_class_by_class_favour_no_class():
+    """Ten frauds alone are beyond all chance, and the rest of their day is not."""
+    rng, state = np.random.default_rng(1), BINARY.init(5)
+    chances, factors = np.minimum(2.5 * CHANCES.reshape(-1, 300), 1), []
+    for x, own in zip(X.reshape(-1, 300, 5), chances, strict=True):
+        factors.append(BINARY.predict(state, x)[:, 1].mean() / own.mean())
+        frauds = rng.random(300) < own
+        for label in (False, True):
+            state = BINARY.update(state, x[frauds == label], frauds[frauds == label])
+    assert np.mean(factors[20:]) == pytest.approx(1, abs=0.15)

@@ -133,3 +133,11 @@ def test_a_good_model_is_served_whole_after_its_first_batch():
     x = np.random.default_rng(0).uniform(size=(ROWS, 5))
     state = PLAIN.update(PLAIN.init(5), x, x[:, 0])
     assert PLAIN.predict(state, [1, 0.5, 0.5, 0.5, 0.5]) == pytest.approx(1, abs=0.05)
+
+
+def test_a_first_batch_is_no_verdict_on_a_model():
+    x = np.random.default_rng(0).normal(size=(1000, 3))
+    found = cj.explain(PLAIN.update(PLAIN.init(3), x, x[:, 0]))
+    assert np.isnan([found.loss, found.baseline_loss]).all()
+    assert "no new rows yet" in str(found)
+    assert "no better" not in str(found)

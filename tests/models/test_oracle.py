@@ -72,7 +72,7 @@ def test_rows_and_batches_give_the_oracles_predictions(x64, classes, y, options)
             for rows in np.flatnonzero(y == 1)[:150], np.arange(BATCH):
                 state = model.update(state, X[rows], y[rows], **extras(rows))
                 oracle.learn_batch(X[rows], [WORDS[k] for k in rows], y[rows], WEIGHTS[rows])
-            assert 0 < oracle.sortedness.max() < 1
+            assert oracle.wariness.any()
         for k in range(max(last, 480), 520):
             state = model.update(state, X[k], y[k], late=True, **extras(k))
             oracle.play(X[k], WORDS[k], y[k], WEIGHTS[k], late=True)

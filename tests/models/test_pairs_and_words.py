@@ -45,7 +45,7 @@ def test_pairs_do_no_harm_where_a_label_has_a_large_effect_and_comes_in_two_colu
     assert errors[0] < 1.01 * errors[1]
 
 
-def test_the_word_that_matters_is_found_and_the_gate_of_the_pairs_stays_shut():
+def test_the_word_that_matters_is_found_and_pairs_that_mean_nothing_cost_nothing():
     y = (INDICES == 7 << 20).any(axis=1) ^ IS_FLIPPED
     result = MODEL.run(X, y, sparse=SPARSE)
     assert late_loss(result, y) < 1.15 * NOISE
@@ -53,7 +53,9 @@ def test_the_word_that_matters_is_found_and_the_gate_of_the_pairs_stays_shut():
     assert found.words[0].label == (7 << 20) % words.count_places(1)
     assert found.words[0].effect > 0.7
     assert found.words[0].share == pytest.approx(0.05, abs=0.01)
-    assert found.pairs < 0.3
+    state = MODEL.init(X.shape[1])
+    shut = state.restored(by_dotted_path(state) | {"terms.pairs.power": np.float32(1e30)})
+    assert late_loss(result, y) < 1.01 * late_loss(MODEL.run(X, y, shut, sparse=SPARSE), y)
 
 
 @pytest.mark.slow

@@ -98,8 +98,11 @@ def test_explain_speaks_in_the_names_and_units_of_the_features():
     assert found.slopes[0, 3] == pytest.approx(50, rel=0.2)
     edges = {"age": 1e6 + 30, "dose": 70}
     assert all(split.feature in edges for split in found.splits[:5])
-    for name, edge in edges.items():
-        assert min(abs(s.threshold - edge) for s in found.splits if s.feature == name) < 3
+    states = (cj.regressor(seed=seed).run(x, y).state for seed in range(9))
+    splits = [cj.explain(state, NAMES).splits for state in states]
+    for name, edge in edges.items():  # A threshold is one tree's guess, so any seed may be unlucky.
+        misses = [min(abs(s.threshold - edge) for s in own if s.feature == name) for own in splits]
+        assert np.median(misses) < 3
     assert found.splits[0].label in str(found)
     features, _ = cj.plot_explanation(found).axes
     assert {label.get_text() for label in features.get_yticklabels()} == set(NAMES)

@@ -20,11 +20,12 @@ X = np.random.default_rng(0).normal(size=(50, 3))
 # These are the paths under which states are stored. `parts.py` says what a change of one takes.
 PATHS = """version signature bits names room.used.{numbers,categories,outputs,sparse}
 counters.{skipped,refused,outliers} clock.{count,rows,typical,stamp,seed} histograms.{table,memory}
-columns.{mean,last} columns.origin.{seen,reading,low,high} columns.units.{seen,size,least}
+columns.mean columns.last.{low,high}
+columns.origin.{seen,reading,low,high} columns.units.{seen,size,least}
 gauge.{signed,base,usual,weight,count} gauge.origin.{seen,reading,low,high}
 gauge.fence.{distance,last,last_error,streak,jumps,stray} gauge.fence.errors.{seen,size,least}
 gauge.extent.{ends,wait} gauge.watch.{means,wait} gauge.spikes.{last,roots,mean,rows,quiet}
-surge.errors
+surge.errors wariness
 floor.{weight,ends,rounds,pardoned,wealth,misses,usual} floor.mean.{value,residue}
 autoregression.{error,target,tail,weights,products}
 terms.line.{weights,rate,sums,squares,prior,payoffs,overlap}

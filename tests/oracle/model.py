@@ -56,7 +56,7 @@ class Oracle:
             self.terms.append(Centres(classes, numbers) if classes else Tails(numbers))
         self.trees = Trees(self.target, trees, depth, numbers, labels + sparse, seed)
         self.carry = Carry(self.target.outputs)
-        self.floor, self.surge, self.sortedness = Floor(classes, loss), 0, 0
+        self.floor, self.surge, self.wariness = Floor(classes, loss), 0, 0
         self.quantiles = Quantiles(quantiles) if quantiles else None
 
     def guess(self, x, words, weight, served=0.0, batch=None):
@@ -177,14 +177,19 @@ class Oracle:
         self.floor = floor
         # A model that has yet to see most of its rows has served nothing like what it will serve.
         share = self.clock.rows / (self.clock.rows + rows + 1)
-        self.carry.teach(share / max(rows, 1) * products, share / max(rows, 1) * push, share)
+        is_wary, size = is_sorted | (self.wariness > 0), sizes.sum(axis=0)
+        products, push = share / max(rows, 1) * products, share / max(rows, 1) * push
+        if np.any(is_wary):
+            self.carry.teach(products, -products @ self.carry.weights, 100 * share)
+        else:
+            self.carry.teach(products, push, share)
         batch = SimpleNamespace(served_share=share)
         batch.ceiling = np.minimum(self.line.rate * np.clip(np.exp(winnings), 0.5, 2), 1)
-        self.sortedness = np.maximum(self.sortedness * share**4, is_sorted)
-        batch.ceiling *= 1 - self.sortedness
+        self.wariness = np.maximum(self.wariness - size, 10 * is_sorted * share * size)
+        batch.ceiling *= 1 - is_wary
         surplus = ratio(np.maximum(sizes - sizes[::-1], 0), sizes)
-        withheld = 0.75 * np.maximum(share, self.sortedness) * surplus
-        batch.kept, batch.level = 1 - withheld, 1 - self.sortedness * withheld
+        withheld = 0.75 * np.where(is_wary, 1, share) * surplus
+        batch.kept, batch.level = 1 - withheld, 1 - is_wary * withheld
         sureness = share * rows / (rows + 10)
         batch.shock = sureness * shock / rows
         if self.quantiles:

@@ -57,7 +57,7 @@ class Histograms(Frozen):
         places = _places(values, is_gap)
         old = Bins.of(read_rows_now(self.table, places))
         weight = faded(old.weight, now.span_since(old.stamp))
-        values = jnp.where(is_gap, 0, rounded(values))
+        values = jnp.where(is_gap, 0, values)
         sizes = jnp.abs(values), jnp.abs(old.mean)
         is_near = jnp.maximum(*sizes) <= _NEAR * jnp.minimum(*sizes)
 
@@ -65,7 +65,7 @@ class Histograms(Frozen):
         share = jnp.where(is_near, ratio(now.weight, weight), weight < 0)
         step = values - old.mean
         deviation = root(1 - share) * jnp.hypot(old.deviation, root(share) * step)
-        mean = jnp.where(share < 1, old.mean + share * step, values)
+        mean = jnp.where(share < 1, old.mean + share * step, rounded(values))
         new = Bins(jnp.full_like(mean, now.stamp), jnp.abs(weight), mean, deviation)
         return self.replace(memory=now.memory), [Patch(places, (jnp.stack(new, axis=-1),))]
 

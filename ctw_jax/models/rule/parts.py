@@ -50,7 +50,7 @@ class Parts(Frozen):
       terms: those that it has a use for, by name.
       autoregression: the part that follows the last row.
       surge: the last errors of rows that came late and one by one.
-      sortedness: for each output, from 0 to 1, how lately a batch was sorted by its class.
+      wariness: for how much more error each output takes its batches to be sorted by class.
       floor: what keeps its loss from rising far above a constant's.
       histograms: how each number is distributed.
     """
@@ -67,7 +67,7 @@ class Parts(Frozen):
     terms: dict[str, Any]
     autoregression: Autoregression
     surge: Surge
-    sortedness: Array
+    wariness: Array
     floor: Floor
     histograms: Histograms
 
@@ -89,7 +89,7 @@ class Parts(Frozen):
             terms={name: term for name, term in terms.items() if term is not None},
             autoregression=Autoregression.start(room.target.outputs, dtype),
             surge=Surge.start(room, dtype),
-            sortedness=jnp.zeros(room.target.learned_outputs, dtype),
+            wariness=jnp.zeros(room.target.learned_outputs, dtype),
             floor=Floor.start(room.target, dtype),
             histograms=Histograms.start(room.numbers, dtype),
         )

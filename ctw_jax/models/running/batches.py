@@ -12,6 +12,7 @@ share of the batch's total error is left. As all batches have the same share, it
 If the frauds keep coming apart from the rest, even that would swing all scores up and down. So once
 a batch is sorted by class, the line and the nodes' levels learn only that share of what they would.
 The sides of the splits still learn theirs, as they tell the classes apart and hardly move a level.
+Nothing is then staked on recency, or the model would learn that good rows follow the frauds.
 
 The rows of a batch may share a shock that no feature foretells, such as a day's weather.
 The size of the errors and the quantiles are learned without it, and the quantiles are served wider
@@ -30,7 +31,6 @@ from ctw_jax._numerics.pytrees import select
 from ctw_jax.models.room import Room
 from ctw_jax.models.rule.autoregression import Evidence
 from ctw_jax.models.rule.batch import Batch
-from ctw_jax.models.rule.clock import RECENCY
 from ctw_jax.models.rule.floor import Floor
 from ctw_jax.models.rule.parts import Parts
 from ctw_jax.models.rule.row import Guess
@@ -39,6 +39,7 @@ from ctw_jax.models.rule.targets import UNIT, Errors
 _LARGEST_WIN = 2  # A batch moves the ceiling by at most this factor, as one row could the rate.
 _WITHHELD = 0.75  # The trees do not learn this share of a batch's total error.
 _LEAST_CHANCE = 1e-10  # A batch that is less likely than this is no fair sample.
+_WARY = 10  # Later batches count as sorted too, until they have had this many times its errors.
 _FEW = 10  # A batch of this many rows says half as much of its shock as a large one.
 _ODD = np.uint32(0x9E3779B1)
 
@@ -92,16 +93,18 @@ def opened(parts: Parts, total: Tally, floor: Floor) -> tuple[Parts, Batch]:
     # The errors' size and the quantiles must be those of served predictions. But a model that has
     # yet to see most of its rows has served nothing like what it will serve next.
     served = parts.clock.rows / (parts.clock.rows + total.rows + 1)
+    sizes, is_sorted = total.errors.sum(axis=0), _is_sorted(parts, total)
+    wariness = jnp.maximum(parts.wariness - sizes, is_sorted * _WARY * served * sizes)
+    is_wary = is_sorted | (parts.wariness > 0)
+    ceiling = jnp.where(is_wary, 0, ceiling)
     # All rows had the same last row before them, so for the autoregression they count as one.
     share = served / jnp.maximum(total.rows, 1)
     autoregression = parts.autoregression.taught(
-        Evidence(*(share * x for x in total.evidence)), served
+        Evidence(*(share * x for x in total.evidence)), served, late=is_wary.any()
     )
-    sortedness = jnp.maximum(parts.sortedness * served**RECENCY, _is_sorted(parts, total))
-    ceiling *= 1 - sortedness
     surplus = jnp.maximum(total.errors - total.errors[::-1], 0)
-    withheld = _WITHHELD * jnp.maximum(served, sortedness) * ratio(surplus, total.errors)
-    kept, level = 1 - withheld, 1 - sortedness * withheld
+    withheld = _WITHHELD * jnp.where(is_wary, 1, served) * ratio(surplus, total.errors)
+    kept, level = 1 - withheld, 1 - is_wary * withheld
     # In a batch of a few rows, the mean error is mostly their own noise.
     sureness = served * total.rows / (total.rows + _FEW)
     shock = sureness * ratio(total.shock, total.rows)
@@ -114,7 +117,7 @@ def opened(parts: Parts, total: Tally, floor: Floor) -> tuple[Parts, Batch]:
     parts = parts.replace(autoregression=autoregression, terms=parts.terms | {"trees": trees})
     floor = select(total.rows > 0, floor.closed(total.rows), floor)
     yes = jnp.array(True)
-    parts = parts.replace(floor=floor, sortedness=sortedness)
+    parts = parts.replace(floor=floor, wariness=wariness)
     return parts, Batch(yes, yes, ceiling, served, kept, level, shock)
 
 

@@ -20,13 +20,13 @@ _moved = jax.jit(Bracket.moved_to)
 def hidden(arrays: Arrays) -> Arrays:
     """Returns the `arrays` with brackets in the place of those values."""
     arrays, units = dict(arrays), arrays["columns.units.size"]
-    last = _around(arrays.pop("columns.last"), units)
-    arrays |= {"columns.last.low": last.low, "columns.last.high": last.high}
     for path in ("columns.origin", "gauge.origin"):
         for end in {f"{path}.low", f"{path}.high"} & arrays.keys():
             arrays[end] = np.where(arrays[f"{path}.seen"] < FIRST, arrays[end], 0)
 
-    if _SPLITS in arrays:
+    if _SPLITS in arrays:  # Version 1 had no last row, and other trees.
+        last = _around(arrays.pop("columns.last"), units)
+        arrays |= {"columns.last.low": last.low, "columns.last.high": last.high}
         arrays[_SPLITS] = np.array(arrays[_SPLITS])
         nodes = Node.of(arrays[_SPLITS])
         places = np.minimum(nodes.columns.astype(int), len(units))
