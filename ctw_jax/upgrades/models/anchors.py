@@ -38,5 +38,7 @@ def hidden(arrays: Arrays) -> Arrays:
 
 
 def _around(values: Any, units: np.ndarray) -> Bracket:
+    """It moves twice, or all the waiting candidates would get rough cuts at once."""
     with jax.enable_x64(values.dtype == np.float64):
-        return jax.device_get(_moved(Bracket(0, 0), values, units))
+        coarse = _moved(Bracket(0, 0), values, units)
+        return jax.device_get(_moved(coarse, values, units))
