@@ -52,11 +52,10 @@ class Awaited:
         self._checksums = self._checksums.copy()  # joblib may have mapped it for reading only.
 
     def add(self, event: Event, baseline: np.ndarray, prediction: np.ndarray) -> None:
-        """Notes a prediction. A few in a row for an equal event are one, and more are one each."""
+        """Notes a call that predicted one event."""
         checksum = _checksum(event)
         self._asked = self._asked + 1 if self._checksums[self._newest] == checksum else 1
-        places = 0 if 1 < self._asked <= _ASKINGS else 1
-        for _ in range(_ASKINGS if self._asked == _ASKINGS + 1 else places):
+        for _ in range(_predictions(self._asked) - _predictions(self._asked - 1)):
             self._newest = (self._newest + 1) % MOST_AWAITED
             answer = self._answers[self._newest]
             self._checksums[self._newest], answer[0], answer[1] = checksum, baseline, prediction
@@ -81,6 +80,11 @@ class Awaited:
 
     def _since_claimed(self, place: int) -> int:
         return (place - self._claimed) % MOST_AWAITED
+
+
+def _predictions(calls: int) -> int:
+    """A few calls in a row for an equal event are one prediction, and more are one each."""
+    return calls if calls > _ASKINGS else min(calls, 1)
 
 
 def _checksum(event: Event) -> int:
