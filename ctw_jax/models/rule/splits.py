@@ -19,7 +19,7 @@ from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.hashing import dice
 from ctw_jax._numerics.pytrees import Frozen, PyTree, select, static
 from ctw_jax._numerics.sums import faded
-from ctw_jax._xla.rows import Patch, read_rows
+from ctw_jax._xla.rows import Patch, read_rows, read_rows_now
 from ctw_jax.contexts.shape import TreeShape
 from ctw_jax.models.room import Room, Used
 from ctw_jax.models.rule.brackets import Bracket
@@ -295,11 +295,12 @@ def _visited(walk: Walk, units: Array, mass: Array, draws: Array, now: Moment) -
     fewest, most = _CENTRE_ROWS
     share = jnp.minimum(now.weight, 1) / jnp.minimum(nodes.mass + fewest, most)
     old = nodes.bracket
-    new = old.moved_to(walk.values, read_rows(units, nodes.columns.astype(np.int32)))
-    ends = jnp.stack([jnp.minimum(old.middle, new.middle), jnp.maximum(old.middle, new.middle)])
-    anchors = ends + _JITTER * (2 * draws[:, None] - 1) * (ends[1] - ends[0])
+    new = old.moved_to(walk.values, read_rows_now(units, nodes.columns.astype(np.int32)))
+    low, high = jnp.minimum(old.middle, new.middle), jnp.maximum(old.middle, new.middle)
+    jitter = _JITTER * (2 * draws - 1)
+    anchors = low + jitter[0] * (high - low), high + jitter[1] * (high - low)
     waits = old.holds(walk.values) | (nodes.stamp[..., None] == 0)
-    first, second = select(waits, (new.high, new.low), tuple(anchors))
+    first, second = select(waits, (new.high, new.low), anchors)
     has_cut = nodes.first < nodes.second
     return nodes._replace(
         first=jnp.where(has_cut, nodes.first, first),
