@@ -8,6 +8,7 @@ A table has one tree after another. Within each, the nodes are numbered as `Tree
 of any binary tree. Arrays along a row's way have the axes `[levels, trees, ...]`.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.hashing import dice
 from ctw_jax._numerics.pytrees import Frozen, PyTree, select, static
 from ctw_jax._numerics.sums import faded
-from ctw_jax._xla.rows import Patch, read_rows, read_rows_now
+from ctw_jax._xla.rows import Patch, read_rows
 from ctw_jax.contexts.shape import TreeShape
 from ctw_jax.models.room import Room, Used
 from ctw_jax.models.rule.brackets import Bracket
@@ -295,7 +296,9 @@ def _visited(walk: Walk, units: Array, mass: Array, draws: Array, now: Moment) -
     fewest, most = _CENTRE_ROWS
     share = jnp.minimum(now.weight, 1) / jnp.minimum(nodes.mass + fewest, most)
     old = nodes.bracket
-    new = old.moved_to(walk.values, read_rows_now(units, nodes.columns.astype(np.int32)))
+    # Without the loop, XLA would repeat these reads in each operation that uses them.
+    units = lax.map(functools.partial(read_rows, units), nodes.columns.astype(np.int32))
+    new = old.moved_to(walk.values, units)
     low, high = jnp.minimum(old.middle, new.middle), jnp.maximum(old.middle, new.middle)
     jitter = _JITTER * (2 * draws - 1)
     anchors = low + jitter[0] * (high - low), high + jitter[1] * (high - low)
