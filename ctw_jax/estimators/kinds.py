@@ -151,7 +151,8 @@ class Column:
         return dataclasses.replace(self, kind=kind)
 
     def _of_numbers(self, values: np.ndarray) -> "Column":
-        had_only_flags = set(values[~np.isnan(values)]) in ({0}, {1}, {0, 1})
+        known = values[~np.isnan(values)]
+        had_only_flags = bool(known.size and np.isin(known, (0, 1)).all())
         return dataclasses.replace(self, kind="numbers", had_only_flags=had_only_flags)
 
     def _order(self, cells: np.ndarray) -> bool | None:

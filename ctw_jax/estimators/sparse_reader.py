@@ -95,12 +95,10 @@ class SparseReader:
 
     def _split(self, cells: Any) -> tuple[np.ndarray, Any]:
         """SciPy would pick out the full columns at a cost in proportion to the width."""
-        if isinstance(cells, np.ndarray) and cells.dtype == object:
-            cells, own = cells.copy(), cells[:, self.zeroed]
-            cells[:, self.zeroed] = np.where(
-                np.vectorize(lambda cell: cell is None, [bool])(own), 0, own
-            )
-        cells = PartlySparse.of(cells, self.full)
+        cells = PartlySparse.of(self._with_zeros(cells), self.full)
+        if strays := np.setdiff1d(cells.places, self.full).tolist():
+            name = self.titles[strays[0]] if self.titles else strays[0]
+            raise ValueError(f"column {name!r} was sparse at first, so it must have only numbers")
         rest = _tidy(cells.numbers)
         is_full = np.isin(rest.indices, self.full)
         rows = np.repeat(np.arange(rest.shape[0]), np.diff(rest.indptr))
@@ -108,13 +106,19 @@ class SparseReader:
         full[rows[is_full], np.searchsorted(self.full, rest.indices[is_full])] = rest.data[is_full]
         rest.data[is_full | ~np.isfinite(rest.data)] = 0
         rest.eliminate_zeros()
-        if strays := np.setdiff1d(cells.places, self.full).tolist():
-            name = self.titles[strays[0]] if self.titles else strays[0]
-            raise ValueError(f"column {name!r} was sparse at first, so it must have only numbers")
         if cells.places.size:
             full = full.astype(object)
             full[:, np.searchsorted(self.full, cells.places)] = cells.others
         return full, rest
+
+    def _with_zeros(self, cells: Any) -> Any:
+        """Puts back the zeros that dicts have left out."""
+        if not isinstance(cells, np.ndarray) or cells.dtype != object:
+            return cells
+        cells = cells.copy()
+        for j in self.zeroed:
+            cells[[cell is None for cell in cells[:, j]], j] = 0
+        return cells
 
 
 def _joined(features: Features, rest: Any) -> Features:
