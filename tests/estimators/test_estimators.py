@@ -177,6 +177,13 @@ def test_an_outlier_does_not_count_toward_that_total():
     assert abs(np.mean(model.predict(HOUSES) - PRICES)) < 0.1
 
 
+def test_fit_with_a_memory_warns_of_the_rows_that_it_left_out_at_a_jump():
+    rents = HOUSES.town.map(RENTS).to_numpy()
+    y = np.where(np.arange(ROWS) < 1000, -rents, rents) + NOISE
+    with pytest.warns(BadInputWarning, match="the level has jumped"):
+        CTWRegressor(memory=200).fit(HOUSES, y)
+
+
 @has_outliers
 @pytest.mark.parametrize("seed", range(5))
 def test_with_a_memory_fit_takes_the_last_rows_for_the_newest(seed):
