@@ -1,9 +1,12 @@
 """No mishap makes a model run away or does lasting harm. benchmarks/mishaps.py draws many more."""
 
+import jax
 import numpy as np
 import pytest
 
 import ctw_jax as cj
+from ctw_jax.models.rule.clock import Moment
+from ctw_jax.models.rule.spikes import Spikes
 
 from helpers import has_outliers
 from streams import mishaps
@@ -35,3 +38,15 @@ def test_a_wide_model_of_pure_noise_does_not_stay_lost():
     y[500:1000] *= 1000
     errors = cj.regressor(categorical=[0, 1, 2]).run(x, y).predictions - y
     assert errors[3500:].std() < 1.3
+
+
+def test_spikes_that_have_long_ceased_leave_no_number_infinite():
+    now = Moment(*np.float32([1, 30, 30, 0, 0]))
+
+    def step(spikes, error):
+        return spikes.add(error, now), (spikes.spacing, *spikes.caution(error, now))
+
+    errors = np.ones(4000, np.float32)
+    errors[[10, 20]] = 1e4
+    _, found = jax.lax.scan(step, Spikes.start(errors.dtype), errors)
+    assert np.isfinite(found).all()

@@ -229,7 +229,7 @@ class Spikes:
 
     @property
     def gap(self):
-        return ratio(self.square, self.mean**2)
+        return min(ratio(self.square, self.mean**2), 1e30)
 
     @property
     def weight(self):

@@ -16,6 +16,7 @@ from ctw_jax.models.rule.columns import BODY
 
 _FEWEST = 1.1  # They begin to matter when there have been more than this many.
 _OVERDUE = 5  # They begin to cease when none has come for this many times as long as usual.
+_LONGEST = 1e30  # The gap between them stops here, or it would overflow once they have ceased.
 _UNIT = 0.3  # The errors' unit is at least this share of a spike.
 _ENOUGH = 40  # A level covers at least so many of them.
 
@@ -83,4 +84,4 @@ class Spikes(Frozen):
 
     @property
     def _gap(self) -> Array:
-        return ratio(self.roots[0], self.mean) ** 2
+        return jnp.minimum(ratio(self.roots[0], self.mean), _LONGEST**0.5) ** 2
