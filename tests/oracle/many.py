@@ -94,7 +94,7 @@ class Words:
                 entry = SimpleNamespace(
                     slopes=zeros, curvature=zeros, size=abs(value), rows=0, stamp=0
                 )
-            growth = (abs(value) / entry.size) ** (1 / (entry.rows + 1))
+            growth = (abs(value) / entry.size) ** (4 / (entry.rows + 4))
             kept = (self.prior * entry.curvature + 1) / (self.prior * entry.curvature + growth**2)
             entry.slopes = entry.slopes * np.minimum(kept, 1)
             entry.size, entry.curvature = growth * entry.size, entry.curvature / growth**2
@@ -121,15 +121,19 @@ class Words:
         self.payoffs, factor = paid(self.payoffs, payoff, clock, 0.6)
         self.prior = 0.3 if errors.is_lost else np.clip(self.prior * factor, 0.02, self.most)
 
-        added, damping = weight * (errors.curvature + errors.excess)[own], 1
+        added, leverage = weight * (errors.curvature + errors.excess)[own], 0
         for entry, value in found.values():
-            entry.rows = entry.rows * clock.kept_since(entry.stamp) + clock.weight
             entry.curvature *= clock.kept_since(entry.stamp)
+            excess = np.maximum(ratio(entry.curvature, entry.rows * errors.steepest), 1)
+            entry.curvature /= excess ** (2 / (entry.rows + 3))
+            entry.rows = entry.rows * clock.kept_since(entry.stamp) + clock.weight
             entry.rate = 1 / (entry.curvature + 1 / self.prior)
-            damping += added * entry.rate * (value / entry.size) ** 2
+            leverage += entry.rate * (value / entry.size) ** 2
+        damping = 1 + added * leverage
+        move = push / np.maximum(damping, ratio(leverage * abs(push), errors.span[own]))
         for index, (entry, value) in found.items():
             feature, steepest = value / entry.size, errors.span[own] / entry.size
-            moved = entry.slopes + entry.rate * feature * push / damping / entry.size
+            moved = entry.slopes + entry.rate * feature * move / entry.size
             entry.slopes = np.clip(moved, -steepest, steepest)
             entry.curvature += added * feature**2 / (damping - added * entry.rate * feature**2)
             entry.stamp = clock.stamp

@@ -16,6 +16,7 @@ from ctw_jax._numerics.sums import faded
 from ctw_jax._xla.rows import Patch, read_rows_now
 from ctw_jax.models.room import Room
 from ctw_jax.models.rule import priors
+from ctw_jax.models.rule.clock import RECENCY
 from ctw_jax.models.rule.targets import Errors
 from ctw_jax.models.rule.term import Lesson, Patches, Reading, Scene, Term
 
@@ -24,6 +25,7 @@ LARGEST = 1e30  # Values stop here, so that float32 can hold them.
 _FURTHEST = 14  # The log of a value over its size stops here, so that its square is finite.
 HEAD = 3  # An entry has so many numbers before its curvatures.
 _FIRST_PRIOR = 0.3
+_FADING = 2  # The log of what large values add to a curvature falls as this power of its rows.
 # Under a lower prior the trees would magnify the slopes, and larger ones would never seem to pay.
 _LEAST_PRIOR = 0.02
 # Amounts can explain a number almost exactly. But if a word tells the class, larger slopes always
@@ -37,7 +39,7 @@ class Entries(NamedTuple):
     Attributes:
       stamp: when it was last seen.
       rows: how often it has been seen.
-      size: the geometric mean of its values' sizes.
+      size: the geometric mean of its values' sizes, which favours the recent ones.
       curvature: the loss's second derivative in each output, for values in units of that size.
       slopes: what a value of 1 adds to each output.
     """
@@ -118,11 +120,14 @@ class Words(Term):
 
         size, features = entries.size, _features(entries, values)
         span = now.span_since(entries.stamp)
-        curvature = faded(entries.curvature, span[:, None])
+        curvature = _thawed(faded(entries.curvature, span[:, None]), entries.rows, errors)
         rates = 1 / (curvature + 1 / prior)
         added = weight * (errors.curvature + errors.excess)[:outputs]
-        damping = 1 + added * jnp.sum(rates * features**2, axis=0)
-        slopes = entries.slopes + ratio(rates * features * push / damping, size[:, None])
+        leverage = jnp.sum(rates * features**2, axis=0)
+        damping = 1 + added * leverage
+        # A sure miss has no curvature to damp it, so no step moves the row by more than the span.
+        move = push / jnp.maximum(damping, ratio(leverage * jnp.abs(push), errors.span[:outputs]))
+        slopes = entries.slopes + ratio(rates * features * move, size[:, None])
         steepest = ratio(errors.span[:outputs], size[:, None])
         slopes = jnp.clip(slopes, -steepest, steepest)
         # A row says less of one feature while it is in doubt about the others.
@@ -143,12 +148,23 @@ class Words(Term):
         old = jnp.where(entries.size > 0, entries.size, jnp.abs(values))
         step = jnp.log(jnp.where(values != 0, ratio(jnp.abs(values), old), 1))
         step = jnp.clip(step, -_FURTHEST, _FURTHEST)
-        growth = jnp.exp(step / (entries.rows + 1))
+        growth = jnp.exp(RECENCY * step / (entries.rows + RECENCY))
         curvature = entries.curvature / growth[:, None] ** 2
         evidence = self.prior * curvature
         kept = jnp.minimum((evidence + 1 / growth[:, None] ** 2) / (evidence + 1), 1)
         slopes = kept * entries.slopes
         return entries._replace(size=old * growth, curvature=curvature, slopes=slopes)
+
+
+def _thawed(curvature: Array, rows: Array, errors: Errors) -> Array:
+    """Lets a curvature fall toward that of so many values of the usual size.
+
+    One large value would otherwise fix a slope for good, though it may have been a code, or have
+    come while the other terms were far off.
+    """
+    rows = rows[:, None]
+    excess = jnp.maximum(ratio(curvature, rows * errors.steepest), 1)
+    return curvature * jnp.exp(-_FADING * jnp.log(excess) / (rows + _FADING + 1))
 
 
 def _features(entries: Entries, values: Array) -> Array:
