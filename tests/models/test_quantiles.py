@@ -7,7 +7,7 @@ import pytest
 
 import ctw_jax as cj
 
-from helpers import assert_close
+from helpers import assert_close, has_outliers
 from shared_models import BANDED, LEVELS
 
 ROWS, LATER = 20_000, slice(5000, None)
@@ -44,6 +44,14 @@ def test_the_band_holds_its_share_for_small_and_large_rows(name):
     assert low.min() >= 0 or y.min() < 0
 
 
+@pytest.mark.parametrize("rows", [slice(100, 2000), slice(2000, None)], ids=["early", "later"])
+def test_the_band_holds_its_share_to_within_chance(rows):
+    y = np.abs(X[:, 0]) + NOISE
+    low, _, high = np.asarray(BANDED.run(TABLE, y).quantiles).T
+    is_within = ((low <= y) & (y <= high))[rows]
+    assert is_within.mean() == pytest.approx(0.9, abs=2 * np.sqrt(0.09 / len(is_within)))
+
+
 @pytest.mark.slow
 def test_asking_for_quantiles_leaves_the_mean_as_it_was():
     y = TARGETS["skewed"](NOISE)
@@ -64,6 +72,15 @@ def test_with_ties_a_band_holds_at_least_its_share():
     low, _, high = np.asarray(BANDED.run(TABLE, y).quantiles).T
     assert np.mean((y <= high)[LATER]) == pytest.approx(0.95, abs=0.02)
     assert np.mean((y < low)[LATER]) < 0.06
+
+
+@has_outliers
+def test_a_low_quantile_of_a_mostly_zero_target_is_zero_on_new_rows():
+    rng = np.random.default_rng(3)
+    y = (rng.random(ROWS) < 0.05 * np.exp(X[:, 0] / 2)) * rng.gamma(2, 500, ROWS)
+    for end in range(2000, 6000, 500):
+        low = BANDED.predict_quantiles(BANDED.run(TABLE[:end], y[:end]).state, TABLE[-500:])[:, 0]
+        assert np.mean(low > 0) < 0.02
 
 
 @pytest.mark.slow

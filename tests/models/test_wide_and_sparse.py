@@ -46,16 +46,48 @@ def test_more_skewed_columns_than_rows(seed):
     assert log_loss(unfloored(cj.classifier(), x, y)[100:, 1], y[100:]) < np.log(2)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_line_over_sparse_and_skewed_amounts(seed):
-    rng = np.random.default_rng(seed)
-    indices, values = (
-        rng.random((8000, 200)).argsort(axis=1)[:, :6],
-        rng.lognormal(0, 1.5, (8000, 6)),
-    )
-    y = np.sum(rng.normal(size=200)[indices] * values, axis=1) + 0.3 * rng.normal(size=8000)
-    found = unfloored(cj.regressor(sparse=True), np.zeros((8000, 0)), y, sparse=(indices, values))
-    assert np.std((found - y)[6000:]) < 0.05 * y.std()
+def amounts(rng):
+    """Four of a hundred skewed amounts in each row, and a line's value on them."""
+    indices = rng.random((8000, 100)).argsort(axis=1)[:, :4]
+    values = rng.lognormal(0, 1.5, indices.shape)
+    return indices, values, np.sum(rng.normal(size=100)[indices] * values, axis=1)
+
+
+@pytest.mark.parametrize("stuck", [slice(0), slice(30, 33), slice(300, 400)], ids=str)
+def test_a_line_over_sparse_and_skewed_amounts_which_were_once_a_code(stuck):
+    errors = []
+    for rng in map(np.random.default_rng, range(5)):
+        indices, values, signal = amounts(rng)
+        y = signal + 0.3 * rng.normal(size=8000)
+        values[stuck, 0] = 9999
+        model = cj.regressor(sparse=True)
+        found = unfloored(model, np.zeros((8000, 0)), y, sparse=(indices, values))
+        errors.append(np.std((found - y)[6000:]))
+    assert np.median(errors) < 1.25 * 0.3
+    assert max(errors) < 0.05 * y.std()
+
+
+def test_one_code_among_the_amounts_of_a_batch_spoils_no_other_row():
+    model, none = cj.regressor(sparse=True), np.zeros((8000, 0))
+    for rng in map(np.random.default_rng, range(3)):
+        indices, values, signal = amounts(rng)
+        y = signal + rng.normal(size=8000)
+        values[4100, 0], state, errors = 9999, model.init(0), []
+        for rows in np.arange(4500).reshape(-1, 500):
+            state = model.update(state, none[rows], y[rows], sparse=(indices[rows], values[rows]))
+            found = model.predict(state, none[5000:], sparse=(indices[5000:], values[5000:]))
+            errors.append(np.abs(found - y[5000:]).mean())
+        assert errors[-1] < 1.1 * errors[-2]
+
+
+def test_a_sure_miss_on_a_huge_amount_does_not_spoil_a_classifier():
+    rng = np.random.default_rng(0)
+    indices, values, signal = amounts(rng)
+    chances = 1 / (1 + np.exp(3 - np.clip(signal / 3, -9, 9)))
+    y = rng.random(8000) < chances
+    values[1500:1530, 0] = 9999
+    shares = unfloored(cj.classifier(sparse=True), np.zeros((8000, 0)), y, sparse=(indices, values))
+    assert log_loss(shares[5000:, 1], y[5000:]) < 1.25 * log_loss(chances[5000:], y[5000:])
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -103,6 +103,7 @@ class Oracle:
         self.clock = clock = row.clock
         if self.quantiles:
             miss = self.target.miss(y, guess.whole[0])
+            miss -= (y == 0 and not getattr(self.target, "signed", False)) * guess.typical
             coins = self.quantiles.coins(miss, guess.offsets)
         errors = self.target.judge(y, guess, self.carry.calm)
 

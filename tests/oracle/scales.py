@@ -366,7 +366,7 @@ class Number:
         errors.large = BODY * np.array([max(unit, typical), 1])
         errors.span = np.array([self.width, 8])
         errors.variance = np.full(2, 0.25)
-        errors.target = whole + served
+        errors.target = target
         errors.steepest, errors.rarity = 1.0, np.array([rarity, 0])
         errors.wild = is_wild and recent > 0
         errors.is_lost = self.is_lost

@@ -211,7 +211,7 @@ class Quantiles:
         self.levels = np.array(levels)
         self.normal = np.array([statistics.NormalDist().inv_cdf(level) for level in levels])
         self.team = Team(len(levels), shared=4, limit=np.inf)
-        self.means = np.zeros(64)
+        self.shifts, self.means = np.zeros(len(levels)), np.zeros(64)
         self.shocks = 0.0  # This is the variance that a batch's rows share, in typical errors.
 
     def sides(self, mean):
@@ -220,7 +220,8 @@ class Quantiles:
         return np.clip(10 * (np.mean(self.means < mean) - ranks), -1, 1) - (1 - 2 * ranks)
 
     def offsets(self, ways, mean, typical_error):
-        return typical_error * (1.5 * self.normal + self.team.action(ways, self.sides(mean)))
+        action = self.team.action(ways, self.sides(mean))
+        return typical_error * (1.5 * self.normal + self.shifts + action)
 
     def widened(self, offsets, usual_error):
         shock = self.normal * usual_error * np.sqrt(max(self.shocks, 0))
@@ -231,6 +232,7 @@ class Quantiles:
 
     def learn(self, ways, mean, coins, errors, clock):
         self.team.learn(ways, self.sides(mean), coins, errors, clock)
+        self.shifts += clock.weight * 40 / (clock.rows + 200) * errors.weight * coins
         self.means[clock.stamp % 64] = mean
 
     def shock(self, errors, sureness):

@@ -27,6 +27,7 @@ from ctw_jax.models.rule.targets import Errors
 _RECENT = 64  # A mean is ranked among this many earlier ones,
 _RANKS = np.array([0.2, 0.4, 0.6, 0.8])  # and the nodes see on which side of these ranks it lies.
 _SPREAD = 1.5  # The deviation of normal noise is about this many typical errors.
+_STEADY, _STEADY_DELAY = 40, 200  # After n rows, a shift has a rate of 40 / (n + 200).
 _SHOCK_BATCHES, _SHOCK_ROWS = 10, 100  # The shocks are those of so many batches, or prompt rows.
 _LARGEST_SHOCK = 25  # No batch counts for more.
 
@@ -62,6 +63,8 @@ class Quantiles(Frozen):
 
     Attributes:
       bettors: one for each level. They start from the quantiles of normal noise.
+      shifts: what each level adds to that, in typical errors. The bettors hold back their bets,
+        so alone they would leave a band too narrow for many thousands of rows.
       means: the last means that were predicted.
       shocks: the variance of the error that the rows of a batch share, in typical errors. The
         bettors learn only the rest, as they would chase each shock and be wrong about the next.
@@ -69,6 +72,7 @@ class Quantiles(Frozen):
     """
 
     bettors: Bettors
+    shifts: Array
     means: Array
     shocks: Array
     levels: tuple[float, ...] = static()
@@ -76,7 +80,8 @@ class Quantiles(Frozen):
     @staticmethod
     def start(levels: tuple[float, ...], trees: int, depth: int, dtype: np.dtype) -> "Quantiles":
         bettors = Bettors.start(trees, depth, len(levels), len(_RANKS), dtype)
-        return Quantiles(bettors, jnp.zeros(_RECENT, dtype), jnp.zeros((), dtype), levels)
+        shifts, means = jnp.zeros(len(levels), dtype), jnp.zeros(_RECENT, dtype)
+        return Quantiles(bettors, shifts, means, jnp.zeros((), dtype), levels)
 
     def band(self, walk: Walk, shape: TreeShape, expected: Expected) -> Band:
         """Returns the quantiles of a row."""
@@ -87,7 +92,7 @@ class Quantiles(Frozen):
         sides = jnp.clip(2 * (rank - ranks) / ranks[0], -1, 1) - (1 - 2 * ranks)
         nodes = self.bettors.read(walk, shape, sides)
         normal = np.array(list(map(statistics.NormalDist().inv_cdf, self.levels)), mean.dtype)
-        offsets = typical_error * (_SPREAD * normal + self.bettors.action(nodes))
+        offsets = typical_error * (_SPREAD * normal + self.shifts + self.bettors.action(nodes))
         # The shock is independent of the row's own error, so their squares add up.
         shock = normal * usual_error * root(self.shocks)
         margins = np.sign(normal) * (jnp.hypot(offsets, shock) - jnp.abs(offsets))
@@ -105,10 +110,12 @@ class Quantiles(Frozen):
         weight = ones * (band.typical_error > 0)
         outcome = Outcome(coins, weight, ones, NEAREST * ones, ones / 4, ones / 4, limit=np.inf)
         bettors, patches = self.bettors.learn(band.nodes, walk, outcome, review, now)
+        rate = now.weight * _STEADY / (now.rows + _STEADY_DELAY)
+        shifts = self.shifts + rate * weight * coins
         is_oldest = jnp.arange(_RECENT, dtype=mean.dtype) == now.stamp % _RECENT
         means = jnp.where(is_oldest, mean, self.means)
         shocks = jnp.where(batch.late, self.shocks, faded(self.shocks, _SHOCK_ROWS))
-        return self.replace(bettors=bettors, means=means, shocks=shocks), patches
+        return self.replace(bettors=bettors, shifts=shifts, means=means, shocks=shocks), patches
 
     def shocked(self, shock: Array, weight: Array) -> "Quantiles":
         """Returns the part after a batch with this `shock`, which counts up to a `weight` of 1."""

@@ -35,12 +35,14 @@ class Errors(NamedTuple):
     """What a target shows. Arrays have an entry for each output that the model learns.
 
     Attributes:
-      target: that of the first output, as the fence lets it be learned. A count has the usual
-        one added before its log is taken.
+      target: that of the first output. A count is fenced, and has the usual one added before its
+        log is taken. A number is not, as the fence stands around a prediction that may be wild.
       of_fit: the negative gradient of the loss, without the autoregression.
       of_line: the same, as the line and the categories are to learn from it.
       served: the same with the autoregression, for the outputs that stand for the target.
-      shown: the error of the first output as the user got it, with no fence.
+      shown: the error of the first output as the user got it, with no fence. Where no target is
+        negative, a 0 lies a typical error lower. A quantile that should be 0 would otherwise hover
+        around it, and leave the zeros outside the band for part of the time.
       weight: how much the row should teach. It is 0 for an outlier.
       unit: the error that makes a coin of 1 in the trees.
       large: an error that is large for this row.

@@ -164,6 +164,7 @@ class Count(Target):
             curvature=jnp.append(curvature, 1),
             excess=jnp.append(error / 2, 0),
             roughness=jnp.append(errors.noise[0], 0),
+            shown=miss - (reading[0] == 0) * typical_error(gauge.fence, fits),
             is_lost=watch.is_lost,
         )
         is_isolated = verdict.is_outlier & gauge.has_started

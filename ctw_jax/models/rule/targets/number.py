@@ -203,7 +203,8 @@ class Number(Target):
         found = error, served, target - whole
         errors = errors_of_number(gauge, verdict, fits, found, calm, extent.width, now)
         shown = target - gauge.floored(fits.whole[0])
-        errors = errors._replace(target=whole + served, shown=shown, is_lost=watch.is_lost)
+        shown -= ((reading[0] == 0) & ~gauge.signed) * typical
+        errors = errors._replace(target=target, shown=shown, is_lost=watch.is_lost)
         fence = select(gauge.origin.seen < FIRST, gauge.fence, fence)
         signed = gauge.signed | ((reading[0] < 0) & ~errors.is_outlier)
         gauge = Gauge(
