@@ -193,6 +193,10 @@ def _add_classes(arrays: Arrays, old: int, new: int) -> None:
         for path in arrays:
             if path.startswith(_OF_CLASSES):
                 arrays[path][:2] = arrays[path][1::-1].copy()
+    counts, expected = arrays["sorting.counts"], arrays["sorting.expected"]
+    counts[1, 1:] += np.where(counts[:, 1:].any(axis=0), 0, counts[:, 0].sum())
+    if old == 2:
+        counts[:, 1], expected[1] = counts[::-1, 0], 1 - expected[0]
     wealth = arrays["terms.trees.bettors.wealth"]
     wealth[old if old > 2 else 1 : new] = min(wealth.max(), _MOST_WEALTH)
     levels = arrays["terms.line.weights"][:, -1]

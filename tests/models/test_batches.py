@@ -100,3 +100,15 @@ def test_small_days_that_come_class_by_class_favour_no_class():
         for label in (False, True):
             state = BINARY.update(state, x[frauds == label], frauds[frauds == label])
     assert np.mean(factors[20:]) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.slow
+def test_a_rare_class_is_learned_as_well_from_late_rows_as_from_prompt_ones():
+    x, y = X[:6].reshape(-1, 5), FRAUDS[:6].ravel()
+    late = BINARY.init(5)
+    for row, label in zip(x, y, strict=True):
+        late = BINARY.update(late, row, label, late=True, donate=True)
+    states = late, BINARY.run(x, y).state
+    shares, prompt = (np.asarray(BINARY.predict(state, X[-1]))[:, 1] for state in states)
+    assert shares.mean() == pytest.approx(CHANCES[-1].mean(), rel=0.2)
+    assert np.std(shares - CHANCES[-1]) < 1.25 * np.std(prompt - CHANCES[-1])

@@ -69,7 +69,7 @@ def test_rows_and_batches_give_the_oracles_predictions(x64, classes, y, options)
             state = model.update(state, X[rows], y[rows], **extras(rows))
             oracle.learn_batch(X[rows], WORDS[rows], y[rows], WEIGHTS[rows])
         if classes and last < ROWS:
-            for rows in np.flatnonzero(y == 1)[:150], np.arange(BATCH):
+            for rows in np.flatnonzero(y == 1)[:150], np.flatnonzero(y == 0)[:30], np.arange(BATCH):
                 state = model.update(state, X[rows], y[rows], **extras(rows))
                 oracle.learn_batch(X[rows], [WORDS[k] for k in rows], y[rows], WEIGHTS[rows])
             assert oracle.wariness.any()
@@ -77,3 +77,20 @@ def test_rows_and_batches_give_the_oracles_predictions(x64, classes, y, options)
             state = model.update(state, X[k], y[k], late=True, **extras(k))
             oracle.play(X[k], WORDS[k], y[k], WEIGHTS[k], late=True)
     assert classes or 30 in memories
+
+
+@pytest.mark.parametrize("name", ["numbers", "counts"])
+def test_claims_that_come_apart_give_the_oracles_predictions(x64, name):
+    options = CASES[name][2]
+    model = cj.regressor(**SHAPE, **options)
+    state, oracle = model.init(20), Oracle(20, **SHAPE, **options)
+    y = np.where(np.arange(ROWS) % 100 < 80, 0, 50 + SIGNAL / 100)
+    for rows in np.split(np.arange(400), [80, 100, 180, 200, 280, 300, 380]):
+        state = model.update(state, X[rows], y[rows], **extras(rows))
+        oracle.learn_batch(X[rows], [WORDS[k] for k in rows], y[rows], WEIGHTS[rows])
+    assert oracle.wariness.all()
+    rows = slice(450, 500)
+    result = model.run(X[rows], y[rows], state, **extras(rows))
+    guesses = list(map(oracle.play, X[rows], WORDS[rows], y[rows], WEIGHTS[rows]))
+    np.testing.assert_allclose(result.predictions, [own.prediction for own in guesses], atol=1e-6)
+    np.testing.assert_allclose(result.quantiles, [own.quantiles for own in guesses], atol=1e-6)

@@ -84,3 +84,14 @@ def test_rows_one_by_one_under_jit_and_vmap_agree_with_run():
 def test_sparse_features_of_the_wrong_form_are_refused(model, sparse, message):
     with pytest.raises((TypeError, ValueError), match=message):
         model.predict(model.init(2), X[0], sparse=sparse)
+
+
+@pytest.mark.slow
+def test_a_category_has_its_true_share_of_the_rows_while_many_words_are_in_doubt():
+    rng = np.random.default_rng(0)
+    shops, indices = rng.integers(4, size=(2000, 1)), rng.integers(500, size=(2000, 8))
+    indices += 500 * np.arange(8)
+    y = shops[:, 0] + rng.normal(size=4000)[indices].sum(axis=1)
+    model = cj.regressor(categorical=[0], sparse=True)
+    state = model.run(shops, y, sparse=(indices, np.ones(indices.shape))).state
+    np.testing.assert_allclose([own.share for own in cj.explain(state).labels], 0.25, atol=0.03)

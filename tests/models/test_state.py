@@ -25,7 +25,7 @@ columns.origin.{seen,reading,low,high} columns.units.{seen,size,least}
 gauge.{signed,base,usual,weight,count} gauge.origin.{seen,reading,low,high}
 gauge.fence.{distance,last,last_error,streak,jumps,stray} gauge.fence.errors.{seen,size,least}
 gauge.extent.{ends,wait} gauge.watch.{means,wait} gauge.spikes.{last,roots,mean,rows,quiet}
-surge.errors wariness
+surge.{errors,wait} sorting.{counts,expected,last,usual_size,has_turned,evidence,span,wariness}
 floor.{weight,ends,rounds,pardoned,wealth,misses,usual} floor.mean.{value,residue}
 autoregression.{error,target,tail,weights,products}
 terms.line.{weights,rate,sums,squares,prior,payoffs,overlap}
@@ -35,7 +35,7 @@ terms.centres.{centres,rows,weight,curvature} terms.centres.units.{seen,size,lea
 terms.categories.{table,priors,payoffs} terms.pairs.{table,payoff,power}
 terms.words.{table,prior,payoffs}
 terms.trees.splits.{table,favourites,lots} terms.trees.bettors.{table,wealth}
-terms.trees.quantiles.{means,shocks} terms.trees.quantiles.bettors.{table,wealth}"""
+terms.trees.quantiles.{shifts,means,shocks} terms.trees.quantiles.bettors.{table,wealth}"""
 
 
 def expanded(pattern):

@@ -39,7 +39,7 @@ class Count(Number):
         measure = self.measure(whole)
         allowed = max(typical, recent) / min(clock.weight, 1)  # A short exposure varies more.
         stopped, is_wild, is_fresh = self.fence.judge(
-            ratio(y, measure), ratio(self.mean(whole), measure), allowed
+            ratio(y, measure), ratio(self.mean(whole), measure), allowed, clock
         )
         stopped = stopped * measure if recent else y
 

@@ -7,6 +7,7 @@ class Floor:
     """It serves a prediction on the way from the baseline to the model's own."""
 
     def __init__(self, classes, loss):
+        self.first = 1  # It starts with so many endowments, if the first round left none.
         self.classes, self.is_poisson = classes, loss == "poisson"
         self.total, self.weight, self.rounds = np.zeros(classes or ()), 0.0, 0
         self.ends, self.pardoned = [], 0
@@ -44,8 +45,9 @@ class Floor:
 
     def pay(self, prediction, baseline, y, weight):
         self.wealth -= self.endowment
+        had_none = not self.endowment
         self.ends = [min([*self.ends, y]), max([*self.ends, y])]
-        self.wealth += self.endowment
+        self.wealth += self.endowment * (self.first if had_none else 1)
         if self.endowment:
             self.wealth += weight * (self.loss(baseline, y) - self.loss(prediction, y))
         self.total = self.total + weight * (np.eye(self.classes)[int(y)] if self.classes else y)
@@ -53,6 +55,8 @@ class Floor:
 
     def close(self, weight):
         self.rounds += 1
+        if self.rounds == 1:
+            self.first = max(min(weight, 10), 1)
         least = self.endowment / self.rounds
         self.wealth += np.clip(
             (min(weight, 10) if self.rounds == 1 else 1) * least - self.wealth, 0, weight * least

@@ -9,6 +9,7 @@ from oracle.counts import Count
 from oracle.floor import Floor
 from oracle.many import Pairs, Words
 from oracle.scales import Classes, Clock, Columns, Errors, Number, ratio
+from oracle.sorting import Sorting
 from oracle.terms import Carry, Centres, Gaps, Labels, Line, Tails
 from oracle.trees import Quantiles, Trees
 
@@ -56,13 +57,20 @@ class Oracle:
             self.terms.append(Centres(classes, numbers) if classes else Tails(numbers))
         self.trees = Trees(self.target, trees, depth, numbers, labels + sparse, seed)
         self.carry = Carry(self.target.outputs)
-        self.floor, self.surge, self.wariness = Floor(classes, loss), 0, 0
+        self.floor, self.surge, self.wait = Floor(classes, loss), 0, 0
+        kinds = range(classes)[-self.target.outputs :] or [None]
+        self.sortings = [Sorting(kind) for kind in kinds]
         self.quantiles = Quantiles(quantiles) if quantiles else None
+
+    @property
+    def wariness(self):
+        return np.array([sorting.wariness for sorting in self.sortings])
 
     def guess(self, x, words, weight, served=0.0, batch=None):
         """Adds up the terms, the trees and the carry."""
         outputs, clock = self.target.outputs, copy.copy(self.clock)
         clock.tick(weight, 30 if self.target.is_lost else self.memory)
+        clock.is_wary = self.wariness > 0
         span = 0 if self.target.is_lost else self.target.width
         numbers = x[~self.is_label]
         if self.has_logs:
@@ -111,17 +119,7 @@ class Oracle:
             self.floor.pay(guess.prediction, guess.baseline, y, clock.weight)
             self.floor.close(clock.weight)
 
-        heard = copy.copy(errors)
-        heard.of_fit = errors.of_fit - late * 0.85 * self.surge
-        heard.of_line = errors.of_line - late * 0.85 * self.surge
-        self.surge = late * (errors.rarity == 0) * (self.surge + errors.of_fit) / 2
-        lesson = SimpleNamespace(
-            y=y, errors=heard, fit=guess.fit, kept=heard.of_fit, level=1, ceiling=1 - late
-        )
-        if batch:
-            lesson.kept = errors.of_fit * np.where(errors.of_fit > 0, *batch.kept)
-            lesson.level = np.where(errors.of_fit > 0, *batch.level)
-            lesson.ceiling = batch.ceiling
+        lesson = self.lesson(y, guess, errors, batch, late)
         old_mean = self.columns.mean
         self.columns.add(row.numbers, row.values, row.body, clock)
         lesson.shift, lesson.units = self.columns.mean - old_mean, self.columns.units
@@ -132,25 +130,54 @@ class Oracle:
             term.learn(row if term is self.words else noisy, lesson)
 
         scores = self.trees.scores(guess.ways)
-        self.trees.team.learn(guess.ways, (), lesson.kept, heard, noisy.clock, lesson.level)
+        self.trees.team.learn(guess.ways, (), lesson.kept, lesson.errors, noisy.clock)
         if self.quantiles:
             bounded = Errors(coins, coins, curvature=np.full_like(coins, 0.25))
             bounded.weight = bounded.weight * (guess.typical > 0)
             bounded.span = 30
             self.quantiles.learn(guess.ways, guess.whole[0], coins, bounded, noisy.clock)
-            self.quantiles.shocks *= 1 if batch or late else 0.99
+            self.quantiles.shocks *= 1 if lesson.late else 0.99
         units = np.zeros(len(guess.seen))
         units[: len(row.values)] = [size.so_far for size in self.columns.sizes]
-        self.trees.grow(guess.seen, units, guess.ways, scores, heard, noisy.clock)
+        self.trees.grow(guess.seen, units, guess.ways, scores, lesson.errors, noisy.clock)
 
         if not (batch or errors.wild):
             products, push = self.carry.evidence(guess.fit, errors, clock.weight * row.trust)
-            if late:
+            if lesson.late:
                 self.carry.teach(products, -products @ self.carry.weights, 100 * clock.weight)
             else:
                 self.carry.teach(products, push, clock.weight)
         self.carry.keep(guess.fit, errors)
         return guess
+
+    def lesson(self, y, guess, errors, batch, is_alone):
+        """What the terms are to learn of a row's errors. It `is_alone` if it is late by itself."""
+        clock = guess.row.clock
+        pairs = zip(self.sortings, guess.fit, strict=True)
+        curvature = np.array([own.add(y, fit, bool(batch), clock) for own, fit in pairs])
+        push = clock.weight * errors.of_fit
+        if self.floor.classes:
+            prior = np.where(clock.is_wary, 0.5, 5)
+            rise = push / (np.maximum(curvature - push * errors.of_fit / 2, 0) + prior)
+        else:
+            rise = clock.is_wary * push / (curvature + clock.weight * errors.excess + 0.5)
+
+        size = min(np.abs(ratio(errors.of_fit, errors.large))[: self.target.outputs].sum(), 1)
+        self.wait = max(0.999 * self.wait + (3 * size if is_alone else -size), 0)
+        surges = (is_alone or self.wait > 0) & ~clock.is_wary
+        withheld = surges * 0.85 * self.surge
+        self.surge = surges * (errors.rarity == 0) * (self.surge + errors.of_fit) / 2
+
+        heard, of_fit = copy.copy(errors), errors.of_fit - withheld
+        shares = np.where(of_fit > 0, *batch.kept) if batch else np.where(clock.is_wary, 0.25, 1)
+        heard.of_fit = np.where(clock.is_wary, shares, 1) * of_fit
+        heard.of_line = np.where(clock.is_wary, shares, 1) * (errors.of_line - withheld)
+        is_held = is_alone or self.wait > 0 or clock.is_wary.any()
+        lesson = SimpleNamespace(y=y, errors=heard, fit=guess.fit, kept=shares * of_fit)
+        lesson.late = is_held or bool(batch)
+        lesson.rise = lesson.late * rise
+        lesson.ceiling = 0 if is_held else batch.ceiling if batch else 1
+        return lesson
 
     def learn_batch(self, X, words, y, weights):
         """Pays the bets on recency on what the rows were served, and then learns the rows."""
@@ -173,12 +200,16 @@ class Oracle:
             if self.quantiles and not errors.wild:
                 scaled.append(ratio(errors.served[0], errors.unit[0] / 2.5))
 
-        is_sorted = self.is_sorted(y, rows)
+        before = self.wariness
+        is_first = all(sorting.has_one_kind(y) for sorting in self.sortings)
+        familiarity = np.array([sorting.open(y, rows, is_first) for sorting in self.sortings])
+        if not floor.classes and self.wariness > before:
+            self.target.watch.wait = max(self.target.watch.wait, 300)
         floor.close(rows)
         self.floor = floor
         # A model that has yet to see most of its rows has served nothing like what it will serve.
         share = self.clock.rows / (self.clock.rows + rows + 1)
-        is_wary, size = is_sorted | (self.wariness > 0), sizes.sum(axis=0)
+        is_wary = self.wariness > 0
         products, push = share / max(rows, 1) * products, share / max(rows, 1) * push
         if np.any(is_wary):
             self.carry.teach(products, -products @ self.carry.weights, 100 * share)
@@ -186,25 +217,14 @@ class Oracle:
             self.carry.teach(products, push, share)
         batch = SimpleNamespace(served_share=share)
         batch.ceiling = np.minimum(self.line.rate * np.clip(np.exp(winnings), 0.5, 2), 1)
-        self.wariness = np.maximum(self.wariness - size, 10 * is_sorted * share * size)
-        batch.ceiling *= 1 - is_wary
-        surplus = ratio(np.maximum(sizes - sizes[::-1], 0), sizes)
-        withheld = 0.75 * np.where(is_wary, 1, share) * surplus
-        batch.kept, batch.level = 1 - withheld, 1 - is_wary * withheld
+        kept = np.where(is_wary, 0.25 * familiarity, 1 - 0.75 * share)
+        batch.kept = kept + (1 - kept) * ratio(sizes.min(axis=0), sizes)
         sureness = share * rows / (rows + 10)
         batch.shock = sureness * shock / rows
         if self.quantiles:
             self.quantiles.shock(scaled, sureness)
         for i in mixed_order(len(y)):
             self.play(X[i], words[i], y[i], weights[i], served[i], batch)
-
-    def is_sorted(self, y, rows):
-        """Whether a batch has only each output's class, or none of it, beyond all chance."""
-        if not self.floor.classes:
-            return False
-        has = np.arange(self.floor.classes) == np.array(y)[:, None]
-        chances = np.where(has[0], self.floor.baseline, 1 - self.floor.baseline) ** rows
-        return ((has == has[0]).all(axis=0) & (chances < 1e-10))[-self.target.outputs :]
 
 
 def mixed_order(count):

@@ -258,7 +258,7 @@ class Fence:
         self.last = self.last_error = self.streak = self.jumps = self.stray = 0
         self.has_jumped = False
 
-    def judge(self, target, prediction, typical):
+    def judge(self, target, prediction, typical, clock):
         """Returns the target as far as it gets, whether it is wild, and whether it is news."""
         error, step = target - prediction, abs(target - self.last)
         size, typical = abs(error), max(typical, self.errors.known)
@@ -276,7 +276,7 @@ class Fence:
                 self.distance = BODY * size / typical
             self.streak = int(size > self.distance * typical)
         reach = self.distance * typical
-        is_waiting = 1 < self.streak <= 6 and self.jumps < 3
+        is_waiting = 1 < self.streak <= 6 and self.jumps < 3 and not clock.is_wary[0]
         self.has_jumped = is_waiting and self.streak == 6
         self.jumps = (1 - 1 / 3000) * self.jumps + (self.streak == 6)
         is_slip = size > reach and step > reach and not recurs
@@ -342,7 +342,7 @@ class Number:
         fit, whole = guess.learned[0], guess.whole[0]
         if y == 0:
             fit, whole = self.floored(fit), self.floored(whole)
-        stopped, is_wild, is_fresh = self.fence.judge(target, whole, typical)
+        stopped, is_wild, is_fresh = self.fence.judge(target, whole, typical, guess.row.clock)
 
         is_sized = is_fresh and typical > 0
         log_error = np.clip(np.log(abs(target - whole) / typical), -2, 8) if is_sized else 0

@@ -88,12 +88,13 @@ class Line:
         rate = row.trust * np.clip(self.rate, clock.share, highest)
         excess = clock.weight * errors.oversteep
         reach = (clock.heft + excess) * rate * (1 + slopes_share * leverage)
-        push = clock.weight * lesson.level * errors.of_line
+        push = clock.weight * errors.of_line
         move = rate * push / errors.steepest / (1 + reach)
         steady_rate = np.minimum(25 / (clock.rows + 1000), np.minimum(fastest, calmest))
         steady = steady_rate * push / (clock.heft + steady_rate * excess)
 
-        level = self.weights[:, -1] + self.weights[:, :-1] @ lesson.shift + move + steady
+        rise = lesson.rise + np.where(clock.is_wary, 0, move + steady)
+        level = self.weights[:, -1] + self.weights[:, :-1] @ lesson.shift + rise
         centre = errors.target * (np.arange(len(level)) == 0)
         self.weights[:, -1] = np.clip(level, centre - errors.span, centre + errors.span)
         self.weights[:, :-1] += np.outer(slopes_share * move, ratio(duals[:-1], lesson.units))

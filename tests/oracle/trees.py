@@ -71,7 +71,7 @@ class Team:
     def winnings(self, coin, bet):
         return 1 + np.clip(np.clip(coin, -self.limit, self.limit) * bet, -0.9, 0.9)
 
-    def learn(self, ways, shared, error, errors, clock, level=1):
+    def learn(self, ways, shared, error, errors, clock):
         weight, coin = clock.weight * errors.weight, ratio(error, errors.unit)
         square = weight * (coin**2 + errors.variance) / 2
         bet = self.mean_over(ways, shared, Bettor.bet)
@@ -93,7 +93,7 @@ class Team:
                 kept = clock.kept_since(way[k][0].stamp)
                 bettor.log_beta = kept * bettor.log_beta + np.log(own[k] / below[k])
                 bettor.sums = kept * bettor.sums + np.outer(damped, f)
-                bettor.sums[:, -1] -= (1 - level) * damped
+                bettor.sums[:, -1] -= clock.is_wary * damped
                 bettor.squares = kept * bettor.squares + square * (f @ f)
 
 

@@ -23,7 +23,7 @@ _PRIOR = 12  # A node starts as if its coins' squares added up to this.
 
 
 class Outcome(NamedTuple):
-    """What a row shows to the bettors of each output, as in `Errors`, `Coin` and `Lesson`."""
+    """What a row shows to the bettors of each output, as in `Errors` and `Coin`."""
 
     error: Array
     weight: Array
@@ -33,7 +33,6 @@ class Outcome(NamedTuple):
     curvature: Array
     roughness: Any = 0.0
     limit: float = 1.0
-    level: Any = 1.0
 
 
 class Bettors(Frozen):
@@ -90,7 +89,7 @@ class Bettors(Frozen):
 
         sums, squares, log_betas = nodes.coins.sums, nodes.coins.squares, nodes.log_betas.value
         is_level = np.arange(sums.shape[-1]) == sums.shape[-1] - 1
-        sums -= jnp.where(is_level, ((1 - outcome.level) * damped)[:, None], 0)
+        sums -= jnp.where(is_level, (now.is_wary * damped)[:, None], 0)
         on_way = Patch(walk.places, (sums, jnp.stack([squares, log_betas], axis=-1)))
         sums, squares, log_betas = at_level(review.level, (sums, squares, log_betas))
         swapped = jnp.pad(review.swapped, [(0, 0), (0, sums.shape[-1] - CANDIDATES)])

@@ -15,8 +15,7 @@ from ctw_jax._numerics.hashing import mixed
 from ctw_jax._numerics.sums import faded
 from ctw_jax._xla.rows import Patch, read_rows_now
 from ctw_jax.models.codes import LIMBS
-from ctw_jax.models.rule.clock import Moment
-from ctw_jax.models.rule.term import Scene
+from ctw_jax.models.rule.term import Lesson, Scene
 
 _MOST_CELLS = 2**17
 WAYS = 4  # A code may be in any of this many cells.
@@ -48,10 +47,11 @@ class Cells(NamedTuple):
         stamp, rows = jnp.where(is_kept, self.stamp, 0), jnp.where(is_kept, self.rows, 0)
         return Cells(self.key, stamp, rows, jnp.where(is_kept[:, None], self.contents, 0))
 
-    def visited(self, places: Array, contents: tuple[Array, ...], now: Moment) -> Patch:
+    def visited(self, places: Array, contents: tuple[Array, ...], lesson: Lesson) -> Patch:
         """Returns the patch that gives a row's cells new `contents`, and counts the row."""
+        now = lesson.scene.now
         stamps = jnp.full_like(self.stamp, now.stamp)
-        rows = faded(self.rows, now.span_since(self.stamp)) + now.weight
+        rows = faded(self.rows, now.span_since(self.stamp)) + lesson.weight
         return Patch(places, (self.key, stamps[:, None], rows[:, None], *contents))
 
 

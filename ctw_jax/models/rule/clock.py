@@ -1,6 +1,6 @@
 """Counts a model's rows, weighs them against each other, and lets the past fade."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +24,7 @@ class Moment(NamedTuple):
       memory: the most that it will remember.
       stamp: the row's number. It starts again from 0 before a float32 would round it.
       key: the source of this row's random draws.
+      is_wary: whether each output takes its rows to come sorted, as in `sorting.py`.
     """
 
     weight: Array
@@ -31,6 +32,7 @@ class Moment(NamedTuple):
     memory: Array
     stamp: Array
     key: Array
+    is_wary: Any = np.zeros(1, bool)
 
     @property
     def share(self) -> Array:

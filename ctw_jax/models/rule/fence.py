@@ -22,7 +22,7 @@ from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.pytrees import Frozen
 from ctw_jax._numerics.sums import faded
 from ctw_jax.learners.units import Units
-from ctw_jax.models.rule.clock import RECENCY
+from ctw_jax.models.rule.clock import RECENCY, Moment
 from ctw_jax.models.rule.columns import BODY
 
 # The fence stands between so many typical errors from the prediction.
@@ -89,7 +89,9 @@ class Fence(Frozen):
         zero = jnp.zeros((), dtype)
         return Fence(Units.unknown((), dtype), zero + NEAREST, zero, zero, zero, zero, zero)
 
-    def judge(self, target: Array, prediction: Array, typical: Array) -> tuple["Fence", Verdict]:
+    def judge(
+        self, target: Array, prediction: Array, typical: Array, now: Moment
+    ) -> tuple["Fence", Verdict]:
         """Returns the fence after a row on which an error of the size `typical` was expected."""
         error, step = target - prediction, jnp.abs(target - self.last)
         size = jnp.abs(error)
@@ -110,6 +112,7 @@ class Fence(Frozen):
         distance = jnp.where(recurs & (typical > 0), ratio(BODY * size, typical), self.distance)
         reach = distance * typical
         streak, jumps, is_waiting = self._streak(is_alike, size > reach)
+        is_waiting &= ~now.is_wary[0]  # A batch of like claims is no jump.
         jumped = is_waiting & (streak == _JUMP)
 
         # A target that stays near the last one is no outlier, however far off the prediction is.

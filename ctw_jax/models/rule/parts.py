@@ -20,6 +20,7 @@ from ctw_jax.models.rule.clock import Clock
 from ctw_jax.models.rule.columns import Columns
 from ctw_jax.models.rule.floor import Floor
 from ctw_jax.models.rule.histograms import Histograms
+from ctw_jax.models.rule.sorting import Sorting
 from ctw_jax.models.rule.term import Term
 from ctw_jax.models.rule.terms import TERMS
 
@@ -50,7 +51,7 @@ class Parts(Frozen):
       terms: those that it has a use for, by name.
       autoregression: the part that follows the last row.
       surge: the last errors of rows that came late and one by one.
-      wariness: for how much more error each output takes its batches to be sorted by class.
+      sorting: whether its batches come sorted by their targets.
       floor: what keeps its loss from rising far above a constant's.
       histograms: how each number is distributed.
     """
@@ -67,7 +68,7 @@ class Parts(Frozen):
     terms: dict[str, Any]
     autoregression: Autoregression
     surge: Surge
-    wariness: Array
+    sorting: Sorting
     floor: Floor
     histograms: Histograms
 
@@ -89,7 +90,7 @@ class Parts(Frozen):
             terms={name: term for name, term in terms.items() if term is not None},
             autoregression=Autoregression.start(room.target.outputs, dtype),
             surge=Surge.start(room, dtype),
-            wariness=jnp.zeros(room.target.learned_outputs, dtype),
+            sorting=Sorting.start(room.target.outputs, dtype),
             floor=Floor.start(room.target, dtype),
             histograms=Histograms.start(room.numbers, dtype),
         )

@@ -36,6 +36,7 @@ def guess(parts: Parts, row: Row, batch: Batch | None = None) -> Guess:
     """Adds up the terms and the autoregression, and serves the sum through the floor."""
     target = parts.room.target
     clock, now = parts.clock.tick(row.weight, target.memory(parts.gauge, row.memory))
+    now = now._replace(is_wary=parts.sorting.is_wary)
     numbers = parts.columns.read(row.numbers)
     span = target.span(parts.gauge, now)
     scene = Scene(row, numbers, parts.columns, now, target, parts.room.used, span)
@@ -103,10 +104,13 @@ def learn(parts: Parts, guessed: Guess, batch: Batch) -> tuple[Parts, Patches, E
     row, numbers, now = scene.row, scene.numbers, scene.now
     gauge, errors = judge(parts, guessed)
     columns = parts.columns.add(row.numbers, numbers, now)
-    surge, heard = parts.surge.withhold(errors, batch)
-    kept = heard.of_fit * jnp.where(heard.of_fit > 0, batch.kept[0], batch.kept[1])
-    level = jnp.where(heard.of_fit > 0, batch.level[0], batch.level[1])
-    lesson = Lesson(scene, columns, fit, heard, kept, level, batch, guessed.band)
+    sorting = parts.sorting.add(scene.target, row.target[0], fit, batch.is_paid, now)
+    surge, heard = parts.surge.withhold(errors, batch, now)
+    batch = batch.delayed(now.is_wary.any() | (surge.wait > 0))
+    rise = sorting.rise(scene.target, errors, batch.late, now)
+    shares = batch.shares(heard.of_fit, now)
+    kept, heard = shares * heard.of_fit, heard.scaled(jnp.where(now.is_wary, shares, 1))
+    lesson = Lesson(scene, now.weight, columns, fit, heard, kept, rise, batch, guessed.band)
     terms, patches = _taught(parts.terms, guessed.readings, lesson)
     is_gap = ~jnp.isfinite(row.numbers[0])
     histograms, patches["histograms.table"] = parts.histograms.add(numbers.values, is_gap, now)
@@ -122,6 +126,7 @@ def learn(parts: Parts, guessed: Guess, batch: Batch) -> tuple[Parts, Patches, E
         terms=terms,
         autoregression=autoregression.after(fit, errors),
         surge=surge,
+        sorting=sorting,
         floor=select(batch.is_paid, parts.floor, floor),
         histograms=histograms,
     )

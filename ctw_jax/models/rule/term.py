@@ -75,21 +75,23 @@ class Lesson(NamedTuple):
 
     Attributes:
       scene: the row as the terms read it.
+      weight: what the row counts as. The scene's is less while another term is in doubt.
       columns: what is known of the features after it.
       fit: the sum of the terms through the link, for the outputs that stand for the target.
       errors: the errors of that sum.
       kept: the part of each error that a quick term may learn. In a batch it is not the whole.
-      level: the share that the line and the nodes' levels may learn, as in `Batch`.
+      rise: a step of the line's level, as in `Sorting`. A wary model's levels take no other.
       batch: the terms of the batch that the row is in.
       band: the row's quantiles, if the model has any.
     """
 
     scene: Scene
+    weight: Array
     columns: Columns
     fit: Array
     errors: Errors
     kept: Array
-    level: Array
+    rise: Array
     batch: Batch
     band: Band | None
 

@@ -47,6 +47,10 @@ class Watch(Frozen):
         """Returns how many rows the model is to remember at present."""
         return jnp.where(self.is_lost, jnp.minimum(longest, LOST_MEMORY), longest)
 
+    def rested(self) -> "Watch":
+        """Returns a watch by which the model cannot get lost for a while."""
+        return self.replace(wait=jnp.maximum(self.wait, _REST))
+
     def add(self, target: Array, error: Array, now: Moment, rare: Array) -> "Watch":
         """Returns the watch after a row on which the sum of the terms had this `error`.
 

@@ -9,10 +9,8 @@ The trees follow a level quickly too, so forty frauds in a batch of their own wo
 So the errors of the sign that prevails in a batch are scaled down for them, until only a fixed
 share of the batch's total error is left. As all batches have the same share, it causes no bias.
 
-If the frauds keep coming apart from the rest, even that would swing all scores up and down. So once
-a batch is sorted by class, the line and the nodes' levels learn only that share of what they would.
-The sides of the splits still learn theirs, as they tell the classes apart and hardly move a level.
-Nothing is then staked on recency, or the model would learn that good rows follow the frauds.
+If the frauds keep coming apart from the rest, even that would swing all scores up and down. The
+model is then wary, as `rule/sorting.py` describes.
 
 The rows of a batch may share a shock that no feature foretells, such as a day's weather.
 The size of the errors and the quantiles are learned without it, and the quantiles are served wider
@@ -30,16 +28,14 @@ from ctw_jax._numerics.flattening import ratio
 from ctw_jax._numerics.pytrees import select
 from ctw_jax.models.room import Room
 from ctw_jax.models.rule.autoregression import Evidence
-from ctw_jax.models.rule.batch import Batch
+from ctw_jax.models.rule.batch import KEPT, Batch
 from ctw_jax.models.rule.floor import Floor
 from ctw_jax.models.rule.parts import Parts
 from ctw_jax.models.rule.row import Guess
+from ctw_jax.models.rule.sorting import kinds_of
 from ctw_jax.models.rule.targets import UNIT, Errors
 
 _LARGEST_WIN = 2  # A batch moves the ceiling by at most this factor, as one row could the rate.
-_WITHHELD = 0.75  # The trees do not learn this share of a batch's total error.
-_LEAST_CHANCE = 1e-10  # A batch that is less likely than this is no fair sample.
-_WARY = 10  # Later batches count as sorted too, until they have had this many times its errors.
 _FEW = 10  # A batch of this many rows says half as much of its shock as a large one.
 _ODD = np.uint32(0x9E3779B1)
 
@@ -54,6 +50,7 @@ class Tally(NamedTuple):
       errors: the sizes of the positive errors, and those of the negative ones, `[2, outputs]`.
       shock: the sum of the errors as they were served.
       moments: the sums of 1, and of those errors in typical errors.
+      kinds: how many are of each kind, as in `Sorting`.
     """
 
     rows: Array
@@ -62,13 +59,15 @@ class Tally(NamedTuple):
     errors: Array
     shock: Array
     moments: Array
+    kinds: Array
 
     @staticmethod
     def none(room: Room, dtype: np.dtype) -> "Tally":
         zeros: Any = functools.partial(np.zeros, dtype=dtype)
         evidence = Evidence(zeros((3, 3)), zeros(3))
-        outputs = room.target.learned_outputs
-        return Tally(zeros(()), zeros(outputs), evidence, zeros((2, outputs)), zeros(()), zeros(2))
+        winnings, kinds = zeros(room.target.learned_outputs), zeros((2, room.target.outputs))
+        errors = zeros((2, len(winnings)))
+        return Tally(zeros(()), winnings, evidence, errors, zeros(()), zeros(2), kinds)
 
 
 def tally(parts: Parts, guessed: Guess, errors: Errors) -> Tally:
@@ -80,7 +79,8 @@ def tally(parts: Parts, guessed: Guess, errors: Errors) -> Tally:
     sizes = jnp.maximum(jnp.stack([errors.of_fit, -errors.of_fit]), 0)
     shock, scaled = now.weight * errors.served[0], ratio(errors.served[0], errors.unit[0] / UNIT)
     moments = jnp.stack([jnp.ones_like(scaled), scaled]) * ~errors.is_outlier
-    return Tally(now.weight, jnp.log(winnings), evidence, now.weight * sizes, shock, moments)
+    kinds = kinds_of(parts.room.target, guessed.scene.row.target[0])
+    return Tally(now.weight, jnp.log(winnings), evidence, now.weight * sizes, shock, moments, kinds)
 
 
 def opened(parts: Parts, total: Tally, floor: Floor) -> tuple[Parts, Batch]:
@@ -93,18 +93,22 @@ def opened(parts: Parts, total: Tally, floor: Floor) -> tuple[Parts, Batch]:
     # The errors' size and the quantiles must be those of served predictions. But a model that has
     # yet to see most of its rows has served nothing like what it will serve next.
     served = parts.clock.rows / (parts.clock.rows + total.rows + 1)
-    sizes, is_sorted = total.errors.sum(axis=0), _is_sorted(parts, total)
-    wariness = jnp.maximum(parts.wariness - sizes, is_sorted * _WARY * served * sizes)
-    is_wary = is_sorted | (parts.wariness > 0)
-    ceiling = jnp.where(is_wary, 0, ceiling)
+    weights = ratio(total.rows, total.kinds.sum(axis=0)) * total.kinds
+    sorting = parts.sorting.opened(parts.room.target, total.kinds, weights)
+    is_wary = sorting.is_wary
+    if not parts.room.target.classes:  # It misses all of a batch of claims, and yet is not lost.
+        is_sorted = (sorting.wariness > parts.sorting.wariness)[0]
+        watch = select(is_sorted, parts.gauge.watch.rested(), parts.gauge.watch)
+        parts = parts.replace(gauge=parts.gauge.replace(watch=watch))
     # All rows had the same last row before them, so for the autoregression they count as one.
     share = served / jnp.maximum(total.rows, 1)
     autoregression = parts.autoregression.taught(
         Evidence(*(share * x for x in total.evidence)), served, late=is_wary.any()
     )
-    surplus = jnp.maximum(total.errors - total.errors[::-1], 0)
-    withheld = _WITHHELD * jnp.where(is_wary, 1, served) * ratio(surplus, total.errors)
-    kept, level = 1 - withheld, 1 - is_wary * withheld
+    balanced = total.errors.min(axis=0)
+    # A kind that is new to the terms would move them far, as nothing they know holds them back.
+    kept = jnp.where(is_wary, KEPT * parts.sorting.familiarity(weights), 1 - (1 - KEPT) * served)
+    kept += (1 - kept) * ratio(balanced, total.errors)
     # In a batch of a few rows, the mean error is mostly their own noise.
     sureness = served * total.rows / (total.rows + _FEW)
     shock = sureness * ratio(total.shock, total.rows)
@@ -115,21 +119,11 @@ def opened(parts: Parts, total: Tally, floor: Floor) -> tuple[Parts, Batch]:
         quantiles = trees.quantiles.shocked(variance, sureness)
         trees = trees.replace(quantiles=quantiles)
     parts = parts.replace(autoregression=autoregression, terms=parts.terms | {"trees": trees})
-    floor = select(total.rows > 0, floor.closed(total.rows), floor)
+    closed = floor.closed(total.rows), sorting
+    floor, sorting = select(total.rows > 0, closed, (floor, parts.sorting))
     yes = jnp.array(True)
-    parts = parts.replace(floor=floor, wariness=wariness)
-    return parts, Batch(yes, yes, ceiling, served, kept, level, shock)
-
-
-def _is_sorted(parts: Parts, total: Tally) -> Any:
-    """Whether a batch has only an output's class, or lacks it, beyond all chance."""
-    target, floor = parts.room.target, parts.floor
-    if not target.classes:
-        return False
-    shares = target.baseline(parts.gauge, floor.mean.value, floor.weight)[-target.outputs :]
-    has_class, has_other = total.errors > 0
-    chance = jnp.where(has_class, shares, 1 - shares) ** total.rows
-    return (has_class != has_other) & (chance < _LEAST_CHANCE)
+    parts = parts.replace(floor=floor, sorting=sorting)
+    return parts, Batch(yes, yes, ceiling, served, kept, shock)
 
 
 def mixed_order(usable: Any) -> Any:

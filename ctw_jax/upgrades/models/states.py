@@ -14,6 +14,7 @@ from ctw_jax.models.running import programs
 from ctw_jax.upgrades.models import anchors, first_layout, floor, padding, sample, slots
 from ctw_jax.upgrades.models.inherited import Inherited
 from ctw_jax.upgrades.models.slots import Arrays
+from ctw_jax.upgrades.models.sorting import with_counts
 
 _SIGNED = re.compile(r"^signature\.\w+")
 
@@ -54,7 +55,8 @@ def _from_vector(layout: Layout, stored: Arrays) -> Arrays:
     reader = slots if "sample" in stored else first_layout
     arrays = anchors.hidden(sample.summarized(layout, reader.named(layout, stored)))
     fresh = growth.fresh(layout, stored["packed"].dtype)
-    return floor.with_floor(layout, padding.padded(layout, arrays, fresh))
+    arrays = floor.with_floor(layout, padding.padded(layout, arrays, fresh))
+    return with_counts(layout, arrays)
 
 
 def _completed(layout: Layout, stored: Arrays) -> Parts:

@@ -81,6 +81,10 @@ class Errors(NamedTuple):
     is_outlier: Array
     is_lost: Array
 
+    def scaled(self, shares: Array) -> "Errors":
+        """Leaves the terms only these shares to learn."""
+        return self._replace(of_fit=shares * self.of_fit, of_line=shares * self.of_line)
+
     @property
     def oversteep(self) -> Array:
         """By how much the curvature on the way to the target exceeds `steepest`, if it does."""

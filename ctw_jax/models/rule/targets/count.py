@@ -144,7 +144,8 @@ class Count(Target):
         expected = ratio(means[1], measures[1])
         # One event in a short exposure is a high rate, and no outlier.
         typical = jnp.maximum(typical_error(gauge.fence, fits), gauge.fence.errors.known)
-        fence, verdict = gauge.fence.judge(target, expected, typical / jnp.minimum(now.weight, 1))
+        typical /= jnp.minimum(now.weight, 1)
+        fence, verdict = gauge.fence.judge(target, expected, typical, now)
 
         stopped = jnp.where(gauge.has_started, verdict.target * measures[1], reading[0])
         teaches = gauge.has_started & ~verdict.is_outlier

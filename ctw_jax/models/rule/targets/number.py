@@ -195,7 +195,7 @@ class Number(Target):
         # A target of 0 says only that the fit should be no higher, as a lower one is shown as 0.
         both = jnp.stack([fits.learned[0], fits.whole[0]])
         fit, whole = jnp.where(reading[0] == 0, gauge.floored(both), both)
-        fence, verdict = gauge.fence.judge(target, whole, jnp.maximum(typical, recent))
+        fence, verdict = gauge.fence.judge(target, whole, jnp.maximum(typical, recent), now)
 
         error, served = jnp.where(verdict.is_outlier, 0, verdict.target - jnp.stack([fit, whole]))
         watch, extent = watched(gauge, verdict, reading[0], verdict.target, error, now)

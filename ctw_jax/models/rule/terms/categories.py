@@ -128,7 +128,7 @@ class Categories(Term):
         terms += rates * push / by_term(jnp.maximum(reach, 1))
         terms = jnp.clip(terms, -by_term(errors.span), by_term(errors.span))
 
-        patch = found.visited(places, (curvature, terms), now)
+        patch = found.visited(places, (curvature, terms), lesson)
         return self.replace(priors=variances, payoffs=payoffs), {"table": [patch]}
 
 

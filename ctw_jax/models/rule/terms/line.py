@@ -186,14 +186,15 @@ class Line(Term):
         # The divisor keeps a step from passing the target, however unusual the row is.
         excess = now.weight * errors.oversteep
         reach = (now.heft + excess) * (rate + slopes_rate * leverage)
-        push = now.weight * lesson.level * errors.of_line
+        push = now.weight * errors.of_line
         moves = push / errors.steepest / (1 + reach)
         slopes = (slopes_rate * moves)[:, None] * ratio(bettor.duals[:-1], units)
         # The staked rate is high when the trees happen to have overshot, which on a skewed target
         # is mostly one way. A steady rate beside it keeps the total of the errors near 0.
         steady = jnp.minimum(_STEADY / (now.rows + _STEADY_DELAY), jnp.minimum(fastest, calmest))
         steady_move = push / (now.heft + steady * excess)
-        at_mean = self.value(shift) + rate * moves + steady * steady_move
+        rise = lesson.rise + jnp.where(now.is_wary, 0, rate * moves + steady * steady_move)
+        at_mean = self.value(shift) + rise
         centre = lesson.scene.widened(errors.target[None])
         at_mean = jnp.clip(at_mean, centre - errors.span, centre + errors.span)
         # Features that are nearly the same may need large slopes, as far as the ridge allows.

@@ -117,7 +117,7 @@ class Pairs(Term):
         factors = jnp.clip(factors, -largest, largest)
 
         evidence += jnp.minimum(added / factors.shape[-1], BODY**2)
-        patch = found.visited(places, (evidence, factors.reshape(len(factors), -1)), now)
+        patch = found.visited(places, (evidence, factors.reshape(len(factors), -1)), lesson)
         return self.replace(payoff=payoff, power=power), {"table": [patch]}
 
 

@@ -90,7 +90,6 @@ class Trees(Term):
             errors.variance,
             errors.curvature,
             errors.roughness,
-            level=lesson.level,
         )
         bettors, patches["bettors.table"] = self.bettors.learn(nodes, walk, outcome, review, now)
 
