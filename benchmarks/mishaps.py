@@ -8,7 +8,7 @@ import numpy as np
 from printing import header, show
 from streams import mishaps
 
-FIRST_SEED = 40_000  # No stream from this seed on had a part in any choice.
+FIRST_SEED = 50_000  # No stream from this seed on had a part in any choice.
 STREAMS = {
     "rows": 170,
     "labels": 170,
