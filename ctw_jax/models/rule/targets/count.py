@@ -21,7 +21,7 @@ from ctw_jax.models.rule.extent import Extent
 from ctw_jax.models.rule.fence import Fence
 from ctw_jax.models.rule.spikes import Spikes
 from ctw_jax.models.rule.targets.base import ENDOWMENT, Errors, Fits, Target
-from ctw_jax.models.rule.targets.number import errors_of_number, typical_error, watched
+from ctw_jax.models.rule.targets.number import Found, errors_of_number, typical_error, watched
 from ctw_jax.models.rule.watch import Watch
 
 _SPAN = 15  # No term moves the log of the mean by more than this,
@@ -155,17 +155,17 @@ class Count(Target):
         )
 
         miss = target - expected
-        errors = errors_of_number(gauge, verdict, fits, (error, served, miss), calm, _SPAN, now)
+        log = jnp.log(jnp.where(gauge.base > 0, ratio(stopped + gauge.usual, gauge.base), 1))
+        found = Found(log, error, served, miss, miss, is_least=reading[0] == 0)
+        errors = errors_of_number(gauge, verdict, fits, found, calm, _SPAN, now)
         curvature = ratio(means[0], measures[0])
         # Where the mean is tiny no error could undo a handover, so there is less of it.
         handover = errors.of_line - errors.of_fit
         errors = errors._replace(
-            target=jnp.log(jnp.where(gauge.base > 0, ratio(stopped + gauge.usual, gauge.base), 1)),
             of_line=errors.of_fit + jnp.minimum(curvature, 1) * handover,
             curvature=jnp.append(curvature, 1),
             excess=jnp.append(error / 2, 0),
             roughness=jnp.append(errors.noise[0], 0),
-            shown=miss - (reading[0] == 0) * typical_error(gauge.fence, fits),
             is_lost=watch.is_lost,
         )
         is_isolated = verdict.is_outlier & gauge.has_started

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +27,26 @@ _LOG_ERRORS = -2, 8  # The error of a log size is cut to this range. A tiny size
 _LARGEST_LOG = 30
 _LOG_SPAN = 8  # This is the span of a log size.
 _STEPS = 30  # The floor at zero makes a total nonlinear in the level, so it takes several steps.
+
+
+class Found(NamedTuple):
+    """What a regressor has found of a row's first output.
+
+    Attributes:
+      target: as in `Errors`.
+      error: the fenced error without the autoregression,
+      served: and with it.
+      miss: the latter with no fence.
+      shown: that error as the user got it.
+      is_least: whether the target is 0 where none is negative.
+    """
+
+    target: Array
+    error: Array
+    served: Array
+    miss: Array
+    shown: Array
+    is_least: Array
 
 
 def typical_error(fence: Fence, fits: Fits) -> Array:
@@ -57,7 +77,7 @@ def errors_of_number(
     gauge: Any,
     verdict: Verdict,
     fits: Fits,
-    found: tuple[Array, ...],
+    found: Found,
     calm: Array,
     span: Any,
     now: Moment,
@@ -68,12 +88,12 @@ def errors_of_number(
       gauge: the gauge before the row.
       verdict: what its fence made of the row.
       fits: the row's fits.
-      found: the fenced errors without the autoregression and with it, and the latter with no fence.
+      found: its errors.
       calm: as in `Autoregression`.
       span: that of the first output.
       now: the row's moment.
     """
-    error, served, miss = found
+    target, error, served, miss, shown, is_least = found
     recent, typical = gauge.fence.errors.known, typical_error(gauge.fence, fits)
     sized = verdict.fresh & (typical > 0)
     log_error = jnp.log(jnp.where(sized, ratio(jnp.abs(miss), typical), 1))
@@ -83,11 +103,11 @@ def errors_of_number(
     least_unit, rarity = gauge.spikes.caution(error, now)
     unit = jnp.maximum(unit, least_unit)
     return Errors(
-        target=fits.whole[0] + served,
+        target=target,
         of_fit=of_fit,
         of_line=of_fit + jnp.append(handover, 0),
         served=served[None],
-        shown=miss,
+        shown=shown - is_least * typical,
         weight=jnp.stack([jnp.where(verdict.is_outlier, 0, calm), sized]),
         unit=UNIT * jnp.append(unit, 1),
         large=BODY * jnp.append(jnp.maximum(unit, typical), 1),
@@ -200,11 +220,10 @@ class Number(Target):
         error, served = jnp.where(verdict.is_outlier, 0, verdict.target - jnp.stack([fit, whole]))
         watch, extent = watched(gauge, verdict, reading[0], verdict.target, error, now)
 
-        found = error, served, target - whole
+        shown, is_least = target - gauge.floored(fits.whole[0]), (reading[0] == 0) & ~gauge.signed
+        found = Found(target, error, served, target - whole, shown, is_least)
         errors = errors_of_number(gauge, verdict, fits, found, calm, extent.width, now)
-        shown = target - gauge.floored(fits.whole[0])
-        shown -= ((reading[0] == 0) & ~gauge.signed) * typical
-        errors = errors._replace(target=target, shown=shown, is_lost=watch.is_lost)
+        errors = errors._replace(is_lost=watch.is_lost)
         fence = select(gauge.origin.seen < FIRST, gauge.fence, fence)
         signed = gauge.signed | ((reading[0] < 0) & ~errors.is_outlier)
         gauge = Gauge(
